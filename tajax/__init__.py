@@ -1,0 +1,54 @@
+"""Bayesian inference for any estimator, with a prior on just that quantity.
+
+Names are imported at first use, so that importing tajax, or asking the command line for help, is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tajax.errors import TajaxError, TajaxWarning
+from tajax.version import __version__
+
+if TYPE_CHECKING:
+    from tajax import functionals
+    from tajax.data.files import DataFile
+    from tajax.methods.bootstrap import bayesian_bootstrap, plug_in
+    from tajax.methods.fit import fit
+    from tajax.proposals.dirichlet import DirichletProcess
+    from tajax.results.posterior import Posterior, load
+
+_MODULES = {
+    "DataFile": "data.files",
+    "DirichletProcess": "proposals.dirichlet",
+    "Posterior": "results.posterior",
+    "bayesian_bootstrap": "methods.bootstrap",
+    "fit": "methods.fit",
+    "load": "results.posterior",
+    "plug_in": "methods.bootstrap",
+}
+
+__all__ = [
+    "DataFile",
+    "DirichletProcess",
+    "Posterior",
+    "TajaxError",
+    "TajaxWarning",
+    "__version__",
+    "bayesian_bootstrap",
+    "fit",
+    "functionals",
+    "load",
+    "plug_in",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "functionals":
+        return importlib.import_module("tajax.functionals")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'tajax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tajax.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

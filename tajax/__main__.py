@@ -1,0 +1,3 @@
+from tajax.cli import main
+
+main()

@@ -1,0 +1,213 @@
+"""The `tajax` command. JAX is imported only once there is work to do."""
+
+import contextlib
+import os
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import cyclopts
+from cyclopts import Parameter
+
+from tajax.errors import TajaxError, TajaxWarning
+from tajax.version import __version__
+
+if TYPE_CHECKING:
+    from tajax.config.analysis import Analysis
+
+app = cyclopts.App(
+    name="tajax",
+    help="Bayesian inference for any estimator, with a prior on just that quantity.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+)
+Functional = Annotated[str | None, Parameter(group="Functional")]
+FunctionalNumber = Annotated[float | None, Parameter(group="Functional")]
+Reading = Annotated[str | None, Parameter(group="Reading the file")]
+Sampling = Annotated[int | None, Parameter(group="Sampling")]
+
+
+@app.command
+def run(config: Path, /, *, out: Path | None = None, json: bool = False) -> None:
+    """Run the analysis that a TOML file describes.
+
+    Args:
+        config: The config. Its data path is relative to it.
+        out: A folder for the saved posterior and summary.json.
+        json: Print the summary as JSON.
+    """
+    from tajax.config.analysis import read_analysis
+
+    _analyse(read_analysis(config), config.parent, out, json)
+
+
+@app.command
+def fit(
+    file: Path,
+    /,
+    *,
+    functional: Annotated[str, Parameter(group="Functional")],
+    column: Annotated[list[str] | None, Parameter(group="Functional")] = None,
+    level: FunctionalNumber = None,
+    formula: Functional = None,
+    outcome: Functional = None,
+    treatment: Functional = None,
+    observed: Functional = None,
+    ridge: FunctionalNumber = None,
+    clip: FunctionalNumber = None,
+    prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
+    base: Annotated[list[str] | None, Parameter(group="Model")] = None,
+    concentration: Annotated[float | None, Parameter(group="Model")] = None,
+    grid: Annotated[float | None, Parameter(group="Model")] = None,
+    missing: Reading = None,
+    counts: Reading = None,
+    separator: Reading = None,
+    decimal: Reading = None,
+    encoding: Reading = None,
+    sheet: Reading = None,
+    missing_values: Annotated[list[str] | None, Parameter(group="Reading the file")] = None,
+    sampler: Annotated[str | None, Parameter(group="Sampling")] = None,
+    draws: Sampling = None,
+    chains: Sampling = None,
+    seed: Sampling = None,
+    prior_draws: Sampling = None,
+    credibility: float | None = None,
+    interval: str | None = None,
+    out: Path | None = None,
+    json: bool = False,
+) -> None:
+    """Run one analysis without a config.
+
+    Args:
+        file: The data.
+        functional: The kind of functional, such as mean, quantile, linear_regression or ate.
+        column: The column; repeat it for several.
+        level: A quantile's level.
+        formula: A regression's formula, such as "y ~ x".
+        outcome: The outcome's formula.
+        treatment: The treatment's formula.
+        observed: The formula for whether the outcome is observed.
+        ridge: The penalty that keeps a regression defined.
+        clip: How near to 0 or 1 a propensity may be.
+        prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
+        base: Such as "y=Normal(0, 10)"; repeat it for every column.
+        concentration: The Dirichlet process's concentration.
+        grid: The width to which continuous columns are rounded.
+        missing: "drop" leaves out rows with a missing value; by default they are an error.
+        counts: A column that says how often each row was observed.
+        separator: The character between cells.
+        decimal: "." or ",".
+        encoding: The file's encoding.
+        sheet: The workbook's sheet.
+        missing_values: A cell that means "no value"; repeat it for several.
+        sampler: auto, mh, importance or grid.
+        draws: The draws in each chain (10,000).
+        chains: The number of chains (4).
+        seed: The seed (0).
+        prior_draws: How many draws estimate q; by default, as many as needed.
+        credibility: The interval's probability (0.95).
+        interval: equal-tailed or hdi.
+        out: A folder for the saved posterior and summary.json.
+        json: Print the summary as JSON.
+    """
+    options = {name: value for name, value in locals().items() if value is not None}
+    from tajax.config.analysis import Analysis, FileSection
+    from tajax.config.reading import validated
+
+    def take(*names: str) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    take("file", "functional", "out", "json")
+    for name in options.keys() & {"prior", "base"}:
+        options[name] = _assignments(options[name], name)
+    if column and len(column) == 1:
+        options["column"] = column[0]
+    settings = {
+        "data": str(file),
+        "file": take(*FileSection.model_fields),
+        "proposal": take("base", "concentration", "grid"),
+    }
+    settings |= take(*Analysis.model_fields)
+    _analyse(validated(Analysis, settings | {"functional": {"kind": functional, **options}}), Path(), out, json)
+
+
+def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
+    pairs = {}
+    for item in items:
+        if not (match := re.fullmatch(r"\s*(.+?)\s*[=~]\s*([\w.]+\s*\(.*)", item)):
+            raise TajaxError(f'Cannot read --{option} {item!r}. Write it like "name=Normal(3, 2)".')
+        if match[1] in pairs:
+            raise TajaxError(f"--{option} names {match[1]!r} twice. Remove one.")
+        pairs[match[1]] = match[2]
+    return pairs
+
+
+def _check_writable(folder: Path) -> None:
+    """Fail before a long fit, not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise TajaxError(
+            f"Cannot write to the folder {str(folder)!r}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
+    from tajax.config.analysis import as_json
+    from tajax.results.text import as_text
+
+    if out is not None:
+        _check_writable(out)
+    _keep_compiled_kernels()
+    posterior = analysis.run(folder)
+    summary = analysis.summarise(posterior)
+    try:
+        print(as_json(summary) if json else as_text(summary, with_warnings=False), flush=True)
+    finally:  # even if whoever read our output has gone
+        if out is not None:
+            analysis.write(posterior, out)
+
+
+def _keep_compiled_kernels() -> None:
+    """Turn on JAX's persistent cache. The command owns its process, so it may; the library never does."""
+    import jax
+
+    chosen = os.environ.get("TAJAX_CACHE_DIR")
+    if chosen == "" or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # without a writable home, compile every time
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tajax")
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _say(kind: str, message: object) -> None:
+    line = "".join(character if character.isprintable() else " " for character in str(message))
+    print(f"{kind}: {line}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # an ASCII terminal must not turn a θ into a crash
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", TajaxWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command(*bound.args, **bound.kwargs)
+    except (TajaxError, cyclopts.CycloptsError) as error:
+        _say("error", error)
+        sys.exit(1 if isinstance(error, TajaxError) else 2)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)

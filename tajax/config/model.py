@@ -1,0 +1,50 @@
+"""The parts of a config that analyses and studies share: the functional and the proposal."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from tajax import functionals
+from tajax.config.distributions import parse_distributions
+from tajax.config.reading import Section
+from tajax.errors import TajaxError, quoted, unknown
+from tajax.functionals.interface import Functional
+from tajax.functionals.user_function import UserFunctional
+from tajax.proposals.dirichlet import DirichletProcess
+
+_ALL = [getattr(functionals, name) for name in functionals.__all__]
+KINDS: dict[str, Any] = {cls.kind: cls for cls in _ALL if not issubclass(cls, UserFunctional)}
+
+
+def build_functional(settings: Mapping[str, Any]) -> Functional:
+    arguments = dict(settings)
+    kind = arguments.pop("kind", None)
+    if kind is None:
+        near = [key for key in arguments if "Did you mean" in str(unknown("", key, ["kind"]))]
+        raise TajaxError(
+            f"The functional needs a kind{f', not {near[0]!r}' if near else ''}: one of {quoted(KINDS, 30)}."
+        )
+    if kind in [cls.kind for cls in _ALL if issubclass(cls, UserFunctional)]:
+        raise TajaxError(f"A functional of the kind {kind!r} is a function, which a config cannot hold. Use Python.")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise unknown("kind of functional", kind, KINDS)
+    fields = {field.name: field for field in dataclasses.fields(KINDS[kind])}
+    for key in arguments.keys() - fields.keys():
+        raise unknown(f"config key for the functional {kind!r}:", key, fields)
+    if absent := [
+        name for name, field in fields.items() if name not in arguments and field.default is dataclasses.MISSING
+    ]:
+        raise TajaxError(f"The functional {kind!r} needs {quoted(absent)}. Add what is missing.")
+    return KINDS[kind](**arguments)
+
+
+class ProposalSection(Section):
+    kind: Literal["dirichlet_process"] = "dirichlet_process"
+    concentration: float | None = None
+    base: dict[str, str] | None = None
+    grid: float | dict[str, float] | None = None
+    tolerance: float = DirichletProcess.tolerance
+
+    def build(self) -> DirichletProcess:
+        base = parse_distributions(self.base, "base") if self.base else None
+        return DirichletProcess(self.concentration, base, self.grid, self.tolerance)

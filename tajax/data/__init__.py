@@ -1,0 +1,1 @@
+"""Files and frames to checked columns; formulas to terms. Nothing here knows inference."""

@@ -1,0 +1,172 @@
+"""Arithmetic on named values, as in `I(age**2)` or `Normal(0, sqrt(variance))`.
+
+The text is parsed into a tree of known operations and is never executed.
+"""
+
+import ast
+import dataclasses
+import re
+import unicodedata
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from tajax.data import limits
+from tajax.errors import TajaxError, unknown
+
+_FUNCTIONS = {
+    "I": 1, "abs": 1, "cos": 1, "exp": 1, "expm1": 1, "floor": 1, "log": 1, "log10": 1, "log1p": 1, "log2": 1,
+    "sin": 1, "sqrt": 1, "tanh": 1, "maximum": 2, "minimum": 2, "where": 3,
+}  # fmt: skip
+_OPERATORS = {
+    ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
+    ast.USub: "negative", ast.UAdd: "positive", ast.BitAnd: "logical_and", ast.BitOr: "logical_or",
+    ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}  # fmt: skip
+# Quoted text is left alone. Python would rewrite some accented names, and cannot read `odd ones` or mean[a].
+_NAME = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|(?<![\w.])([^\W\d]\w*\[[^\]]*\]|\w*[^\x00-\x7f]\w*)""")
+
+
+def normal_name(name: Any) -> str:
+    """One spelling for a name, however a keyboard or a spreadsheet wrote its accents and blanks."""
+    return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip()
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    operation: str  # "name", "number", "text", "list", or a NumPy function
+    operands: tuple["Expression", ...] = ()
+    value: Any = None
+
+    @classmethod
+    def name(cls, name: str) -> "Expression":
+        return cls("name", value=name)
+
+    @property
+    def plain_name(self) -> str | None:
+        return self.value if self.operation == "name" else None
+
+    def names(self) -> tuple[str, ...]:
+        if self.operation == "name":
+            return (self.value,)
+        return tuple(dict.fromkeys(name for operand in self.operands for name in operand.names()))
+
+    def label_names(self) -> tuple[str, ...]:
+        """The names that are compared with text, as `arm` is in `arm == 'drug'`."""
+        if any(operand.operation == "text" for operand in self.operands):
+            return self.names()
+        return tuple(name for operand in self.operands for name in operand.label_names())
+
+    def with_codes(self, levels: Mapping[str, tuple[str, ...]]) -> "Expression":
+        """Replace text by the number that stands for it in the column that it is compared with."""
+        if self.operation in ("equal", "not_equal") and self.operands[1].operation == "text":
+            column, label = self.operands[0].value, self.operands[1].value
+            if label not in levels.get(column, ()):
+                raise unknown(f"value of column {column!r}:", label, levels.get(column, ()))
+            code = Expression("number", value=float(levels[column].index(label)))
+            return Expression(self.operation, (self.operands[0], code))
+        return dataclasses.replace(self, operands=tuple(part.with_codes(levels) for part in self.operands))
+
+    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+        """Compute in float64, with `xp` either NumPy or jax.numpy."""
+        if self.operation == "name":
+            return values[self.value]
+        if self.operation == "number":
+            return xp.asarray(self.value, dtype=float)
+        operands = [operand.evaluate(values, xp) for operand in self.operands]
+        if self.operation == "list":
+            return xp.stack(operands)
+        if self.operation == "power" and self.operands[1].value in range(9):
+            return operands[0] ** int(self.operands[1].value)  # multiplies, where a general power is slow
+        return xp.asarray(getattr(xp, self.operation)(*operands), dtype=float)
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """`Name(arguments, keyword=...)`, whose meaning is the caller's to give."""
+
+    name: str
+    arguments: tuple[Expression, ...]
+    keywords: dict[str, Expression]
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        if len(text) > limits.FORMULA_CHARACTERS:
+            raise TajaxError(f"An expression may have at most {limits.FORMULA_CHARACTERS:,} characters.")
+        self.text = text
+        self.aliases: dict[str, str] = {}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = ast.parse(_NAME.sub(self._alias, text).strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise self.error("check its brackets and commas, and put odd names in `backticks`") from None
+
+    def _alias(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        alias = f"_tajax_name_{len(self.aliases)}"
+        self.aliases[alias] = normal_name(match[2] or match[3])
+        return alias
+
+    def error(self, mend: str) -> TajaxError:
+        return TajaxError(f"Cannot read {self.text[:200]!r}: {mend}.")
+
+    def function_name(self, node: ast.expr) -> str:
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in ("np", "jnp", "dist"):
+            return node.attr
+        if isinstance(node, ast.Name):
+            return self.aliases.get(node.id, node.id)
+        raise self.error("only plain function names can be called")
+
+    def convert(self, node: ast.expr, depth: int = 0) -> Expression:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise self.error(f"it nests more than {limits.EXPRESSION_DEPTH} operations; simplify it")
+
+        def combine(operation: str, *operands: ast.expr) -> Expression:
+            return Expression(operation, tuple(self.convert(operand, depth + 1) for operand in operands))
+
+        match node:
+            case ast.Name(id=name):
+                return Expression.name(self.aliases.get(name, name))
+            case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+                return Expression("number", value=float(number))
+            case ast.List(elts=[_, *_] as items) | ast.Tuple(elts=[_, *_] as items):
+                return combine("list", *items)
+            case ast.BinOp(op=ast.BitXor()):
+                raise self.error("write a power as **, not ^")
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return combine(_OPERATORS[type(operator)], left, right)
+            case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
+                return combine(_OPERATORS[type(unary)], operand)
+            case ast.Compare(ast.Name() as left, [ast.Eq() | ast.NotEq() as test], [ast.Constant(str() as text)]):
+                label = Expression("text", value=normal_name(text))
+                return Expression(_OPERATORS[type(test)], (self.convert(left), label))
+            case ast.Compare(left, [test], [right]) if type(test) in _OPERATORS:
+                return combine(_OPERATORS[type(test)], left, right)
+            case ast.Call(function, arguments, []):
+                name = self.function_name(function)
+                if name not in _FUNCTIONS:
+                    raise unknown("function", name, _FUNCTIONS)
+                if len(arguments) != _FUNCTIONS[name]:
+                    raise self.error(f"{name} takes {_FUNCTIONS[name]} argument(s)")
+                return self.convert(arguments[0], depth + 1) if name == "I" else combine(name, *arguments)
+        raise self.error("only numbers, names, arithmetic, comparisons and functions such as log are allowed")
+
+
+def parse_expression(text: str) -> Expression:
+    parser = _Parser(text)
+    return parser.convert(parser.tree)
+
+
+def parse_call(text: str, example: str) -> Call:
+    parser = _Parser(text)
+    node = parser.tree
+    if not isinstance(node, ast.Call) or any(keyword.arg is None for keyword in node.keywords):
+        raise parser.error(f"write it like {example}")
+    return Call(
+        parser.function_name(node.func),
+        tuple(parser.convert(argument) for argument in node.args),
+        {str(keyword.arg): parser.convert(keyword.value) for keyword in node.keywords},
+    )

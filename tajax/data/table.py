@@ -1,0 +1,106 @@
+"""Checked columns of numbers, and the description of which ones an analysis needs."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.errors import TajaxError, listed
+
+
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """Columns by the way that they are used. Needs combine with `|`."""
+
+    numbers: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()  # labels, even where they look like numbers
+    either: tuple[str, ...] = ()  # numbers if they are numbers, else labels
+    may_be_empty: tuple[str, ...] = ()
+
+    def __or__(self, other: "Needs") -> "Needs":
+        pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
+        return Needs(*(tuple(dict.fromkeys(ours + theirs)) for ours, theirs in pairs))
+
+    @classmethod
+    def of(cls, expression: Expression) -> "Needs":
+        labels = expression.label_names()
+        return cls(tuple(name for name in expression.names() if name not in labels), labels)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.numbers + self.either + self.factors))
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Float64 columns of one length. A column of labels holds each label's place in `levels`."""
+
+    columns: dict[str, np.ndarray]
+    levels: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    counts: np.ndarray | None = None  # how many observations each row stands for
+    positions: np.ndarray | None = None  # where each row stood in the user's data
+    position_word: str = "row"
+    dropped: int = 0
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    @property
+    def observations(self) -> int:
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The weight of each row in the empirical distribution."""
+        return np.full(len(self), 1 / len(self)) if self.counts is None else self.counts / self.counts.sum()
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return dataclasses.replace(
+            self,
+            columns={name: values[rows] for name, values in self.columns.items()},
+            counts=None if self.counts is None else self.counts[rows],
+            positions=(np.arange(len(self)) if self.positions is None else self.positions)[rows],
+        )
+
+    def with_columns(self, columns: dict[str, np.ndarray]) -> "Table":
+        return dataclasses.replace(self, columns=self.columns | columns)
+
+    def where(self, marked: np.ndarray) -> str:
+        """Name the marked rows for a message."""
+        positions = np.flatnonzero(marked) if self.positions is None else self.positions[marked]
+        return name_rows(positions, self.position_word)
+
+    def evaluate(self, expression: Expression, label: str, among: Any = True) -> np.ndarray:
+        """Compute an expression for every row, and refuse one that is not finite `among` the given rows."""
+        with np.errstate(all="ignore"):
+            values = expression.with_codes(self.levels).evaluate(self.columns, np)
+        if values.shape != (len(self),):
+            raise TajaxError(f"{label} must give one number for each row; use a column in it.")
+        if np.any(bad := ~np.isfinite(values) & among):
+            raise TajaxError(
+                f"{label} is NaN or infinite in {self.where(bad)}. Change the expression or remove those rows."
+            )
+        return values
+
+
+def name_rows(positions: Iterable[int], word: str) -> str:
+    positions = list(positions)
+    origin = " (counting from 0)" if word == "row" else ""
+    return f"{word}{'s' if len(positions) > 1 else ''} {listed(positions)}{origin}"
+
+
+def is_binary(values: np.ndarray) -> bool:
+    return bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
+
+
+def centre_and_spread(values: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+    """The weighted mean and standard deviation of the values that are present; exactly 0 if all are equal."""
+    if np.any(absent := np.isnan(values)):
+        values, shares = values[~absent], shares[~absent] / shares[~absent].sum()
+    # Differences from one of the values are exact where the values are huge and close together.
+    shifted = values - values[0]
+    mean = float(np.sum(shares * shifted))
+    size = float(np.max(np.abs(shifted - mean))) or 1.0
+    return float(values[0] + mean), size * float(np.sqrt(np.sum(shares * ((shifted - mean) / size) ** 2)))

@@ -1,0 +1,87 @@
+"""Decode a delimited text file and find its separator."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from tajax.data.sheets import TOP_ROWS, SheetSource, filled, find_header
+from tajax.errors import TajaxError
+
+_SEPARATORS = ",;\t| "
+_MARKS = (  # UTF-32 first: its little-endian mark starts like that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes, title: str, encoding: str | None = None) -> tuple[str, bool]:
+    """The text of a file, and whether its code page had to be assumed."""
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    start = raw[:1000]
+    if encoding is None and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text, assumed = raw.decode(encoding or "utf-8"), False
+    except LookupError:
+        raise TajaxError(f'Unknown encoding {encoding!r}. Use a name such as "utf-8" or "cp1252".') from None
+    except UnicodeError:
+        if encoding is not None:
+            raise TajaxError(f"{title} is not valid {encoding}. Set encoding to the right one.") from None
+        # Every common code page agrees on digits, and Latin-1 fills Windows' five gaps, so labels stay distinct.
+        windows = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+        text, assumed = raw.decode("latin-1").translate(windows), True
+    if "\0" in text:
+        raise TajaxError(f"{title} is not a text file of a kind that tajax reads. Save it as CSV.")
+    return text.lstrip("\ufeff").rstrip("\x1a"), assumed
+
+
+def _numbered_rows(text: str, separator: str, title: str) -> Iterator[tuple[int, list[str]]]:
+    lines = io.StringIO(text, newline=None)
+    stripped = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
+    previous = 0
+    try:
+        for row in reader:
+            # A stray quote swallows the rows after it, which shows as a cell with whole rows inside.
+            if reader.line_num > previous + 1 and any(_holds_rows(cell, separator, len(row)) for cell in row):
+                raise csv.Error("a quote is not closed")
+            yield previous + 1, row
+            previous = reader.line_num
+    except csv.Error as error:
+        raise TajaxError(f"Cannot read {title} from line {previous + 1}: {error}. Check its quotes.") from None
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    lines = cell.split("\n")[1:]
+    return any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in lines)
+
+
+def _fit_of(text: str, separator: str, expected: Sequence[str]) -> tuple[int, bool, bool, int]:
+    """How well a separator explains the top of a file; larger is better."""
+    try:
+        rows = [row for _, row in itertools.islice(_numbered_rows(text, separator, ""), TOP_ROWS) if filled(row)]
+    except TajaxError:
+        return (len(expected), False, False, 0) if separator in text.partition("\n")[0] else (-1, False, False, 0)
+    if not rows:
+        return -1, False, False, 0
+    header, found = find_header(rows, expected)
+    regular = sum(len(row) == len(rows[header]) for row in rows[header:]) >= 0.9 * len(rows[header:])
+    # Blanks also occur inside names and labels, so they separate only where nothing else will do.
+    return found, regular, separator != " ", len(rows[header])
+
+
+def open_text(path: Path, encoding: str | None, separator: str | None, expected: Sequence[str]) -> SheetSource:
+    text, assumed = decode(path.read_bytes(), path.name, encoding)
+    chosen = separator or max(_SEPARATORS, key=lambda option: _fit_of(text[: 2**22], option, expected))
+    # Files with semicolons come from places where 1.234 may well be over a thousand.
+    usual_decimal = None if chosen == ";" else "."
+    source = SheetSource(path.name, lambda: _numbered_rows(text, chosen, path.name), expected, "line", usual_decimal)
+    if assumed:
+        source.hint = " The file is not UTF-8 and was read as Windows-1252; if it is not that, set encoding."
+    return source

@@ -1,0 +1,1 @@
+"""From draws of θ to log q. Nothing here knows priors."""

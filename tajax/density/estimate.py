@@ -1,0 +1,140 @@
+"""Estimate a density from draws: a spline for each margin, times a copula on their normal scores."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from tajax.density.copula_grid import fit_copula_grid, node_of
+from tajax.density.copula_mixture import MEMBERS, fit_copula_mixture
+from tajax.density.frame import Frame, fit_frame
+from tajax.density.interface import TAIL_DRAWS, Density, Estimate, interpolate
+from tajax.density.logspline import fit_log_counts
+from tajax.errors import TajaxError
+from tajax.numerics.blocking import map_draws
+from tajax.numerics.runtime import Kernel, pytree
+
+MOST_DIMENSIONS = 20
+FEWEST_DRAWS = 200
+_BINS = 2048
+_VARIANTS = 8
+_SAMPLE = 2**13
+_FARTHEST = 60.0  # on the asinh scale: 1e26 widths from the centre
+
+
+@pytree
+class SplineCopulaDensity(Density):
+    frame: Frame
+    start: Any  # (d,): the tables' first node, on the frame's scale
+    step: Any
+    margins: Any  # (d, nodes): log densities
+    scores: Any  # (d, nodes): Φ⁻¹ of the distribution functions
+    copula: Any  # None in one dimension
+    log_share: Any  # of the draws that have a density at all
+    tail_score: Any
+
+    def _read(self, theta: Array) -> tuple[Array, Array]:
+        u, log_jacobian = self.frame(theta)
+        position = (u - self.start[:, None]) * (1 / self.step[:, None])
+        margins = sum(interpolate(self.margins[j], position[j]) for j in range(len(theta)))
+        inside = jnp.clip(position, 0, _BINS + 1)
+        scores = jnp.stack([interpolate(self.scores[j], inside[j]) for j in range(len(theta))])
+        return margins + log_jacobian + self.log_share, scores
+
+    def log_density(self, theta: Array) -> Array:
+        independent, scores = self._read(theta)
+        return independent if self.copula is None else independent + self.copula.log_ratio(scores)
+
+    def in_tail(self, theta: Array) -> Array:
+        scores = self._read(theta)[1]
+        far = jnp.any(jnp.abs(scores) > self.tail_score, axis=0)
+        if self.copula is None:
+            return far
+        joint = self.copula.log_ratio(scores) - jnp.sum(scores**2 + np.log(2 * np.pi), axis=0) / 2
+        return far | (joint < self.copula.tail_level)
+
+
+@Kernel
+def _on_frame(frame: Frame, theta: Array) -> Array:
+    return frame(theta)[0]
+
+
+def _point_masses(sample: np.ndarray) -> np.ndarray:
+    values, counts = np.unique(sample, return_counts=True)
+    return values[counts >= max(5, len(sample) / 500)]
+
+
+def _margin(
+    bins: np.ndarray, low: float, step: float, generator: np.random.Generator, variants: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tables of log density (1 + variants, nodes) and of normal scores, with one node beyond each end."""
+    counts = np.bincount(bins, minlength=_BINS + 2)
+    logs = fit_log_counts(counts[1:-1].astype(float), generator, variants)
+    masses = np.concatenate([counts[:1] + 0.5, np.exp(logs[0]), counts[-1:] + 0.5])
+    scores = ndtri((np.cumsum(masses) - masses / 2) / masses.sum())
+    # Beyond the draws the density goes on falling as it did, and at least as fast as a Cauchy's.
+    ends = [logs[:, end] + np.minimum(logs[:, end] - logs[:, inner], -step) for end, inner in ((0, 1), (-1, -2))]
+    nodes = low + step * (np.arange(_BINS + 2) - 0.5)
+    log_cosh = np.logaddexp(nodes, -nodes) - np.log(2)
+    return np.column_stack([ends[0], logs, ends[1]]) - np.log(len(bins) * step) - log_cosh, scores
+
+
+def estimate_density(
+    draws: np.ndarray, bounds: np.ndarray, generator: np.random.Generator, with_error: bool = True
+) -> Estimate:
+    """Estimate the density of independent `draws` (d, count) that lie within `bounds` (d, 2)."""
+    size, count = draws.shape
+    if size > MOST_DIMENSIONS:
+        raise TajaxError(
+            f"A joint density can be estimated for {MOST_DIMENSIONS} parameters, not {size}. Put the prior on fewer."
+        )
+    lower, upper = np.array(bounds, float).T.copy()
+    point_masses = tuple(_point_masses(row[:_SAMPLE]) for row in draws)
+    usable = np.ones(count, bool)
+    for row, low, high, lumps in zip(draws, lower, upper, point_masses, strict=True):
+        usable &= (row > low) & (row < high)
+        if len(lumps):
+            usable &= ~np.isin(row, lumps)
+    if not usable.all():
+        draws = draws[:, usable]
+    if draws.shape[1] < FEWEST_DRAWS:
+        raise TooFewDraws(point_masses)
+    frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
+    u = map_draws(_on_frame, frame, draws)
+    low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
+    step = (high - low) * np.float32((1 + 1e-5) / _BINS)
+    position = np.clip((u - low[:, None]) / step[:, None] + 1, 0, _BINS + 1)
+    bins = position.astype(np.intp)
+    variants = (MEMBERS if size > 2 else _VARIANTS) * with_error
+    margins, scores = zip(*(_margin(bins[j], low[j], step[j], generator, variants) for j in range(size)), strict=True)
+    copulas: list[Any] = [None] * (1 + variants)
+    if size == 2:
+        copulas = fit_copula_grid(node_of(scores[0])[bins[0]], node_of(scores[1])[bins[1]], generator, variants)
+    elif size > 2:
+        nodes = np.arange(_BINS + 2) + 0.5
+        copulas = fit_copula_mixture(
+            np.stack([np.interp(position[j], nodes, scores[j]) for j in range(size)]), generator
+        )
+    best, *others = (
+        SplineCopulaDensity(
+            frame,
+            (low - step / 2).astype(float),
+            step.astype(float),
+            np.stack([margin[index] for margin in margins]),
+            np.stack(scores),
+            copulas[index],
+            np.log(draws.shape[1] / count),
+            -ndtri(TAIL_DRAWS / draws.shape[1]),
+        )
+        for index in range(1 + variants)
+    )
+    return Estimate(best, tuple(others), point_masses)
+
+
+class TooFewDraws(Exception):
+    """Nearly all draws lie on a bound or on a few exact values."""
+
+    def __init__(self, point_masses: tuple[np.ndarray, ...]) -> None:
+        self.point_masses = point_masses

@@ -1,0 +1,92 @@
+"""The one error and the one warning that tajax raises, and helpers that word them."""
+
+import contextlib
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+
+class TajaxError(ValueError):
+    """Bad input. The message names the cause and the mend."""
+
+
+class TajaxWarning(UserWarning):
+    """A result that is doubtful. The message says why and what to change."""
+
+
+_collector: ContextVar[tuple[list[str], bool] | None] = ContextVar("tajax_warnings", default=None)
+
+
+@contextlib.contextmanager
+def collecting_warnings(quiet: bool = False) -> Iterator[list[str]]:
+    """Keep this thread's warnings, so that a result can carry them. `quiet` keeps them from being raised."""
+    outer = _collector.get()
+    messages: list[str] = []
+    token = _collector.set((messages, quiet or (outer is not None and outer[1])))
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+        if outer is not None and not quiet:
+            outer[0].extend(messages)
+
+
+def warn(message: str) -> None:
+    """Raise a `TajaxWarning` that points at the caller's line, not at ours."""
+    if (collector := _collector.get()) is not None:
+        messages, quiet = collector
+        if message in messages:
+            return
+        messages.append(message)
+        if quiet:
+            return
+    package = os.path.dirname(__file__) + os.sep
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, TajaxWarning, stacklevel=level)
+
+
+def listed(items: Sequence[Any], most: int = 8) -> str:
+    """Join items for a message, and cut a long list short."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def quoted(names: Iterable[Any], most: int = 12) -> str:
+    return listed([repr(name) for name in names], most)
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> TajaxError:
+    """Build the error for a misspelt name, with the nearest known one."""
+    known = list(known)
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    choices = f" The choices are {quoted(known)}." if known else ""
+    return TajaxError(f"Unknown {kind} {name!r}.{hint}{choices}")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise TajaxError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float) -> float:
+    """Check that a setting lies strictly between two bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}, exclusive"
+        raise TajaxError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def one_line(error: BaseException) -> str:
+    """The gist of another library's exception, for use inside one of our messages."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0] if lines else 'no message'}"

@@ -1,0 +1,133 @@
+"""The augmented inverse-probability-weighted estimator behind `AIPWMean` and `AverageTreatmentEffect`."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from tajax.data.expressions import Expression
+from tajax.errors import TajaxError
+from tajax.functionals import least_squares
+from tajax.functionals.interface import Estimator, Solution, solution
+from tajax.functionals.logistic import Labelled, LogisticFit
+from tajax.functionals.terms import Terms, check_binary_atoms
+from tajax.numerics.atoms import Atoms, Columns, Measure
+from tajax.numerics.linalg import pair_products
+from tajax.numerics.runtime import pytree, static
+
+
+class _Features(NamedTuple):
+    propensity: Labelled
+    x: Array
+    products: Array | None
+    members: Array  # (arms, ...): whether the atom is in the arm
+    first_pass: Array  # 1, x, the propensity's score, and x·residual for each arm
+    last_pass: Array  # the residual with its arm's sign, and x for each arm
+
+
+@pytree
+class DoublyRobustEstimator(Estimator):
+    """Σ over arms of ± E[m(x) + 1{in the arm}·(y − m(x)) / P(arm | x)], with one linear m for each arm."""
+
+    iterates: ClassVar[bool] = True
+    outcome_terms: Terms
+    propensity_terms: Terms
+    propensity: LogisticFit
+    centre: Any
+    scale: Any
+    fitted: Any  # (arms, terms), in units of `scale`
+    clip: Any
+    name: str = static()
+    outcome: Expression = static()
+    indicator: Expression = static()
+    arms: tuple[int, ...] = static()  # (1,) for a mean with missing outcomes; (1, 0) for an effect
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def unknowns(self) -> int:
+        return max(len(self.outcome_terms), len(self.propensity_terms))
+
+    @property
+    def lightest_weight(self) -> float:
+        return min(1.0, float(self.propensity.ridge))
+
+    def labels(self, columns: Columns, xp: Any) -> Any:
+        if self.arms == (1, 0):
+            return self.indicator.evaluate(columns, xp)
+        # A base may mark a missing outcome by its indicator, by NaN, or by both.
+        present = ~xp.isnan(columns[self.outcome.names()[0]])
+        return present * columns.get(self.indicator.value, 1.0)
+
+    def features(self, columns: Columns, dtype: Any, shared: bool) -> _Features:
+        labels = self.labels(columns, jnp)
+        propensity = self.propensity.features(self.propensity_terms(columns), labels, dtype, shared)
+        wide = self.outcome_terms(columns)
+        y = (self.outcome.evaluate(columns, jnp) - self.centre) / self.scale
+        residuals = [
+            jnp.where(labels == arm, y - jnp.sum(wide * fitted[:, None, None], axis=0), 0).astype(dtype)
+            for arm, fitted in zip(self.arms, self.fitted, strict=True)
+        ]
+        x, members = wide.astype(dtype), jnp.stack([labels == arm for arm in self.arms]).astype(dtype)
+        contrast = residuals[0] - sum(residuals[1:])
+        return _Features(
+            propensity,
+            x,
+            pair_products(x) if shared else None,
+            members,
+            jnp.concatenate([jnp.ones_like(x[:1]), x, propensity.score, *(x * part for part in residuals)]),
+            jnp.concatenate([contrast[None], *(x * member for member in members)]),
+        )
+
+    def evaluate(self, measure: Measure, careful: bool) -> Solution:
+        size, arms = len(self.outcome_terms), len(self.arms)
+
+        def first_pass(atoms: Atoms) -> tuple[Array, list[Array]]:
+            features = atoms.features
+            if atoms.shared:  # masking the products once is cheaper than masking every block's weights
+                grams = [atoms.sum(features.products * member, atoms.weights) for member in features.members]
+            else:
+                grams = [atoms.gram(features.x, None, atoms.weights * member) for member in features.members]
+            return atoms.sum(features.first_pass, atoms.weights), grams
+
+        sums, grams = measure.integrate(first_pass)
+        total = sums[0]
+        mean_x, score, scores = jnp.split(sums[1:] / total, [size, size + len(self.propensity_terms)])
+        beta, status = self.propensity.solve(measure, lambda features: features.propensity, total, score, careful)
+        most, least = (1 / self.clip).astype(total.dtype), (1 / (1 - self.clip)).astype(total.dtype)
+
+        def last_pass(atoms: Atoms) -> tuple[Array, Array]:
+            features = atoms.features
+            inverse = 1 + jnp.exp(-atoms.linear(features.propensity.signed, beta))
+            capped = atoms.sum(jnp.sum(features.members, axis=0)[None], jnp.where(inverse > most, atoms.weights, 0))
+            return atoms.sum(features.last_pass, atoms.weights * jnp.clip(inverse, least, most)), capped[0]
+
+        weighted, capped = measure.integrate(last_pass)
+        weighted = (weighted / total).astype(jnp.float64)
+        value = weighted[0] + (self.fitted[0] - jnp.sum(self.fitted[1:], axis=0)) @ mean_x
+        for index, sign in zip(range(arms), (1, -1), strict=False):
+            part = slice(index * size, (index + 1) * size)
+            change, solved = least_squares.correction(
+                grams[index] / total, scores[part], self.fitted[index], self.propensity.ridge, careful
+            )
+            value += sign * jnp.sum(change * (mean_x - weighted[1:][part]), axis=0)
+            status = jnp.maximum(status, solved)
+        return solution((self.scale * value + self.centre * (arms == 1))[None], status, capped / total)
+
+    def propensities(self, columns: Columns) -> np.ndarray:
+        return expit(self.propensity.coefficients @ self.propensity_terms(columns, np))
+
+    def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
+        self.outcome_terms.check_atoms(atoms)
+        self.propensity_terms.check_atoms(atoms)
+        labels = self.labels(atoms, np)
+        check_binary_atoms(labels, "treatment" if len(self.arms) == 2 else "indicator of an observed outcome")
+        if np.ptp(labels) == 0 and not self.propensity.is_separated:
+            raise TajaxError(
+                f"The base always gives {self.indicator.value!r} the value {labels[0]:g}, so it cannot produce the "
+                f"data. Add a distribution for it, such as {{{self.indicator.value!r}: dist.Bernoulli(0.5)}}."
+            )

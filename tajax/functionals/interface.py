@@ -1,0 +1,190 @@
+"""What every functional offers.
+
+A `Functional` is what the user writes. Bound to data it becomes an `Estimator`, a pytree that maps a block
+of measures to θ inside a kernel.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tajax.data.expressions import normal_name
+from tajax.data.table import Needs, Table
+from tajax.errors import TajaxError
+from tajax.numerics import models
+from tajax.numerics.atoms import Columns, Measure, empirical_measure
+from tajax.numerics.runtime import Kernel
+from tajax.numerics.status import Status, failing
+
+Bounds = tuple[float, float]
+UNBOUNDED = (-np.inf, np.inf)
+# float32 carries seven digits. A solve that loses more than three is done again in float64.
+MOST_LOST_IN_FLOAT32 = 1e3
+
+
+class Solution(NamedTuple):
+    theta: Any  # (parameters, draws), float64
+    status: Any  # (draws,)
+    clipped: Any  # (draws,): the share of the weight on atoms whose propensity was clipped
+
+
+def solution(theta: Array, status: Any = Status.OK.value, clipped: Any = 0) -> Solution:
+    """Fill in what an estimator left out. A value that is not a number never passes as solved."""
+    broken = (status == Status.OK.value) & ~jnp.all(jnp.isfinite(theta), axis=0)
+    clipped = jnp.broadcast_to(clipped, broken.shape).astype(jnp.float32)
+    return Solution(theta.astype(jnp.float64), failing(broken, Status.NOT_FINITE, status), clipped)
+
+
+class Estimator:
+    """A functional with the scales and starting values that it takes from the data."""
+
+    # If set, posterior draws get a quick attempt in this type, and only failures get the careful one.
+    quick_dtype: ClassVar[Any] = np.float32
+    # Whether a draw needs the weights of all rows in memory at once.
+    holds_all_rows: ClassVar[bool] = False
+    # Whether solving is iterative, so that a block waits for its slowest draw.
+    iterates: ClassVar[bool] = False
+    # False for one that only searches the rows' running total.
+    reads_row_weights: ClassVar[bool] = True
+    # Whether θ is known to vary continuously with the weights, and so cannot be discrete.
+    is_smooth: ClassVar[bool] = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the largest system solved, which is also how many atoms it takes to determine θ."""
+        return len(self.names)
+
+    @property
+    def lightest_weight(self) -> float:
+        """Atoms much lighter than this share of the total cannot move θ."""
+        return 1.0
+
+    def features(self, columns: Columns, dtype: Any, shared: bool) -> Any:
+        """What `evaluate` needs to know of each atom. Columns are float64, and are centred before any cast."""
+        raise NotImplementedError
+
+    def evaluate(self, measure: Measure, careful: bool) -> Solution:
+        """θ for a block. The careful attempt is in float64."""
+        raise NotImplementedError
+
+    def for_atoms(self, count: int) -> "Estimator":
+        """The pytree to run on measures with `count` atoms."""
+        return self
+
+    def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
+        """The range of each parameter, given that of each column."""
+        return [UNBOUNDED] * len(self.names)
+
+    def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
+        """Refuse a base whose atoms, of which these are a sample, make no sense to this functional."""
+
+
+class MomentEstimator(Estimator):
+    """An estimator that depends on F only through E[moment_terms], and so costs one matrix product."""
+
+    def moment_terms(self, columns: Columns, dtype: Any) -> Array:
+        raise NotImplementedError
+
+    def from_moments(self, moments: Array, careful: bool) -> Solution:
+        raise NotImplementedError
+
+    def features(self, columns: Columns, dtype: Any, shared: bool) -> Array:
+        terms = self.moment_terms(columns, dtype)
+        return jnp.concatenate([jnp.ones_like(terms[:1]), terms])
+
+    def evaluate(self, measure: Measure, careful: bool) -> Solution:
+        sums = measure.integrate(lambda atoms: atoms.sum(atoms.features, atoms.weights))
+        return self.from_moments(sums[1:] / sums[0], careful)
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """What a default base needs to know: which columns are outcomes, and what explains them."""
+
+    outcomes: tuple[str, ...]
+    explained_by: np.ndarray | None = None  # (terms, rows)
+    on_log_scale: tuple[str, ...] = ()
+
+
+class Functional:
+    """A map from a distribution to a few named numbers. Subclasses are frozen dataclasses."""
+
+    kind: ClassVar[str]
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        """The columns to read, out of those `available`."""
+        raise NotImplementedError
+
+    def prepare(self, table: Table) -> Table:
+        """Check the data, and put them in the form and order that the estimator expects."""
+        return table
+
+    def bind(self, table: Table, reference: Table) -> Estimator:
+        """Make the estimator for `table`.
+
+        Whatever changes θ as a function of F, such as the scale of a ridge, comes from `reference`. Fits
+        that share a reference therefore share q.
+        """
+        raise NotImplementedError
+
+    def roles(self, table: Table) -> Roles | None:
+        """None if the functional cannot tell its outcomes from its covariates."""
+        return Roles(tuple(table.columns))
+
+    @property
+    def derived_columns(self) -> tuple[str, ...]:
+        """Columns that `prepare` adds, and that a base may leave out."""
+        return ()
+
+    def facts(self, table: Table, estimator: Any) -> dict[str, Any]:
+        """Diagnostics of the full-data fit, for the record."""
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        fields: Any = self
+        return {"kind": self.kind} | {
+            field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(fields)
+        }
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if callable(value) or (hasattr(value, "update") and not isinstance(value, dict)):
+        return models.describe(value)
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if np.ndim(value):
+        return [_plain(item) for item in value]
+    return float(value) if np.isfinite(value) else str(value)
+
+
+def column_name(value: Any, argument: str = "column") -> str:
+    if not isinstance(value, str):
+        raise TajaxError(f'{argument} must be the name of a column, such as "y", not {value!r:.60}.')
+    return normal_name(value)
+
+
+@Kernel
+def _on_data(estimator: Estimator, columns: Columns, shares: Array) -> Solution:
+    measure = empirical_measure(columns, shares, lambda part: estimator.features(part, np.float64, True))
+    return estimator.evaluate(measure, careful=True)
+
+
+def on_data(estimator: Estimator, table: Table) -> np.ndarray:
+    """θ of the empirical distribution."""
+    theta, status, _ = _on_data(estimator.for_atoms(len(table)), table.columns, table.shares)
+    if status[0] != Status.OK:
+        raise TajaxError(
+            f"The functional has no value on the data themselves: {Status(status[0]).message}. "
+            "Check its definition and its starting values."
+        )
+    return theta[:, 0]

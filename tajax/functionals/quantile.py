@@ -1,0 +1,117 @@
+"""Quantiles, by bisection over rows that are sorted once."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tajax.data.table import Needs, Table
+from tajax.errors import number_between
+from tajax.functionals.interface import Bounds, Estimator, Functional, Solution, column_name, solution
+from tajax.numerics.atoms import Atoms, Columns, Measure
+from tajax.numerics.runtime import pytree, static
+
+
+def _first_atom_reaching(atoms: Atoms, target: Array) -> Array:
+    """The least atom with `target` weight at or below it; infinity if there is none."""
+    values, weights = atoms.features, atoms.weights
+    if len(values) <= 64:  # comparing all pairs beats XLA's sort
+        below = lax.fori_loop(
+            0, len(values), lambda k, below: below + weights[k] * (values[k] <= values), jnp.zeros_like(weights)
+        )
+    else:
+        values, weights = lax.sort((values, weights), dimension=0, num_keys=1)
+        below = lax.associative_scan(jnp.add, weights)
+    return jnp.min(jnp.where(below >= target, values, jnp.inf), axis=0)
+
+
+@pytree
+class QuantileEstimator(Estimator):
+    quick_dtype: ClassVar[Any] = None
+    reads_row_weights: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
+    level: Any
+    column: str = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("quantile",)
+
+    @property
+    def lightest_weight(self) -> float:
+        return min(self.level, 1 - self.level)
+
+    def features(self, columns: Columns, dtype: Any, shared: bool) -> Array:
+        return columns[self.column]
+
+    def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
+        return [of_column(self.column)]
+
+    def evaluate(self, measure: Measure, careful: bool) -> Solution:
+        own, weights = measure.own, measure.row_weights
+        nothing = jnp.zeros(measure.draws)
+        on_rows = nothing if weights is None else weights.total()
+        # The slack lets three of ten equal weights reach 0.3.
+        target = self.level * (1 - 1e-12) * (on_rows + (0 if own is None else own.total(own.weights)))
+        row_value, rows_below = nothing + jnp.inf, nothing
+        if measure.rows is not None and weights is not None:
+            rows = measure.rows.columns[self.column]
+
+            def reaches(count: Array, weight: Array) -> Array:
+                """Whether the target is met at the last of the first `count` rows, which have this weight."""
+                return (
+                    weight + (0 if own is None else own.total(own.weights * (own.features <= rows[count - 1])))
+                    >= target
+                )
+
+            def halve(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+                low, high, at_low, at_high = bracket
+                middle = (low + high) // 2
+                at_middle = weights.left_of(low, middle, high, at_low, at_high)
+                met = (middle > low) & reaches(middle, at_middle)
+                return (
+                    jnp.where(met, low, middle),
+                    jnp.where(met, middle, high),
+                    jnp.where(met, at_low, at_middle),
+                    jnp.where(met, at_middle, at_high),
+                )
+
+            first = jnp.zeros(measure.draws, jnp.int32)
+            last = first + len(rows)
+            _, high, at_low, _ = lax.fori_loop(0, (len(rows) - 1).bit_length(), halve, (first, last, nothing, on_rows))
+            among_rows = reaches(last, on_rows)
+            row_value = jnp.where(among_rows, rows[high - 1], jnp.inf)
+            rows_below = jnp.where(among_rows, at_low, on_rows)
+        if own is None:
+            return solution(row_value[None])
+        value = jnp.minimum(row_value, _first_atom_reaching(own, target - rows_below))
+        return solution(jnp.where(jnp.isnan(own.features).any(axis=0), jnp.nan, value)[None])
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(Functional):
+    """`quantile` = inf{t: F(t) ≥ level}.
+
+    >>> import tajax
+    >>> tajax.plug_in({"y": [7, 1, 3, 9]}, Quantile("y", 0.5))
+    {'quantile': 3.0}
+    """
+
+    kind: ClassVar[str] = "quantile"
+    column: str
+    level: float = 0.5
+
+    def __post_init__(self) -> None:
+        number_between("The quantile's level", self.level, 0, 1)
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return Needs(numbers=(column_name(self.column),))
+
+    def prepare(self, table: Table) -> Table:
+        return table.take(np.argsort(table.columns[column_name(self.column)], kind="stable"))
+
+    def bind(self, table: Table, reference: Table) -> QuantileEstimator:
+        return QuantileEstimator(np.float64(self.level), column_name(self.column))

@@ -1,0 +1,1 @@
+"""`fit` and its competitors: short functions that join the layers above. Nothing here reads settings files."""

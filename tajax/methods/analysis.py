@@ -1,0 +1,102 @@
+"""The steps that every method shares: check the request, read the data, and assemble the result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from tajax.data.loading import load_table, open_source
+from tajax.data.table import Table
+from tajax.errors import TajaxError, warn, whole_number
+from tajax.functionals.interface import Estimator, Functional
+from tajax.methods.stream import DrawStream
+from tajax.numerics.blocking import host_memory
+from tajax.results.posterior import Posterior
+from tajax.samplers.interface import Chains
+
+FEWEST_EFFECTIVE = 400
+_COPIES_OF_THE_DRAWS = 8  # the pool, its weights, the result and the temporaries of a summary
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    draws: int
+    chains: int
+    seed: int
+
+    @classmethod
+    def of(cls, draws: Any, chains: Any, seed: Any) -> "Request":
+        # Split R-hat needs four draws.
+        return cls(whole_number("draws", draws, 4), whole_number("chains", chains, 1), whole_number("seed", seed, 0))
+
+    @property
+    def total(self) -> int:
+        return self.draws * self.chains
+
+    def most_draws(self, parameters: int) -> int:
+        """The most draws, over all chains, that this machine can hold."""
+        return host_memory() // (8 * _COPIES_OF_THE_DRAWS * (parameters + 1))
+
+    def check_memory(self, parameters: int) -> None:
+        if self.total > (most := self.most_draws(parameters)):
+            raise TajaxError(
+                f"{self.chains:,} chain(s) of {self.draws:,} draws need about "
+                f"{self.total / most * host_memory() / 2**30:,.0f} GiB of memory, and this machine has "
+                f"{host_memory() / 2**30:.0f}. At most draws={most // self.chains:,} would fit."
+            )
+
+
+def read_data(data: Any, functional: Any, missing: str = "error", counts: str | None = None) -> Table:
+    if not isinstance(functional, Functional):
+        raise TajaxError(
+            f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
+            "Wrap a function of your own in Statistic, EstimatingEquation or LossMinimizer."
+        )
+    source = open_source(data, functional.needs(()).columns)
+    return load_table(source, functional.needs(source.names), missing, counts)
+
+
+def warn_of_failures(stream: DrawStream) -> None:
+    if stream.failed_share > 1e-3:
+        warn(
+            f"{stream.failures.total():,} of {stream.attempted:,} posterior draws ({stream.failed_share:.1%}) were "
+            f"left out, because {stream.commonest_failure}. The posterior is conditional on the functional having a "
+            "value. Make it defined for every distribution, for example with a small ridge, or raise max_steps."
+        )
+
+
+def warn_of_few_draws(result: Chains, request: Request, mend: str) -> None:
+    if (least := result.effective.min()) < FEWEST_EFFECTIVE:
+        mend = "Raise draws." if least > request.total / 10 else mend
+        warn(f"Only {least:,.0f} of {request.total:,} draws are effective, so the summary is unreliable. {mend}")
+
+
+def assemble(
+    method: str,
+    functional: Functional,
+    estimator: Estimator,
+    table: Table,
+    request: Request,
+    result: Chains,
+    settings: dict[str, Any],
+    diagnostics: dict[str, Any],
+    messages: list[str],
+    **attachments: Any,
+) -> Posterior:
+    common = {
+        "method": method,
+        "functional": functional.describe(),
+        "rows": table.observations,
+        "dropped_rows": table.dropped,
+    }
+    found = {
+        "ess": dict(zip(estimator.names, np.maximum(result.effective, 1).tolist(), strict=True)),
+        "acceptance_rate": result.acceptance_rate,
+    } | functional.facts(table, estimator)
+    return Posterior(
+        dict(zip(estimator.names, result.draws, strict=True)),
+        common | settings | dataclasses.asdict(request),
+        found | diagnostics,
+        tuple(messages),
+        **attachments,
+    )

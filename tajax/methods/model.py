@@ -1,0 +1,104 @@
+"""A functional together with a proposal whose defaults are filled in: all that q depends on."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tajax.data.table import Table
+from tajax.data.ties import collapse_ties
+from tajax.errors import TajaxError
+from tajax.functionals.interface import Estimator, Functional
+from tajax.methods.default_proposal import default_base, default_concentration
+from tajax.methods.stream import DrawStream
+from tajax.numerics import models, random
+from tajax.numerics.runtime import same_tree
+from tajax.proposals.dirichlet import DirichletProcess, StickBreaking, round_table
+from tajax.proposals.interface import Base
+from tajax.proposals.model_base import ModelBase, build_base
+from tajax.proposals.scaled_base import ScaledBase
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    functional: Functional
+    proposal: DirichletProcess
+    process: StickBreaking
+    reference: Table  # the data that set the functional's scales
+    estimator: Estimator  # bound to the reference
+
+    @classmethod
+    def of(cls, functional: Functional, proposal: Any, table: Table) -> "Model":
+        """Fill in the proposal for prepared data, which become the `reference` once they are rounded."""
+        if not isinstance(proposal, DirichletProcess):
+            raise TajaxError(f"proposal must be a tajax.DirichletProcess, not {proposal!r:.60}.")
+        base = proposal.base
+        if base is None:
+            base = default_base(table, functional)
+            proposal = dataclasses.replace(proposal, base=base)
+        elif not isinstance(base, Base):
+            base = build_base(base, table, functional.derived_columns)
+        grid = proposal.grid_widths(base)
+        table = round_table(table, grid)
+        estimator = functional.bind(table, table)
+        base.check_can_produce(table, grid)
+        if isinstance(base, ModelBase):
+            estimator.check_atoms(base.pilot())
+        if proposal.concentration is None:
+            proposal = dataclasses.replace(proposal, concentration=default_concentration(table, functional, estimator))
+        widths = {name: np.float64(width) for name, width in grid.items()}
+        process = StickBreaking(np.float64(proposal.concentration), base, widths, counts=None, sticks=0)
+        return cls(functional, proposal, process, table, estimator)
+
+    def is_for(self, functional: Functional, proposal: DirichletProcess | None) -> bool:
+        """Whether a new request means this same model. No proposal means this one."""
+        ours: Any = self.functional
+        same_code = all(
+            getattr(functional, name, None) is getattr(ours, name, None) for name in ("function", "optimizer")
+        )
+        if not same_code or functional.describe() != ours.describe():
+            return False
+        if proposal is None or proposal is self.proposal:
+            return True
+        other = Model.of(functional, proposal, self.reference)
+        return same_tree(other.process, self.process)
+
+    def adapt(self, table: Table) -> tuple[Table, Estimator]:
+        """Round and check other prepared data, and bind the same functional of F to them."""
+        if table.levels != self.reference.levels:
+            raise TajaxError("These data have other labels than those that q was made for. Leave log_q out.")
+        table = round_table(table, self.process.grid)
+        self.process.base.check_can_produce(table, self.process.grid)
+        return table, self.functional.bind(table, self.reference)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array(self.estimator.bounds(self.process.base.bounds), float)
+
+    def prior_stream(self, seed: int) -> DrawStream:
+        estimator = self.estimator
+        process = self.process.before_data(self.proposal.tolerance * estimator.lightest_weight, estimator.unknowns + 1)
+        return DrawStream(estimator, process, None, random.stream(seed, "prior"))
+
+    def posterior_stream(self, table: Table, estimator: Estimator, seed: int) -> DrawStream:
+        rows = collapse_ties(table)
+        process = self.process.after_data(self.proposal.tolerance, rows.counts)
+        return DrawStream(estimator, process, rows, random.stream(seed, "posterior"))
+
+    def describe(self) -> dict[str, Any]:
+        base = self.proposal.base
+        if isinstance(base, ScaledBase):
+            words = base.describe()
+        elif isinstance(base, Mapping):
+            words = {str(name): models.describe(distribution) for name, distribution in base.items()}
+        else:
+            words = getattr(base, "texts", None) or {", ".join(self.process.base.names): models.describe(base)}
+        return {
+            "kind": "dirichlet_process",
+            "concentration": float(self.process.concentration),
+            "base": words,
+            "default_base": isinstance(base, ScaledBase),
+            "grid": {name: float(width) for name, width in self.process.grid.items() if width},
+            "tolerance": float(self.proposal.tolerance),
+        }

@@ -1,0 +1,99 @@
+"""An endless, reproducible supply of draws of θ, in which failed draws are counted and left out."""
+
+import collections
+import math
+from typing import Any
+
+import numpy as np
+
+from tajax.data.table import Table
+from tajax.errors import TajaxError
+from tajax.functionals.interface import Estimator, Solution
+from tajax.methods.kernel import solve_draws_kernel
+from tajax.numerics import runtime
+from tajax.numerics.blocking import Blocking, choose_blocking, split_draws
+from tajax.numerics.status import Status
+from tajax.proposals.interface import RandomMeasure
+
+_NOTICEABLE_WEIGHT = 1e-7  # the last sticks weigh next to nothing, and clipping them changes nothing
+
+
+def plan_blocks(estimator: Estimator, own_atoms: int, rows: int) -> Blocking:
+    width = estimator.unknowns + 2
+    floats = own_atoms * width * (2 if rows and estimator.quick_dtype is np.float32 else 4) + 4 * width**2
+    if estimator.holds_all_rows:
+        floats += 4 * rows * width
+    return choose_blocking(rows if estimator.reads_row_weights else 0, floats, estimator.iterates and not rows)
+
+
+class DrawStream:
+    """Draws from the posterior of `process` given `table`, or from its prior if there is no table."""
+
+    def __init__(self, estimator: Estimator, process: RandomMeasure, table: Table | None, state: np.uint64) -> None:
+        rows = 0 if table is None else len(table)
+        self.parameters = len(estimator.names)
+        self.blocking = plan_blocks(estimator, process.own_atoms, rows)
+        self.work = (rows * estimator.reads_row_weights + 10 * process.own_atoms + 50) * estimator.unknowns
+        self.work *= 10 if estimator.iterates else 1
+        self.arguments = (estimator.for_atoms(rows + process.own_atoms), process, table.columns if table else {}, state)
+        self.attempted = 0
+        self.failures: collections.Counter[str] = collections.Counter()
+        self.clipped_draws = 0
+        self.clipped_weight = 0.0
+
+    def _solve(self, count: int) -> Solution:
+        arguments, first = runtime.to_device(self.arguments), self.attempted
+        results = Solution(np.empty((self.parameters, count)), np.empty(count, np.int8), np.empty(count, np.float32))
+
+        def run(call: tuple[int, int]) -> None:
+            offset, length = call
+            solved = solve_draws_kernel(*arguments, np.int64(first + offset), np.int64(length), blocking=self.blocking)
+            for whole, part in zip(results, solved, strict=True):
+                whole[..., offset : offset + length] = part[..., :length]
+
+        for _ in runtime.parallel_map(run, split_draws(count, self.blocking, self.work)):
+            pass
+        return results
+
+    def record(self, results: Solution) -> np.ndarray:
+        """Count what went wrong in the next draws, and return those that were solved."""
+        theta, status, clipped = results
+        self.attempted += len(status)
+        if status.any():
+            codes, counts = np.unique(status[status != Status.OK], return_counts=True)
+            self.failures.update({Status(code).message: int(n) for code, n in zip(codes, counts, strict=True)})
+            theta, clipped = theta[:, status == Status.OK], clipped[status == Status.OK]
+        self.clipped_draws += int(np.count_nonzero(clipped > _NOTICEABLE_WEIGHT))
+        self.clipped_weight += float(np.sum(clipped, dtype=float))
+        return theta
+
+    def take(self, count: int) -> np.ndarray:
+        """The next `count` solved draws, as (parameters, count)."""
+        pieces, missing = [], count
+        while missing > 0:
+            if self.attempted >= 100 and self.failed_share > 0.9:
+                raise TajaxError(
+                    f"The functional has no value for {self.failed_share:.0%} of the draws: {self.commonest_failure}. "
+                    "Make it defined for every distribution, for example with a small ridge, or raise the "
+                    "concentration."
+                )
+            pieces.append(self.record(self._solve(math.ceil(missing / max(1 - self.failed_share, 0.1)))))
+            missing -= pieces[-1].shape[1]
+        return pieces[0] if len(pieces) == 1 and not missing else np.concatenate(pieces, axis=1)[:, :count]
+
+    @property
+    def failed_share(self) -> float:
+        return self.failures.total() / max(self.attempted, 1)
+
+    @property
+    def commonest_failure(self) -> str:
+        return self.failures.most_common(1)[0][0]
+
+    def report(self, prefix: str = "") -> dict[str, Any]:
+        solved = max(self.attempted - self.failures.total(), 1)
+        return {
+            f"{prefix}solves": self.attempted,
+            f"{prefix}failed_solves": dict(self.failures),
+            f"{prefix}clipped_draws": self.clipped_draws / solved,
+            f"{prefix}clipped_weight": self.clipped_weight / solved,
+        }

@@ -1,0 +1,133 @@
+"""The weighting function m, which turns the proposal's posterior into the user's."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tajax.density.interface import Density, log_density
+from tajax.errors import TajaxError, quoted
+from tajax.functionals.moments import MeanVarianceEstimator
+from tajax.functionals.quantile import QuantileEstimator
+from tajax.methods.induced import Accuracy, InducedDensity, continuous_parameter, discrete_parameter
+from tajax.methods.model import Model
+from tajax.methods.priors import Prior
+from tajax.numerics.random import host_generator
+from tajax.numerics.runtime import pytree, static
+from tajax.samplers.interface import Pool, systematic_counts
+
+_SAMPLE = 2**12
+
+
+@pytree
+class PriorRatio(Density):
+    """log m = log p − log q."""
+
+    prior: Density
+    q: Density
+    bounds: Any  # q has no density on them, and a draw gets there only by rounding
+    places: tuple[int, ...] = static()
+
+    def log_density(self, theta: Array) -> Array:
+        targeted = theta[np.array(self.places)]
+        log_p = self.prior.log_density(targeted)
+        inside = jnp.all((targeted > self.bounds[:, :1]) & (targeted < self.bounds[:, 1:]), axis=0)
+        return jnp.where(inside & (log_p > -jnp.inf), log_p - self.q.log_density(targeted), -jnp.inf)
+
+    @classmethod
+    def of(cls, prior: Prior, q: Density, model: Model) -> "PriorRatio":
+        bounds = model.bounds[list(prior.places)]
+        if prior.discrete or isinstance(model.estimator, QuantileEstimator):  # these do put mass on a bound
+            bounds = bounds + np.array([-np.inf, np.inf])
+        return cls(prior.density, q, bounds, prior.places)
+
+
+def check_pairing(model: Model, prior: Prior) -> None:
+    """Refuse a prior that lives on another kind of space than θ does."""
+    estimator, process = model.estimator, model.process
+    names = tuple(estimator.names[place] for place in prior.places)
+    if isinstance(estimator, QuantileEstimator):
+        continuous = process.base.is_continuous(estimator.column)
+        if not prior.discrete and not continuous:
+            raise discrete_parameter(names, np.unique(model.reference.columns[estimator.column]))
+        if prior.discrete and continuous and (not (grid := process.grid[estimator.column]) or grid % 1):
+            raise continuous_parameter(names)
+    elif prior.discrete and estimator.is_smooth:
+        raise continuous_parameter(names)
+    if isinstance(estimator, MeanVarianceEstimator) and len(names) == 2:
+        support = process.base.finite_support()
+        if support is not None and len(np.unique(support[0][estimator.standardise.columns[0]])) <= 2:
+            raise TajaxError("The mean of a two-valued column fixes its variance. Put the prior on the mean alone.")
+
+
+def weigh(theta: np.ndarray, m: Density, model: Model) -> Pool:
+    def log_m(points: np.ndarray) -> np.ndarray:
+        logs = log_density(m, points)
+        if not np.all(logs < np.inf):
+            point = dict(zip(model.estimator.names, points[:, np.argmin(logs < np.inf)].tolist(), strict=True))
+            raise TajaxError(
+                f"The weight m is NaN or infinite at {point}, where the proposal has draws. "
+                "log_q must be finite there, and log_m finite or −∞."
+            )
+        return logs
+
+    log_weights = log_m(theta)
+    if log_weights.max() == -np.inf:
+        places = getattr(m, "places", range(len(theta)))
+        ranges = "; ".join(
+            f"{model.estimator.names[j]} from {theta[j].min():.6g} to {theta[j].max():.6g}" for j in places
+        )
+        raise TajaxError(
+            f"The prior has no mass where the posterior lies ({ranges}). Widen the prior, and check its units."
+        )
+    return Pool(theta, log_weights, log_m, model.bounds)
+
+
+@dataclasses.dataclass
+class Weighting:
+    """m for one fit. Where it rests on an estimate of q, it draws more from the prior as the posterior needs."""
+
+    model: Model
+    m: Density
+    prior: Prior | None = None
+    q: InducedDensity | None = None
+    may_grow: bool = True
+    accuracy: Accuracy | None = None
+
+    def improved_for(self, sample: np.ndarray) -> bool:
+        """Judge q where this sample of the posterior lies. Returns whether it was replaced by a better one."""
+        if self.q is None or self.prior is None:
+            return False
+        self.q.check_has_density_at(sample)
+        self.accuracy = self.q.accuracy(sample)
+        if not self.may_grow or (needed := self.q.draws_needed(self.accuracy)) <= self.q.prior_draws:
+            return False
+        self.q = self.q.with_draws(needed)
+        self.m = PriorRatio.of(self.prior, self.q.estimate.density, self.model)
+        return True
+
+    def pool(self, theta: np.ndarray, seed: int) -> Pool:
+        for shares in self.prior.whole_shares if self.prior else ():
+            if not np.allclose(theta[list(shares), :_SAMPLE].sum(axis=0), 1, atol=1e-4):
+                raise TajaxError(
+                    f"The prior takes {quoted(self.model.estimator.names[j] for j in shares)} to add up to 1, and they "
+                    "do not. Include a column for every category, in the data and in the base."
+                )
+        while True:
+            pool = weigh(theta, self.m, self.model)
+            counts = systematic_counts(pool.weights, _SAMPLE, host_generator(seed, "judge q"))
+            if not self.improved_for(np.repeat(theta, counts, axis=1)):
+                return pool
+
+    def report(self) -> dict[str, Any]:
+        """Warn of any doubt about q, and return its diagnostics."""
+        if self.q is None or self.accuracy is None:
+            return {}
+        self.q.warn_of_doubts(self.accuracy)
+        return {
+            "q": "estimated" if self.q.prior_draws else "exact",
+            "q_error": dict(zip(self.model.estimator.names, self.accuracy.of_means.tolist(), strict=True)),
+            "q_tail_share": self.accuracy.tail_share,
+        } | (self.q.stream.report("prior_") if self.q.stream else {})

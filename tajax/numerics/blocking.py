@@ -1,0 +1,96 @@
+"""Cut a long run of draws into blocks that fit the device, and spread them over threads and devices."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from tajax.errors import TajaxError
+from tajax.numerics import runtime
+
+_GIB = 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocking:
+    """The shapes that a kernel is compiled for. They do not depend on how many draws are wanted."""
+
+    draws: int  # in one block
+    tile: int  # the most rows handled at once
+    capacity: int  # the most draws that one call of the kernel returns
+
+    @property
+    def retry_draws(self) -> int:
+        """Few draws need a second, careful solve, and each waits for the slowest in its block."""
+        return max(1, min(self.draws, 8), self.draws // 16)
+
+
+def _power_of_two_within(value: float, low: int, high: int) -> int:
+    return int(min(high, max(low, 2 ** np.floor(np.log2(max(value, 1))))))
+
+
+@functools.cache
+def host_memory() -> int:
+    """The bytes of the machine, or of its container."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not say
+        return 64 * _GIB
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(total, int(limit.read()))
+    except (OSError, ValueError):
+        return total
+
+
+def choose_blocking(rows: int, floats_per_draw: int, uneven: bool = False, device: Any = None) -> Blocking:
+    """Size blocks for `rows` shared rows and `floats_per_draw` further numbers in each draw.
+
+    `uneven` says that some draws take far more steps than others, and hold up their whole block.
+    """
+    device = device or runtime.devices()[0]
+    if device.platform == "cpu":
+        # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
+        tile = 2048 if rows <= 2048 else 1024
+        fitting = 2**16 / max(min(rows, tile), floats_per_draw / 4, 1)
+        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 32)
+        draws, capacity = _power_of_two_within(fitting, least, 32 if uneven else 1024), 2**14
+    else:
+        # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
+        tile = 2**14
+        fitting = (
+            (device.memory_stats() or {}).get("bytes_limit", 4 * _GIB) / 256 / max(min(rows, tile), floats_per_draw, 1)
+        )
+        draws = _power_of_two_within(fitting, 1, 2**16)
+        capacity = 2**17
+    if chosen := os.environ.get("TAJAX_BLOCK_DRAWS"):
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise TajaxError(f"TAJAX_BLOCK_DRAWS must be a positive whole number, not {chosen!r}.")
+        draws = int(chosen)
+    return Blocking(draws, tile, -(-capacity // draws) * draws)
+
+
+def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tuple[int, int]]:
+    """(offset, length) of each kernel call: enough calls to share out, each short enough to interrupt."""
+    blocks = -(-count // blocking.draws)
+    longest = min(blocking.capacity // blocking.draws, max(1, 2**28 // (work_per_draw * blocking.draws)))
+    workers = runtime.worker_count() if count * work_per_draw > 2**19 else 1
+    calls = -(-blocks // (longest * workers)) * workers
+    length = -(-blocks // calls) * blocking.draws
+    return [(offset, min(length, count - offset)) for offset in range(0, count, length)]
+
+
+def map_draws(kernel: runtime.Kernel, parameters: Any, values: np.ndarray) -> np.ndarray:
+    """Apply `kernel(parameters, values)` along the last axis, in pieces of one size so it compiles once."""
+    size = 2**13 if runtime.on_cpu() else 2**17
+    count = values.shape[-1]
+    parameters = runtime.to_device(parameters)
+
+    def run(offset: int) -> np.ndarray:
+        piece = values[..., offset : offset + size]
+        padding = [(0, 0)] * (values.ndim - 1) + [(0, size - piece.shape[-1])]
+        return kernel(parameters, piece if piece.shape[-1] == size else np.pad(piece, padding, "edge"))
+
+    return np.concatenate(list(runtime.parallel_map(run, range(0, count, size))), axis=-1)[..., :count]

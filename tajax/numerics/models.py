@@ -1,0 +1,100 @@
+"""Small helpers for the NumPyro distributions and models that users write."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import handlers
+from numpyro.distributions import Delta, Distribution, constraints
+
+from tajax.errors import TajaxError, one_line
+from tajax.numerics.runtime import precise
+
+
+def independent_model(distributions: Mapping[str, Distribution]) -> Callable[[], None]:
+    def model() -> None:
+        for name, distribution in distributions.items():
+            numpyro.sample(name, distribution)
+
+    return model
+
+
+def run_model(model: Callable[[], Any], value_of: Callable[[str, Distribution], Any], role: str) -> dict[str, Any]:
+    """Run a model with `value_of(name, distribution)` at each sample site, and return its sites."""
+
+    def substitute(site: dict[str, Any]) -> Any:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        return value_of(site["name"], site["fn"])
+
+    try:
+        # Values out of support are expected here, and `log_density` deals with them.
+        with numpyro.validation_enabled(False):
+            trace = handlers.trace(handlers.substitute(model, substitute_fn=substitute)).get_trace()
+    except TajaxError:
+        raise
+    except Exception as error:  # the user's own code
+        raise TajaxError(
+            f"The {role} model failed ({one_line(error)}). It must take no arguments, and choose with "
+            "jnp.where, not with `if`."
+        ) from error
+    return {name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic")}
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    support: Any = distribution.support
+    return isinstance(distribution, Delta) or bool(support.is_discrete)
+
+
+def log_density(distribution: Distribution, value: Any) -> jax.Array:
+    """The log density or mass of a float64 value, summed over its entries; −∞ outside the support."""
+    support: Any = distribution.support
+    inside = jnp.all(support.check(value))
+    whole = support.is_discrete
+    total = jnp.sum(distribution.log_prob(jnp.round(value).astype(int) if whole else value))
+    return jnp.where(inside, total, -jnp.inf)
+
+
+def support_bounds(distribution: Distribution) -> tuple[Any, Any]:
+    support: Any = distribution.support
+    if support is constraints.boolean:
+        return 0.0, 1.0
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def check_distribution(distribution: Any, label: str) -> None:
+    """Refuse what is not a distribution, and arguments such as a negative scale."""
+    if not isinstance(distribution, Distribution):
+        raise TajaxError(f"{label} must be a NumPyro distribution such as dist.Normal(0, 1), not {distribution!r:.60}.")
+    for name, constraint in distribution.arg_constraints.items():
+        value = vars(distribution).get(name)
+        if value is None or isinstance(value, jax.core.Tracer) or constraints.is_dependent(constraint):
+            continue
+        with precise():
+            valid = np.all(np.asarray(constraint.check(np.asarray(value))))
+        if not valid:
+            raise TajaxError(f"{label}, {describe(distribution)}, has an impossible {name}: it must be {constraint}.")
+
+
+def describe(item: Any) -> str:
+    """A distribution as it would be written, or a function by its name."""
+    if not isinstance(item, Distribution):
+        return str(getattr(item, "description", None) or f"function {getattr(item, '__name__', type(item).__name__)}")
+    parts = []
+    for name in inspect.signature(type(item).__init__).parameters:
+        value = vars(item).get(name)
+        if isinstance(value, Distribution):
+            parts.append(f"{name}={describe(value)}")
+        elif isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
+            parts.append(f"{name}={_numbers(np.asarray(value))}" if not isinstance(value, jax.core.Tracer) else name)
+    return f"{type(item).__name__.removesuffix('Probs').removesuffix('Logits')}({', '.join(parts)})"
+
+
+def _numbers(array: np.ndarray) -> str:
+    if array.ndim:
+        return f"[{', '.join(map(_numbers, array))}]"
+    return f"{float(array):.{7 if array.dtype == np.float32 else 15}g}"

@@ -1,0 +1,88 @@
+"""Root finders for a batch of problems, one in each lane of the last axis.
+
+A lane stops moving once it has converged, so its answer does not depend on its neighbours.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tajax.numerics.linalg import apply
+from tajax.numerics.status import Status, failing
+
+_MAX_HALVINGS = 40
+_RUNNING = -1
+
+
+class Step(NamedTuple):
+    """What a problem says about the current point."""
+
+    direction: Array  # (p, batch)
+    is_last: Array  # (batch,): the step is so small that taking it ends the solve
+    # Whether the point reached by a given fraction of the step is good enough. None takes every step whole.
+    accepts: Callable[[Array, Array], Array] | None = None
+
+
+def _step_length(point: Array, step: Step, searching: Array) -> Array:
+    """Halve each lane's step until it is accepted; 0 marks a lane where none was."""
+    length = jnp.ones(point.shape[1:], point.dtype)
+    if (accepts := step.accepts) is None:
+        return length
+
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, length, searching = carry
+        searching &= ~accepts(point + length * step.direction, length)
+        return count + 1, jnp.where(searching, length / 2, length), searching
+
+    _, length, searching = lax.while_loop(
+        lambda carry: (carry[0] < _MAX_HALVINGS) & jnp.any(carry[2]), halve, (jnp.int32(0), length, searching)
+    )
+    return jnp.where(searching, 0, length)
+
+
+def damped_newton(propose: Callable[[Array], Step], start: Array, max_steps: int) -> tuple[Array, Array]:
+    """Follow `propose` from `start` (p, batch), with backtracking. Returns the points and their `Status`."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, point, status = carry
+        step = propose(point)
+        finite = jnp.all(jnp.isfinite(step.direction), axis=0)
+        moving = (status == _RUNNING) & finite
+        length = _step_length(point, step, moving & ~step.is_last)
+        outcome = failing(step.is_last, Status.OK, failing(length == 0, Status.NOT_CONVERGED, _RUNNING))
+        status = jnp.where(status == _RUNNING, failing(~finite, Status.SINGULAR, outcome), status)
+        return count + 1, jnp.where(moving, point + length * step.direction, point), status
+
+    _, point, status = lax.while_loop(
+        lambda carry: (carry[0] < max_steps) & jnp.any(carry[2] == _RUNNING),
+        advance,
+        (jnp.int32(0), start, jnp.full(start.shape[1:], _RUNNING, jnp.int8)),
+    )
+    return point, failing(status == _RUNNING, Status.NOT_CONVERGED, status)
+
+
+def broyden(residual: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int) -> tuple[Array, Array]:
+    """Broyden's method, for a `residual` whose Jacobian is close to the identity. It needs no derivative."""
+    size, batch = start.shape
+
+    def advance(carry: Any) -> Any:
+        count, point, inverse, last_step, last_value, running = carry
+        value = residual(point)
+        mapped = apply(inverse, value - last_value)
+        row = apply(inverse.swapaxes(0, 1), last_step)
+        update = (last_step - mapped)[:, None] * row / jnp.sum(last_step * mapped, axis=0)
+        inverse = jnp.where((count > 0) & running, inverse + update, inverse)
+        step = -apply(inverse, value)
+        converged = jnp.sum(step**2 + value**2, axis=0) < tolerance**2
+        return count + 1, jnp.where(running, point + step, point), inverse, step, value, running & ~converged
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=start.dtype)[:, :, None], (size, size, batch))
+    zero = jnp.zeros_like(start)
+    _, point, *_, running = lax.while_loop(
+        lambda carry: (carry[0] < max_steps) & jnp.any(carry[-1]),
+        advance,
+        (jnp.int32(0), start, identity, zero, zero, jnp.ones(batch, bool)),
+    )
+    return point, failing(running, Status.NOT_CONVERGED)

@@ -1,0 +1,129 @@
+"""How kernels are compiled and where they run. Nothing here changes a global JAX setting."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Our blocks are too small for XLA to gain by splitting one operation over cores, so whole blocks go to
+# threads instead. XLA also keeps to 256-bit vectors unless asked.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
+_thread = threading.local()
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `pytree` as structure: a new value compiles anew."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that passes into a kernel, its arrays as arguments."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def same_tree(first: Any, second: Any) -> bool:
+    """Whether two pytrees have the same structure and the same numbers."""
+    structures = {jax.tree.structure(first), jax.tree.structure(second)}
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return len(structures) == 1 and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+@contextlib.contextmanager
+def precise() -> Iterator[None]:
+    """Allow float64, and keep a GPU from rounding float32 products to TF32, in this thread only."""
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        yield
+
+
+def devices() -> list[Any]:
+    """All local devices, or the one chosen by `jax.default_device`."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def on_cpu() -> bool:
+    return devices()[0].platform == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """The options are XLA's internals and only affect speed, so a release that drops one goes without."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+def to_device(tree: Any) -> Any:
+    """Move a pytree's arrays to this thread's device, keeping float64."""
+    with precise():
+        return jax.device_put(tree, devices()[0])
+
+
+class Kernel:
+    """A function that is jitted at its first call. Keyword-only arguments are static."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        code = function.__code__
+        self.static_names = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+        self._jitted: dict[bool, Any] = {}
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        """Run on this thread's device, with explicit transfers, and return NumPy arrays."""
+        cpu = on_cpu()
+        if cpu not in self._jitted:
+            options = _cpu_options() if cpu else None
+            jitted = jax.jit(self.function, static_argnames=self.static_names, compiler_options=options)
+            self._jitted.setdefault(cpu, jitted)
+        with precise():
+            return jax.device_get(self._jitted[cpu](*to_device(arguments), **settings))
+
+
+def worker_count() -> int:
+    """How many calls `parallel_map` runs at once from this thread."""
+    if getattr(_thread, "is_worker", False):
+        return 1
+    # Two threads keep a GPU busy while one of them works on the host.
+    return max(cores(), len(devices())) if on_cpu() else 2 * len(devices())
+
+
+@functools.cache
+def _executor(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="tajax")
+
+
+def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Map in order over threads, dealing the items to the devices in turn."""
+    items, targets, workers = list(items), devices(), worker_count()
+    if workers == 1 or len(items) == 1:
+        return map(function, items)
+
+    def run(index: int) -> R:
+        _thread.is_worker = True
+        with jax.default_device(targets[index % len(targets)]):
+            return function(items[index])
+
+    return _executor(workers).map(run, range(len(items)))

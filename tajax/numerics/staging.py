@@ -1,0 +1,111 @@
+"""Turn a user's function into data, so that kernels are cached by what it computes.
+
+`jax.jit` keys its cache on a function's identity. A fresh lambda would then compile anew, and, far worse, a
+function that reads a global would keep running with the old value. Here the function is traced at every
+fit. Its numbers become arguments, and the rest of the trace becomes the cache key.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from tajax.numerics.runtime import precise, pytree, static
+
+
+class _Program:
+    """A jaxpr that equals any other with the same operations."""
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.digest = hashlib.blake2b("\n".join([str(outputs), *_spell(jaxpr)]).encode()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+@pytree
+class Staged:
+    """A traced function. Call it with arguments shaped like the examples that it was staged with."""
+
+    numbers: list[Any]
+    program: _Program = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.numbers, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.program.outputs, results)
+
+
+def scalar(dtype: Any = np.float64) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), dtype)
+
+
+def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
+    """Trace `function` in float64. Returns it as a pytree, and the shapes of its results."""
+    with precise():
+        # The lambda is new each time, which keeps JAX from answering with an earlier trace.
+        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    jaxpr = closed.jaxpr
+    inputs, numbers = list(jaxpr.constvars), list(closed.consts)
+
+    def hoist(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        inputs.append(core.Var(atom.aval))
+        numbers.append(_value_of(atom))
+        return inputs[-1]
+
+    equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    outputs = [hoist(atom) for atom in jaxpr.outvars]
+    hoisted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs)
+    return Staged(numbers, _Program(hoisted, jax.tree.structure(shapes))), shapes
+
+
+def _value_of(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
+def _spell(item: Any) -> Iterator[str]:
+    """Spell out a jaxpr in full. Its printed form will not do: that leaves out nested constants."""
+    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        yield from _spell(tuple(getattr(item, "consts", ())))
+        yield from _spell_equations(getattr(item, "jaxpr", item))
+    elif isinstance(item, tuple | list):
+        yield f"sequence of {len(item)}"
+        for part in item:
+            yield from _spell(part)
+    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+        yield from _spell(jax.random.key_data(item))
+    elif hasattr(item, "__array__") and not isinstance(item, type):
+        array = np.asarray(item)
+        yield f"{array.dtype} {array.shape} {hashlib.blake2b(array.tobytes()).hexdigest()}"
+    else:
+        yield repr(item)
+
+
+def _spell_equations(jaxpr: Any) -> Iterator[str]:
+    numbering: dict[Any, int] = {}
+
+    def spell_atoms(atoms: Any) -> Iterator[str]:
+        for atom in atoms:
+            if isinstance(atom, core.Literal):
+                yield from _spell(_value_of(atom))
+            else:
+                yield f"{numbering.setdefault(atom, len(numbering))}:{atom.aval.dtype}{atom.aval.shape}"
+
+    yield from spell_atoms([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from spell_atoms([*equation.invars, *equation.outvars])
+        for name, value in sorted(equation.params.items()):
+            # Custom derivative rules are wrapped anew by every trace; the source that they wrap is stable.
+            rule = getattr(value, "debug_info", None) if hasattr(value, "call_wrapped") else None
+            yield name
+            yield from _spell(value if rule is None else rule.func_src_info)
+    yield from spell_atoms(jaxpr.outvars)

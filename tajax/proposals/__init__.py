@@ -1,0 +1,1 @@
+"""Draw random measures: bases, the Dirichlet process, the bootstrap. Nothing here knows functionals."""

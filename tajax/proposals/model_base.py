@@ -1,0 +1,253 @@
+"""A base that the user wrote: a distribution for each column, or a NumPyro model."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy import special
+
+from tajax.data.expressions import normal_name
+from tajax.data.table import Table
+from tajax.errors import TajaxError, quoted, unknown
+from tajax.numerics import models, random
+from tajax.numerics.blocking import map_draws
+from tajax.numerics.runtime import Kernel, precise, pytree, static
+from tajax.numerics.staging import Staged, scalar, stage
+from tajax.proposals.interface import Base
+
+_BY_INVERSE_CDF = (dist.Cauchy, dist.Exponential, dist.Gumbel, dist.Laplace, dist.Logistic, dist.Uniform)
+_LATENT_TRIES = 64
+_PILOT_ATOMS = 2**13
+_FEW_VALUES = 256
+
+
+def _draw_site(distribution: Any, normal: Array, state: Array) -> Array:
+    """Common distributions come from our own normal, many times faster than from a JAX key."""
+    kind = type(distribution)
+    if distribution.shape() == ():
+        if kind in (dist.Normal, dist.LogNormal):
+            value = distribution.loc + distribution.scale * normal
+            return value if kind is dist.Normal else jnp.exp(value)
+        if kind in (dist.BernoulliProbs, dist.BernoulliLogits):
+            return (normal < special.ndtri(jnp.asarray(distribution.probs, float))).astype(int)
+        if kind in _BY_INVERSE_CDF:
+            return distribution.icdf(jnp.clip(special.ndtr(normal), 1e-16, 1 - 2e-16))
+    return distribution.sample(random.jax_key(state))
+
+
+@pytree
+class ModelBase(Base):
+    draw: Staged  # (normals, state) to one atom
+    admits: Staged  # (values, margins, state) to whether each column of a row is possible
+    enumerate_atom: Staged | None  # an index to one atom and its log probability
+    limits: Any  # (columns, 2)
+    marginals: dict[str, Any]
+    columns: tuple[str, ...] = static()
+    continuous: tuple[bool, ...] = static()
+    derived: tuple[bool, ...] = static()  # given by `numpyro.deterministic`
+    sites: int = static()
+    latent_sites: int = static()
+    combinations: int = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.columns
+
+    @property
+    def width(self) -> int:
+        return self.sites
+
+    def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
+        draw: Callable[..., Any] = self.draw
+        for _ in states.shape:
+            draw = jax.vmap(draw, in_axes=(1, 0))
+        return draw(normals, states)
+
+    def is_continuous(self, name: str) -> bool:
+        return self.continuous[self.columns.index(name)]
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        low, high = self.limits[self.columns.index(name)]
+        return float(low), float(high)
+
+    def marginal(self, name: str) -> Any:
+        return self.marginals.get(name)
+
+    def pilot(self) -> dict[str, np.ndarray]:
+        """Some thousands of atoms, always the same ones."""
+        return _pilot(self.draw, sites=self.sites)
+
+    def finite_support(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+        if self.enumerate_atom is None:
+            return None
+        atoms, log_masses = _enumerate(self.enumerate_atom, count=self.combinations)
+        return atoms, np.exp(log_masses)
+
+    def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
+        values = np.stack([table.columns[name] for name in self.columns])
+        widths = np.array([grid[name] for name in self.columns])
+        tries = _LATENT_TRIES if self.latent_sites else 1
+        states = np.array([random.stream("latent", attempt) for attempt in range(tries)])
+        possible = map_draws(_admitted, (self.admits, widths, states), values)
+        for index, name in enumerate(self.columns):
+            if self.derived[index] and not self.continuous[index]:
+                possible[index] = np.isin(values[index], self.pilot()[name])
+            if np.any(bad := ~possible[index] & ~np.isnan(values[index])):
+                example = values[index][bad][0]
+                coded = f" (its labels {quoted(table.levels[name])} count from 0)" if name in table.levels else ""
+                raise TajaxError(
+                    f"The base cannot produce the value {example:g} of column {name!r}{coded}, in "
+                    f"{table.where(bad)}. Give the column a base whose support covers its data."
+                )
+
+
+@Kernel
+def _pilot(draw: Staged, *, sites: int) -> dict[str, Array]:
+    states = random.word(random.stream("pilot"), jnp.arange(_PILOT_ATOMS))
+    return jax.vmap(draw, in_axes=(1, 0))(random.normal(random.words(states, sites)).astype(float), states)
+
+
+@Kernel
+def _enumerate(atom: Staged, *, count: int) -> Any:
+    return jax.vmap(atom)(jnp.arange(count))
+
+
+@Kernel
+def _admitted(parameters: tuple[Staged, Array, Array], values: Array) -> Array:
+    admits, widths, states = parameters
+
+    def of_row(row: Array) -> Array:
+        # A value on the edge of the support counts, since its cell of the grid reaches inside.
+        margins = jnp.maximum(widths / 2, jnp.maximum(jnp.abs(row) * 1e-12, 1e-30))
+        return jnp.any(jax.vmap(lambda state: admits(row, margins, state))(states), axis=0)
+
+    return jax.vmap(of_row, in_axes=1, out_axes=1)(values)
+
+
+def _sample_sites(model: Callable[[], Any], normals: Any, state: Array, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Run the model with the `given` values, drawing the rest."""
+    counter = itertools.count()
+
+    def value_of(name: str, distribution: Any) -> Any:
+        index = next(counter)
+        if name in given:
+            return jnp.nan_to_num(given[name]).astype(int if distribution.support.is_discrete else float)
+        normal = random.normal(random.word(state, index)).astype(float) if normals is None else normals[index]
+        return _draw_site(distribution, normal, random.branch(state, f"site {index}"))
+
+    return {normal_name(name): site for name, site in models.run_model(model, value_of, "base").items()}
+
+
+def _column_values(sites: Mapping[str, Any], names: Sequence[str]) -> dict[str, Array]:
+    for name in names:
+        if (shape := jnp.shape(sites[name]["value"])) != ():
+            raise TajaxError(f"The base for {name!r} must give one number, not an array of shape {shape}.")
+    return {name: jnp.asarray(sites[name]["value"], float) for name in names}
+
+
+def _stage_enumeration(model: Callable[[], Any], names: Sequence[str], sizes: Sequence[int]) -> Staged:
+    def atom(index: Array) -> tuple[dict[str, Array], Any]:
+        digits = iter(jnp.unravel_index(index, tuple(sizes)))
+        traced = models.run_model(model, lambda _, fn: jnp.asarray(fn.enumerate_support())[next(digits)], "base")
+        log_mass = sum(site["fn"].log_prob(site["value"]) for site in traced.values() if site["type"] == "sample")
+        return _column_values({normal_name(name): site for name, site in traced.items()}, names), log_mass
+
+    return stage(atom, scalar(np.int64))[0]
+
+
+def _support_size(distribution: Any) -> float:
+    """How many values a site can take, if NumPyro can list them whatever the other sites are."""
+    if distribution.shape() != () or not distribution.has_enumerate_support:
+        return math.inf
+    try:
+        return len(distribution.enumerate_support())
+    except (NotImplementedError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return math.inf
+
+
+def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, optional: Sequence[str] = ()) -> ModelBase:
+    """Trace the user's base for the columns of `table`, of which it may leave out the `optional` ones."""
+    marginals: dict[str, Any] = {}
+    if isinstance(base, Mapping):
+        given = {normal_name(name): distribution for name, distribution in base.items()}
+        marginals = {name: given[name] for name in table.columns if name in given}
+        model = models.independent_model(marginals | given)
+    else:
+        model = base
+    facts: dict[str, dict[str, Any]] = {}
+
+    def survey(state: Array) -> None:
+        for name, site in _sample_sites(model, None, state, {}).items():
+            facts[name] = {"sampled": site["type"] == "sample"}
+            if facts[name]["sampled"]:
+                fn = site["fn"]
+                if site["is_observed"]:
+                    raise TajaxError(f"The base model must only draw; remove the observed site or factor {name!r}.")
+                models.check_distribution(fn, f"The base for {name!r}")
+                facts[name] |= {"discrete": models.is_discrete(fn), "size": _support_size(fn)}
+                facts[name]["bounds"] = [
+                    default if isinstance(bound, jax.core.Tracer) or np.ndim(bound) else float(bound)
+                    for bound, default in zip(models.support_bounds(fn), (-np.inf, np.inf), strict=True)
+                ]
+
+    with precise():
+        jax.eval_shape(survey, scalar(np.uint64))
+    for name in table.columns.keys() - facts.keys() - set(optional):
+        spare = [site for site in facts if site not in table.columns]
+        hint = f" {unknown('column', spare[0], table.columns)}" if spare else ""
+        raise TajaxError(f"The base has no distribution for column {name!r}; add one.{hint}")
+    names = tuple(name for name in table.columns if name in facts)
+    sampled = [name for name in facts if facts[name]["sampled"]]
+
+    def admits(row: Array, margins: Array, state: Array) -> Array:
+        sites = _sample_sites(model, None, state, dict(zip(names, row, strict=True)))
+
+        def possible(index: int, site: dict[str, Any]) -> Array:
+            if site["type"] != "sample":
+                return jnp.array(True)
+            nudges = (0,) if models.is_discrete(site["fn"]) else (-1, 0, 1)
+            densities = [models.log_density(site["fn"], row[index] + nudge * margins[index]) for nudge in nudges]
+            return jnp.any(jnp.stack(densities) > -jnp.inf)
+
+        return jnp.stack([possible(index, sites[name]) for index, name in enumerate(names)])
+
+    def vector(size: int) -> Any:
+        return jax.ShapeDtypeStruct((size,), np.float64)
+
+    draw, _ = stage(
+        lambda normals, state: _column_values(_sample_sites(model, normals, state, {}), names),
+        vector(len(sampled)),
+        scalar(np.uint64),
+    )
+    limits, continuous = [], []
+    for name in names:
+        if name in sampled:
+            limits.append(facts[name]["bounds"])
+            continuous.append(not facts[name]["discrete"])
+        else:
+            # What a formula of other sites can be is known only from trying it.
+            seen = np.unique(_pilot(draw, sites=len(sampled))[name])
+            continuous.append(len(seen) > _FEW_VALUES)
+            two_valued = np.isin(seen, (0, 1)).all()
+            limits.append((0.0, 1.0) if two_valued else (-np.inf, np.inf))
+    sizes = [facts[name]["size"] for name in sampled]
+    few = math.prod(sizes) <= _FEW_VALUES
+    return ModelBase(
+        draw=draw,
+        admits=stage(admits, vector(len(names)), vector(len(names)), scalar(np.uint64))[0],
+        enumerate_atom=_stage_enumeration(model, names, sizes) if few else None,
+        limits=np.array(limits, float),
+        marginals=jax.tree.map(lambda leaf: np.asarray(leaf, float), marginals),
+        columns=names,
+        continuous=tuple(continuous),
+        derived=tuple(name not in sampled for name in names),
+        sites=len(sampled),
+        latent_sites=len(set(sampled) - set(names)),
+        combinations=int(math.prod(sizes)) if few else 0,
+    )

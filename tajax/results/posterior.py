@@ -1,0 +1,133 @@
+"""The result of every method."""
+
+import dataclasses
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tajax.errors import TajaxError, number_between, unknown
+from tajax.results import diagnostics, regions, storage
+
+FILE_NAME = "posterior.npz"
+_FORMAT, _VERSION = "tajax posterior", 1
+_INTERVALS = {"equal-tailed": regions.equal_tailed, "hdi": regions.shortest}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of θ, with what is needed to judge and to repeat them.
+
+    Attributes:
+        draws: An array (chains, draws) for each parameter. The draws are equally weighted.
+        settings: The method, functional, prior, proposal, sampler and seed, as plain data.
+        diagnostics: Failed solves, clipped propensities, the error of q and so on, as plain data.
+        warnings: The text of every `TajaxWarning` that the fit raised.
+        proposal: The proposal with its defaults filled in. It is not saved; `settings` describes it.
+        log_q: The density q, to call or to pass to another `fit`. It is not saved.
+    """
+
+    draws: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    diagnostics: dict[str, Any]
+    warnings: tuple[str, ...] = ()
+    proposal: Any = None
+    log_q: Any = None
+    _arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def acceptance_rate(self) -> float | None:
+        """The share of moves accepted; None for a sampler that makes none."""
+        return self.diagnostics.get("acceptance_rate")
+
+    @property
+    def failed_solves(self) -> int:
+        """How many posterior draws had no value and were replaced by new ones."""
+        return sum(self.diagnostics.get("failed_solves", {}).values())
+
+    def mean(self) -> dict[str, float]:
+        return {name: diagnostics.mean_and_sd(values)[0] for name, values in self.draws.items()}
+
+    def sd(self) -> dict[str, float]:
+        return {name: diagnostics.mean_and_sd(values)[1] for name, values in self.draws.items()}
+
+    def interval(self, level: float = 0.95, kind: str = "equal-tailed") -> dict[str, tuple[float, float]]:
+        """Credible intervals, "equal-tailed" or "hdi" (the shortest)."""
+        if kind not in _INTERVALS:
+            raise unknown("kind of interval", kind, _INTERVALS)
+        level = number_between("level", level, 0, 1)
+        return {name: _INTERVALS[kind](values, level) for name, values in self.draws.items()}
+
+    def ess(self) -> dict[str, float]:
+        """Effective sample sizes for the means. Repeats of one proposal never count as independent."""
+        return dict(self.diagnostics["ess"])
+
+    def r_hat(self) -> dict[str, float]:
+        return {name: diagnostics.r_hat(values) for name, values in self.draws.items()}
+
+    def mcse(self) -> dict[str, float]:
+        """The Monte Carlo standard errors of the means, from the draws and from the estimate of q together."""
+        ess, from_q = self.ess(), self.diagnostics.get("q_error", {})
+        return {name: sd * math.sqrt(1 / ess[name] + from_q.get(name, 0) ** 2) for name, sd in self.sd().items()}
+
+    def summary(self, level: float = 0.95, kind: str = "equal-tailed") -> pd.DataFrame:
+        """A row for each parameter, with `mean`, `sd`, `lower`, `upper`, `ess`, `r_hat` and `mcse`."""
+        intervals = self.interval(level, kind)
+        ends = {end: {name: pair[i] for name, pair in intervals.items()} for i, end in enumerate(("lower", "upper"))}
+        columns = {
+            "mean": self.mean(),
+            "sd": self.sd(),
+            **ends,
+            "ess": self.ess(),
+            "r_hat": self.r_hat(),
+            "mcse": self.mcse(),
+        }
+        return pd.DataFrame(columns).rename_axis("parameter")
+
+    def to_dict(self, level: float = 0.95, kind: str = "equal-tailed") -> dict[str, Any]:
+        """The summary and the record of the fit, ready for JSON. Equal runs give equal results."""
+        parameters = {
+            name: {key: value if math.isfinite(value) else None for key, value in row.items()}
+            for name, row in self.summary(level, kind).to_dict("index").items()
+        }
+        return {
+            "parameters": parameters,
+            "interval": {"level": level, "kind": kind},
+            "warnings": list(self.warnings),
+            "diagnostics": self.diagnostics,
+            "settings": self.settings,
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically, that `tajax.load` opens in this and every later release."""
+        record = {
+            "parameters": list(self.draws),
+            "settings": self.settings,
+            "diagnostics": self.diagnostics,
+            "warnings": self.warnings,
+        }
+        arrays = {"draws": np.stack(list(self.draws.values()))} | self._arrays
+        storage.write_archive(_file_in(path), _FORMAT, _VERSION, record, arrays)
+
+    def __repr__(self) -> str:
+        from tajax.results.text import as_text
+
+        return as_text(self.to_dict())
+
+
+def _file_in(path: str | os.PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Open a saved posterior, or the one in a folder that `tajax run` wrote."""
+    record, arrays = storage.read_archive(_file_in(path), _FORMAT, _VERSION)
+    try:
+        draws = dict(zip(record["parameters"], arrays.pop("draws"), strict=True))
+        return Posterior(draws, record["settings"], record["diagnostics"], tuple(record["warnings"]), _arrays=arrays)
+    except (KeyError, ValueError, TypeError):
+        raise TajaxError(f"{str(path)!r} is damaged: part of the posterior is missing.") from None

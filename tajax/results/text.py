@@ -1,0 +1,68 @@
+"""A posterior's summary in words and aligned columns."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+METHOD_NAMES = {"tab": "θ-augmented posterior", "bb": "Bayesian bootstrap"}
+
+
+def rounded(value: float, sd: float) -> str:
+    """A number with as many digits as its uncertainty makes worth reading."""
+    if not sd > 0:
+        return f"{value:.12g}"
+    decimals = 2 - math.floor(math.log10(sd))
+    if -3 <= decimals <= 8:
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.{min(max(decimals + math.floor(math.log10(max(abs(value), sd))), 2), 16)}e}"
+
+
+def table_cells(summary: Mapping[str, Any]) -> list[list[str]]:
+    """The header and one row of text for each parameter."""
+    level = f"{100 * summary['interval']['level']:g}%"
+    rows = [["parameter", "mean", "sd", f"{level} from", "to", "ESS", "R-hat", "MC error"]]
+    for name, row in summary["parameters"].items():
+        numbers = [rounded(row[key], row["sd"]) for key in ("mean", "sd", "lower", "upper")]
+        r_hat = "inf" if row["r_hat"] is None else f"{row['r_hat']:.3f}"
+        rows.append([name, *numbers, f"{row['ess']:,.0f}", r_hat, f"{row['mcse']:.2g}"])
+    return rows
+
+
+def heading(summary: Mapping[str, Any]) -> str:
+    settings = summary["settings"]
+    return (
+        f"{METHOD_NAMES[settings['method']]}: {settings['functional']['kind']}, {settings['rows']:,} rows, "
+        f"{settings['chains']} × {settings['draws']:,} draws ({settings['sampler']})"
+    )
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """What a reader should know beside the table, short of a warning."""
+    settings, found = summary["settings"], summary["diagnostics"]
+    lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
+    if settings["dropped_rows"]:
+        lines.append(f"Dropped {settings['dropped_rows']:,} row(s) with missing values.")
+    if found.get("acceptance_rate") is not None:
+        lines.append(f"Acceptance rate: {found['acceptance_rate']:.1%}")
+    if failed := sum(found.get("failed_solves", {}).values()):
+        lines.append(f"Failed solves: {failed:,}")
+    if "propensity_range_1" in found:
+        ranges = [found[key] for key in ("propensity_range_1", "propensity_range_0") if key in found]
+        lines.append(
+            f"Propensities: {min(low for low, _ in ranges):.3g} to {max(high for _, high in ranges):.3g}; clipped in "
+            f"{found['rows_clipped']:,} row(s) of the data and in {found['clipped_draws']:.2%} of the draws."
+        )
+    return lines
+
+
+def printable(text: str) -> str:
+    """Keep a name from a file from steering the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def as_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
+    rows = table_cells(summary)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    notes = remarks(summary) + [f"Warning: {message}" for message in summary["warnings"] if with_warnings]
+    return "\n".join(map(printable, [heading(summary), "", *table, *([""] if notes else []), *notes]))

@@ -1,0 +1,16 @@
+"""Importance resampling."""
+
+import numpy as np
+
+from tajax.numerics.random import host_generator
+from tajax.samplers.interface import Chains, Pool, effective_draws, systematic_counts
+
+
+def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
+    """Resample in the pool's own order.
+
+    Copies stay next to each other, so any tool that estimates autocorrelation sees them for what they are.
+    """
+    counts = systematic_counts(pool.weights, chains * draws, host_generator(seed, "resample"))
+    taken = np.repeat(pool.theta, counts, axis=1)
+    return Chains(taken.reshape(-1, chains, draws), effective_draws(pool.theta, counts))

@@ -1,0 +1,76 @@
+"""Independence Metropolis-Hastings: propose from the proposal's posterior, accept with m(θ′)/m(θ)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.diagnostics import effective_sample_size
+
+from tajax.numerics import random
+from tajax.numerics.runtime import Kernel
+from tajax.samplers.interface import Chains, Pool, effective_draws
+
+SEGMENT = 64
+
+
+def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
+    """Which proposals (chains, draws) are accepted by chains that start with the log weights `starts`.
+
+    A loop over the draws would cost a GPU one launch for each. So every chain is cut into segments, which all
+    run at once from a guessed state, and again from their predecessors' last states until no start changes.
+    Two runs merge as soon as both accept one proposal, so this takes a few rounds, and it is exact.
+    """
+    chains, draws = log_weights.shape
+    segments = -(-draws // SEGMENT)
+
+    def by_step(values: Array) -> Array:
+        padded = jnp.pad(values, ((0, 0), (0, segments * SEGMENT - draws)), constant_values=-jnp.inf)
+        return padded.reshape(chains, segments, SEGMENT).transpose(2, 0, 1)
+
+    # A move is accepted if log m′ + Exp(1) > log m.
+    luck = random.exponential(random.word(state, jnp.arange(chains * draws).reshape(chains, draws)))
+    offers = by_step(log_weights), by_step(log_weights + luck)
+
+    def step(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
+        accepted = offer[1] > current
+        return jnp.where(accepted, offer[0], current), accepted
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        guesses = carry[0]
+        ends, accepted = lax.scan(step, guesses, offers, unroll=4)
+        # A state that outlived a whole segment is passed on at once to wherever the chain last moved.
+        moved = jnp.any(accepted, axis=0)
+        source = lax.associative_scan(jnp.maximum, jnp.where(moved, jnp.arange(1, segments + 1), 0), axis=1)
+        following = jnp.take_along_axis(jnp.concatenate([starts[:, None], ends], axis=1), source, axis=1)
+        following = jnp.concatenate([starts[:, None], following[:, :-1]], axis=1)
+        return following, accepted, jnp.any(following != guesses)
+
+    first = jnp.broadcast_to(starts[:, None], (chains, segments))
+    _, accepted, _ = lax.while_loop(
+        lambda carry: carry[2], sweep, (first, jnp.zeros((SEGMENT, chains, segments), bool), jnp.array(True))
+    )
+    return accepted.transpose(1, 2, 0).reshape(chains, -1)[:, :draws]
+
+
+_accepted_steps = Kernel(accepted_steps)
+
+
+def visited(log_weights: np.ndarray, weights: np.ndarray, chains: int, seed: int) -> tuple[np.ndarray, float]:
+    """The place in the pool of each state (chains, draws), and the acceptance rate."""
+    # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
+    running = np.cumsum(weights)
+    starts = np.searchsorted(running, running[-1] * (1 - random.host_generator(seed, "starts").random(chains)))
+    accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
+    places = np.maximum.accumulate(np.where(accepted, np.arange(accepted.size).reshape(accepted.shape), -1), axis=1)
+    return np.where(places < 0, starts[:, None], places), float(accepted.mean())
+
+
+def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
+    places, rate = visited(pool.log_weights[: chains * draws], pool.weights[: chains * draws], chains, seed)
+    states = pool.theta[:, places]
+    # Autocorrelations miss a chain that hardly moved; counting its repeats does not.
+    effective = effective_draws(pool.theta, np.bincount(places.ravel(), minlength=pool.theta.shape[1]))
+    for index, values in enumerate(states):
+        if draws >= 4 and np.ptp(values) > 0:
+            by_lags = effective_sample_size((values - values[0, 0]) / np.ptp(values))
+            effective[index] = min(effective[index], by_lags if by_lags > 0 else np.inf)
+    return Chains(states, effective, rate)
