@@ -65,7 +65,7 @@ def validated(section: type[S], values: dict[str, Any]) -> S:
     for key in location:
         if isinstance(inner, list) or (isinstance(inner, dict) and (key in inner or problem["type"] == "missing")):
             keys.append(str(key))
-            inner = inner[key] if isinstance(inner, list) else inner.get(key)
+            inner = inner[int(key)] if isinstance(inner, list) else inner.get(key)
     if problem["type"] == "extra_forbidden":
         where = f" in [{'.'.join(keys[:-1])}]:" if keys[:-1] else ""
         raise unknown(f"config key{where}", location[-1], _keys_at(section, location[:-1]))

@@ -50,17 +50,18 @@ class Design:
     def has_intercept(self) -> bool:
         return self.products[0] == ()
 
-    def matrix(self, columns: Mapping[str, Any], xp: Any) -> Any:
-        """(terms, ...) for columns of any one shape."""
+    def values(self, columns: Mapping[str, Any], xp: Any) -> list[Any]:
+        """Each term, for columns of any one shape."""
         one = xp.ones(next(iter(columns.values())).shape)
 
         def value(expression: Expression, level: float | None) -> Any:
             values = expression.evaluate(columns, xp)
             return values if level is None else values == level
 
-        return xp.stack(
-            [functools.reduce(operator.mul, itertools.starmap(value, parts), one) for parts in self.products]
-        )
+        return [functools.reduce(operator.mul, itertools.starmap(value, parts), one) for parts in self.products]
+
+    def matrix(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.stack(self.values(columns, np))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -101,7 +101,7 @@ class _DoublyRobust(Functional):
             propensity_terms.check_rows(table)
         centre = centre_and_spread(self._outcomes(reference), reference.shares)[0]
         centre *= outcome_terms.design.has_intercept
-        x, y = outcome_terms(table.columns, np), self._outcomes(table) - centre
+        x, y = outcome_terms.matrix(table), self._outcomes(table) - centre
         fitted, scale = [], 0.0
         for arm, words in self.arms.items():
             rows = labels == arm
@@ -111,7 +111,7 @@ class _DoublyRobust(Functional):
         return DoublyRobustEstimator(
             outcome_terms,
             propensity_terms,
-            LogisticFit.of(propensity_terms(table.columns, np), labels, table.shares, self.ridge, table.observations),
+            LogisticFit.of(propensity_terms.matrix(table), labels, table.shares, self.ridge, table.observations),
             np.float64(centre),
             np.float64(scale),
             np.array(fitted) / scale,
@@ -123,14 +123,14 @@ class _DoublyRobust(Functional):
         )
 
     def roles(self, table: Table) -> Roles:
-        x, labels = Terms.of(self._outcome, table)(table.columns, np), self._labels(table)
+        x, labels = Terms.of(self._outcome, table).matrix(table), self._labels(table)
         by_arm = np.concatenate([x * (labels == arm) for arm in self.arms])
         return regression_roles(self._response, by_arm, self._outcome.covariates)
 
     def facts(self, table: Table, estimator: DoublyRobustEstimator) -> dict[str, Any]:
         labels = self._labels(table)
         weighted = np.isin(labels, list(self.arms))
-        return overlap(table, labels, estimator.propensities(table.columns), weighted, len(self.arms) == 2, self.clip)
+        return overlap(table, labels, estimator.propensities(table), weighted, len(self.arms) == 2, self.clip)
 
 
 @dataclasses.dataclass(frozen=True)

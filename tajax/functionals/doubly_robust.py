@@ -8,20 +8,22 @@ from jax import Array
 from scipy.special import expit
 
 from tajax.data.expressions import Expression
+from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals import least_squares
 from tajax.functionals.interface import Estimator, Solution, solution
 from tajax.functionals.logistic import Labelled, LogisticFit
 from tajax.functionals.terms import Terms, check_binary_atoms
 from tajax.numerics.atoms import Atoms, Columns, Measure
-from tajax.numerics.linalg import pair_products
+from tajax.numerics.fusion import joined, pin, stacked
+from tajax.numerics.linalg import combine, pair_products
 from tajax.numerics.runtime import pytree, static
 
 
 class _Features(NamedTuple):
     propensity: Labelled
     x: Array
-    products: Array | None
+    products: Array | None  # for each arm, 0 outside it
     members: Array  # (arms, ...): whether the atom is in the arm
     first_pass: Array  # 1, x, the propensity's score, and x·residual for each arm
     last_pass: Array  # the residual with its arm's sign, and x for each arm
@@ -64,23 +66,24 @@ class DoublyRobustEstimator(Estimator):
         return present * columns.get(self.indicator.value, 1.0)
 
     def features(self, columns: Columns, dtype: Any, shared: bool) -> _Features:
-        labels = self.labels(columns, jnp)
+        labels = pin(self.labels(columns, jnp))
         propensity = self.propensity.features(self.propensity_terms(columns), labels, dtype, shared)
         wide = self.outcome_terms(columns)
         y = (self.outcome.evaluate(columns, jnp) - self.centre) / self.scale
         residuals = [
-            jnp.where(labels == arm, y - jnp.sum(wide * fitted[:, None, None], axis=0), 0).astype(dtype)
+            jnp.where(labels == arm, y - combine(wide, fitted), 0).astype(dtype)
             for arm, fitted in zip(self.arms, self.fitted, strict=True)
         ]
-        x, members = wide.astype(dtype), jnp.stack([labels == arm for arm in self.arms]).astype(dtype)
+        x, members = wide.astype(dtype), stacked((labels == arm).astype(dtype) for arm in self.arms)
+        x, residuals = pin((x, residuals))
         contrast = residuals[0] - sum(residuals[1:])
         return _Features(
             propensity,
             x,
-            pair_products(x) if shared else None,
+            joined(pair_products(x) * member for member in members) if shared else None,
             members,
-            jnp.concatenate([jnp.ones_like(x[:1]), x, propensity.score, *(x * part for part in residuals)]),
-            jnp.concatenate([contrast[None], *(x * member for member in members)]),
+            joined([jnp.ones_like(x[:1]), x, propensity.score, *(x * part for part in residuals)]),
+            joined([contrast[None], *(x * member for member in members)]),
         )
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
@@ -88,8 +91,8 @@ class DoublyRobustEstimator(Estimator):
 
         def first_pass(atoms: Atoms) -> tuple[Array, list[Array]]:
             features = atoms.features
-            if atoms.shared:  # masking the products once is cheaper than masking every block's weights
-                grams = [atoms.sum(features.products * member, atoms.weights) for member in features.members]
+            if atoms.shared:
+                grams = list(jnp.split(atoms.sum(features.products, atoms.weights), arms))
             else:
                 grams = [atoms.gram(features.x, None, atoms.weights * member) for member in features.members]
             return atoms.sum(features.first_pass, atoms.weights), grams
@@ -102,7 +105,7 @@ class DoublyRobustEstimator(Estimator):
 
         def last_pass(atoms: Atoms) -> tuple[Array, Array]:
             features = atoms.features
-            inverse = 1 + jnp.exp(-atoms.linear(features.propensity.signed, beta))
+            inverse = pin(1 + jnp.exp(-atoms.linear(features.propensity.signed, beta)))
             capped = atoms.sum(jnp.sum(features.members, axis=0)[None], jnp.where(inverse > most, atoms.weights, 0))
             return atoms.sum(features.last_pass, atoms.weights * jnp.clip(inverse, least, most)), capped[0]
 
@@ -118,8 +121,8 @@ class DoublyRobustEstimator(Estimator):
             status = jnp.maximum(status, solved)
         return solution((self.scale * value + self.centre * (arms == 1))[None], status, capped / total)
 
-    def propensities(self, columns: Columns) -> np.ndarray:
-        return expit(self.propensity.coefficients @ self.propensity_terms(columns, np))
+    def propensities(self, table: Table) -> np.ndarray:
+        return expit(self.propensity.coefficients @ self.propensity_terms.matrix(table))
 
     def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
         self.outcome_terms.check_atoms(atoms)

@@ -17,6 +17,7 @@ from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError
 from tajax.numerics import models
 from tajax.numerics.atoms import Columns, Measure, empirical_measure
+from tajax.numerics.fusion import joined
 from tajax.numerics.runtime import Kernel
 from tajax.numerics.status import Status, failing
 
@@ -98,7 +99,7 @@ class MomentEstimator(Estimator):
 
     def features(self, columns: Columns, dtype: Any, shared: bool) -> Array:
         terms = self.moment_terms(columns, dtype)
-        return jnp.concatenate([jnp.ones_like(terms[:1]), terms])
+        return joined([jnp.ones_like(terms[:1]), terms])
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         sums = measure.integrate(lambda atoms: atoms.sum(atoms.features, atoms.weights))

@@ -12,7 +12,8 @@ from scipy.special import expit
 from tajax.functionals.interface import MOST_LOST_IN_FLOAT32
 from tajax.numerics.atoms import Atoms, Measure
 from tajax.numerics.elementary import softplus
-from tajax.numerics.linalg import apply, invert_with_ridge, pair_products, symmetric
+from tajax.numerics.fusion import pin
+from tajax.numerics.linalg import apply, combine, invert_with_ridge, pair_products, symmetric
 from tajax.numerics.newton import Step, damped_newton
 from tajax.numerics.runtime import pytree
 
@@ -68,9 +69,9 @@ class LogisticFit:
         return bool(self.ridge * np.linalg.eigvalsh(self.inverse_hessian)[-1] > 0.02 and self.ridge < 1e-5)
 
     def features(self, x: Array, labels: Array, dtype: Any, shared: bool) -> Labelled:
-        signed = (x * (2 * labels - 1)).astype(dtype)
-        margin = jnp.sum(signed * self.coefficients.astype(dtype)[:, None, None], axis=0)
-        return Labelled(signed, pair_products(signed) if shared else None, signed * jax.nn.sigmoid(-margin))
+        signed = pin((x * (2 * labels - 1)).astype(dtype))
+        miss = pin(jax.nn.sigmoid(-combine(signed, self.coefficients.astype(dtype))))
+        return Labelled(signed, pair_products(signed) if shared else None, signed * miss)
 
     def solve(
         self, measure: Measure, pick: Callable[[Any], Labelled], total: Array, score: Array, careful: bool
@@ -81,14 +82,14 @@ class LogisticFit:
 
         def loss(beta: Array) -> Array:
             def summand(atoms: Atoms) -> Array:
-                return atoms.total(atoms.weights * softplus(-atoms.linear(pick(atoms.features).signed, beta)))
+                return atoms.total(atoms.weights * softplus(-pin(atoms.linear(pick(atoms.features).signed, beta))))
 
             return measure.integrate(summand) / total + ridge * jnp.sum(beta**2, axis=0) / 2
 
         def propose(beta: Array) -> Step:
             def summand(atoms: Atoms) -> tuple[Array, Array]:
                 signed, products, _ = pick(atoms.features)
-                miss = jax.nn.sigmoid(-atoms.linear(signed, beta))
+                miss = pin(jax.nn.sigmoid(-atoms.linear(signed, beta)))
                 weighted = atoms.weights * miss
                 return atoms.sum(signed, weighted), atoms.gram(signed, products, weighted * (1 - miss))
 

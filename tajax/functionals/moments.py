@@ -20,6 +20,7 @@ from tajax.functionals.interface import (
     solution,
 )
 from tajax.numerics.atoms import Columns
+from tajax.numerics.fusion import joined, stacked
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status, failing
 
@@ -39,7 +40,7 @@ class Standardiser:
 
     def __call__(self, columns: Columns, dtype: Any) -> Array:
         scaled = [(columns[name] - self.centre[j]) * (1 / self.scale[j]) for j, name in enumerate(self.columns)]
-        return jnp.stack([values.astype(dtype) for values in scaled])
+        return stacked(values.astype(dtype) for values in scaled)
 
     def restore(self, means: Array) -> Array:
         return self.centre[:, None] + self.scale[:, None] * means
@@ -111,12 +112,12 @@ class MeanVarianceEstimator(MomentEstimator):
 
     def moment_terms(self, columns: Columns, dtype: Any) -> Array:
         z = self.standardise(columns, dtype)
-        return jnp.concatenate([z, z * z])
+        return joined([z, z * z])
 
     def from_moments(self, moments: Array, careful: bool) -> Solution:
         variance, status = central_second(moments[0], moments[1], careful)
         mean = self.standardise.restore(moments[:1])[0]
-        return solution(jnp.stack([mean, self.standardise.scale[0] ** 2 * variance]), status)
+        return solution(stacked([mean, self.standardise.scale[0] ** 2 * variance]), status)
 
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         low, high = of_column(self.standardise.columns[0])

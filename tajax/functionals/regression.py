@@ -17,7 +17,8 @@ from tajax.functionals.interface import Estimator, Functional, MomentEstimator, 
 from tajax.functionals.logistic import Labelled, LogisticFit
 from tajax.functionals.terms import Terms, binary_response, check_binary_atoms, regression_roles
 from tajax.numerics.atoms import Atoms, Columns, Measure
-from tajax.numerics.linalg import pair_products
+from tajax.numerics.fusion import joined, pin
+from tajax.numerics.linalg import combine, pair_products
 from tajax.numerics.runtime import pytree, static
 
 RIDGE = 1e-8
@@ -53,7 +54,7 @@ class Regression(Functional):
         return terms
 
     def roles(self, table: Table) -> Roles:
-        return regression_roles(self.response, self.terms(table, table)(table.columns, np), self.parsed.covariates)
+        return regression_roles(self.response, self.terms(table, table).matrix(table), self.parsed.covariates)
 
 
 @pytree
@@ -83,11 +84,11 @@ class LinearEstimator(RegressionEstimator, MomentEstimator):
     def _terms_and_residual(self, columns: Columns, dtype: Any) -> tuple[Array, Array]:
         x = self.terms(columns)
         y = (self.response.evaluate(columns, jnp) - self.centre) / self.scale
-        return x.astype(dtype), (y - jnp.sum(x * self.fitted[:, None, None], axis=0)).astype(dtype)
+        return pin((x.astype(dtype), (y - combine(x, self.fitted)).astype(dtype)))
 
     def moment_terms(self, columns: Columns, dtype: Any) -> Array:
         x, residual = self._terms_and_residual(columns, dtype)
-        return jnp.concatenate([x * residual, pair_products(x)])
+        return joined([x * residual, pair_products(x)])
 
     def from_moments(self, moments: Array, careful: bool) -> Solution:
         score, gram = moments[: len(self.terms)], moments[len(self.terms) :]
@@ -115,7 +116,7 @@ class LinearRegression(Regression):
         expression, label = self.response.expression, self.response.label
         centre = centre_and_spread(reference.evaluate(expression, label), reference.shares)[0]
         centre *= terms.design.has_intercept
-        x, y = terms(table.columns, np), table.evaluate(expression, label) - centre
+        x, y = terms.matrix(table), table.evaluate(expression, label) - centre
         fitted = least_squares.fit_rows(x, y, table.shares)
         scale = least_squares.residual_scale(y - fitted @ x, y)
         coded = expression.with_codes(table.levels)
@@ -135,7 +136,7 @@ class LogisticEstimator(RegressionEstimator):
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         def summand(atoms: Atoms) -> Array:
             score = atoms.features.score
-            return atoms.sum(jnp.concatenate([jnp.ones_like(score[:1]), score]), atoms.weights)
+            return atoms.sum(joined([jnp.ones_like(score[:1]), score]), atoms.weights)
 
         sums = measure.integrate(summand)
         beta, status = self.fit.solve(measure, lambda features: features, sums[0], sums[1:] / sums[0], careful)
@@ -161,7 +162,7 @@ class LogisticRegression(Regression):
     def bind(self, table: Table, reference: Table) -> LogisticEstimator:
         terms = self.terms(table, reference)
         labels = binary_response(self.response, table, "response")
-        fit = LogisticFit.of(terms(table.columns, np), labels, table.shares, self.ridge, table.observations)
+        fit = LogisticFit.of(terms.matrix(table), labels, table.shares, self.ridge, table.observations)
         if fit.is_separated:
             raise TajaxError(
                 f"The terms separate {self.response.label} perfectly, in all rows or in some level, so the "

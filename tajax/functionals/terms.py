@@ -15,6 +15,8 @@ from tajax.data.table import Table, centre_and_spread, is_binary
 from tajax.errors import TajaxError, listed
 from tajax.functionals.interface import Roles
 from tajax.numerics.atoms import Columns
+from tajax.numerics.fusion import pin, stacked
+from tajax.numerics.linalg import combine
 from tajax.numerics.runtime import pytree, static
 
 _COLLINEAR = 1e-7  # the share of a term's spread that the earlier terms leave unexplained
@@ -46,7 +48,7 @@ class Terms:
     @classmethod
     def of(cls, formula: Formula, reference: Table) -> "Terms":
         design = formula.design(reference)
-        matrix = design.matrix(reference.columns, np)
+        matrix = design.matrix(reference.columns)
         centre = np.zeros(len(matrix))
         if design.has_intercept:
             centre[1:] = [centre_and_spread(term, reference.shares)[0] for term in matrix[1:]]
@@ -56,12 +58,16 @@ class Terms:
     def __len__(self) -> int:
         return len(self.design.names)
 
-    def __call__(self, columns: Columns, xp: Any = jnp) -> Any:
-        matrix = self.design.matrix(columns, xp)
-        centred = matrix - self.centre.reshape(-1, *(1,) * (matrix.ndim - 1))
-        if xp is jnp and len(self) <= 4:
-            return jnp.stack([sum(self.whiten[i, j] * centred[j] for j in range(i + 1)) for i in range(len(self))])
-        return xp.tensordot(self.whiten, centred, axes=1)
+    def __call__(self, columns: Columns) -> Array:
+        """(terms, ...) inside a kernel."""
+        centred = [values - self.centre[j] for j, values in enumerate(self.design.values(columns, jnp))]
+        if len(self) <= 4:
+            return stacked(combine(centred[: i + 1], self.whiten[i]) for i in range(len(self)))
+        return pin(jnp.tensordot(self.whiten, stacked(centred), axes=1))
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """(terms, rows) on the host."""
+        return self.whiten @ (self.design.matrix(table.columns) - self.centre[:, None])
 
     def coefficients(self, whitened: Array, offset: Any = 0.0) -> Array:
         """Coefficients (terms, draws) of the terms as the user wrote them. `offset` joins the intercept."""
@@ -71,7 +77,7 @@ class Terms:
     def check_rows(self, table: Table, rows: Any = slice(None), among: str = "") -> None:
         """Refuse rows that cannot determine every coefficient."""
         self.check_atoms(table.columns, "The data have")
-        matrix = self.design.matrix(table.columns, np) - self.centre[:, None]
+        matrix = self.design.matrix(table.columns) - self.centre[:, None]
         _triangle(matrix[:, rows], table.shares[rows], self.design.names, among)
 
     def check_atoms(self, atoms: Columns, subject: str = "The base gives") -> None:
@@ -83,7 +89,7 @@ class Terms:
                         f"{subject} the value {strange[0]:g} for the factor {label}, whose levels are "
                         f"{listed([f'{level:g}' for level in levels])}. Use a base with just those values."
                     )
-            undefined = ~np.isfinite(self.design.matrix(atoms, np))
+            undefined = ~np.isfinite(self.design.matrix(atoms))
         # A grid can round a rare atom onto the edge of a term's domain. Those draws fail and are counted.
         for j in np.flatnonzero(undefined.mean(axis=1) > 1e-3):
             raise TajaxError(

@@ -11,6 +11,7 @@ from tajax.functionals.interface import Estimator, Solution
 from tajax.numerics import random
 from tajax.numerics.atoms import Columns, SharedRows
 from tajax.numerics.blocking import Blocking
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
 from tajax.numerics.status import Status
 from tajax.proposals.interface import RandomMeasure
@@ -36,7 +37,7 @@ def solve_draws(
         shared, own = (functools.partial(estimator.features, dtype=dtype, shared=flag) for flag in (True, False))
         rows = SharedRows.of(columns, shared, blocking.tile) if columns else None
         return lambda places: estimator.evaluate(
-            process.block(random.word(state, first + places), rows, own, dtype), careful
+            process.block(pin(random.word(state, first + places)), rows, own, dtype), careful
         )
 
     two_attempts = bool(columns) and estimator.quick_dtype is not None

@@ -12,12 +12,16 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from tajax.numerics.linalg import pair_products
+from tajax.numerics.fusion import pin
+from tajax.numerics.linalg import combine, pair_products
 
 Columns = Mapping[str, Any]
-_FUSE_UP_TO = 4  # with this few terms, multiply-adds that fuse with their neighbours beat a matrix product
+# Up to these sizes, plain multiply-adds beat a matrix product.
+_FEW_TERMS = 4
+_FEW_ATOMS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,27 +40,30 @@ class Atoms:
         """Σ weights·x over the atoms: (k, atoms, ·) to (k, draws)."""
         if x.shape[-1] == 1:
             return x[..., 0] @ weights
-        return self.total(x * weights)
+        return self.total(x * pin(weights))
 
     def total(self, values: Array) -> Array:
         """Σ values over the atoms: (..., atoms, draws) to (..., draws)."""
-        return jnp.ones(values.shape[-2], values.dtype) @ values
+        *outer, atoms, _ = values.shape
+        if atoms <= _FEW_ATOMS:
+            return pin(jnp.sum(values, axis=-2))
+        return (jnp.ones((*outer, 1, atoms), values.dtype) @ pin(values))[..., 0, :]
 
     def linear(self, x: Array, coefficients: Array) -> Array:
         """x·coefficients for each atom: (p, atoms, ·) and (p, draws) to (atoms, draws)."""
-        if len(x) <= _FUSE_UP_TO:
-            return functools.reduce(operator.add, (x[j] * coefficients[j] for j in range(len(x))))
-        if self.shared:
+        if self.shared and len(x) > _FEW_TERMS:
             return x[..., 0].T @ coefficients
-        return jnp.sum(x * coefficients[:, None], axis=0)
+        return combine(x, pin(coefficients))
 
     def gram(self, x: Array, products: Array | None, weights: Array) -> Array:
         """Σ weights·x xᵀ, packed like `pair_products`. Shared atoms bring those `products` ready-made."""
         if products is not None:
             return self.sum(products, weights)
-        if len(x) <= _FUSE_UP_TO:
+        if len(x) <= _FEW_TERMS:
             return self.sum(pair_products(x), weights)
-        return jnp.einsum("iad,jad->ijd", x * weights, x)[jnp.tril_indices(len(x))]
+        by_draw = pin(x.transpose(2, 0, 1))
+        square = jnp.einsum("dia,dja->dij", pin(by_draw * pin(weights).T[:, None]), by_draw)
+        return pin(pin(square).transpose(1, 2, 0))[np.tril_indices(len(x))]
 
 
 class RowWeights(Protocol):
@@ -86,7 +93,7 @@ class SharedRows:
         count = len(next(iter(columns.values())))
         tiles = -(-count // max_tile)
         features = featurise({name: x[:, None] for name, x in columns.items()}) if tiles == 1 else None
-        return cls(columns, -(-count // tiles), featurise, features)
+        return cls(columns, -(-count // tiles), featurise, pin(features))
 
     @property
     def count(self) -> int:
@@ -108,7 +115,7 @@ class Measure:
         features = self.rows.features
         if features is None:
             features = self.rows.featurise({name: x[:, None] for name, x in self.rows.columns.items()})
-        return Atoms(features, self.row_weights.of_rows(0, self.rows.count), shared=True)
+        return Atoms(features, pin(self.row_weights.of_rows(0, self.rows.count)), shared=True)
 
     def __post_init__(self) -> None:
         if self.rows is not None and self.rows.features is not None:
@@ -134,7 +141,7 @@ class Measure:
             first = index * rows.tile
             picked = (first + jnp.arange(rows.tile))[:, None]
             features = rows.featurise({name: x.at[picked].get(mode="clip") for name, x in rows.columns.items()})
-            return summand(Atoms(features, row_weights.of_rows(first, rows.tile), shared=True))
+            return summand(Atoms(pin(features), pin(row_weights.of_rows(first, rows.tile)), shared=True))
 
         # Tiles are added in float64, so rounding does not grow with the number of rows.
         shapes = jax.eval_shape(of_tile, 0)

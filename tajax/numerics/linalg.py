@@ -1,16 +1,32 @@
 """Many small linear systems at once, with the batch on the last axis so that it fills the vector lanes."""
 
+import functools
+import operator
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tajax.numerics.fusion import joined, pin
+
 _UNROLL_UP_TO = 3
+_FUSE_UP_TO = 8
 
 
 def pair_products(x: Array) -> Array:
     """x[i]·x[j] for i ≥ j along the first axis: the distinct entries of an outer product."""
-    first, second = np.tril_indices(len(x))
-    return x[first] * x[second]
+    if x.shape[-1] == 1:  # shared atoms, done once for all blocks: one operation compiles faster
+        first, second = np.tril_indices(len(x))
+        return pin(x[first] * x[second])
+    return joined(x[i] * x[: i + 1] for i in range(len(x)))
+
+
+def combine(x: Any, coefficients: Any) -> Array:
+    """Σ x[j]·coefficients[j], as multiply-adds that fuse with their neighbours."""
+    if len(x) > _FUSE_UP_TO:
+        return jnp.sum(x * jnp.expand_dims(coefficients, tuple(range(1, 1 + x.ndim - coefficients.ndim))), axis=0)
+    return functools.reduce(operator.add, (x[j] * coefficients[j] for j in range(len(x))))
 
 
 def symmetric(packed: Array) -> Array:
@@ -18,14 +34,12 @@ def symmetric(packed: Array) -> Array:
     size = int(np.sqrt(2 * len(packed)))
     index = np.zeros((size, size), int)
     index[np.tril_indices(size)] = np.arange(len(packed))
-    return packed[np.maximum(index, index.T)]
+    return pin(pin(packed)[np.maximum(index, index.T)])
 
 
 def apply(matrix: Array, vector: Array) -> Array:
     """(p, q, batch) times (q, batch)."""
-    if len(vector) <= 2 * _UNROLL_UP_TO:
-        return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
-    return jnp.sum(matrix * vector, axis=1)
+    return pin(combine(matrix.swapaxes(0, 1), pin(vector)))
 
 
 def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
@@ -34,15 +48,14 @@ def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
     Also returns the largest variance inflation factor, which tells how many digits the inverse has lost.
     """
     size = len(gram)
-    matrix = gram + ridge * np.eye(size, dtype=gram.dtype)[:, :, None]
+    matrix = pin(gram + ridge * np.eye(size, dtype=gram.dtype)[:, :, None])
     rows = jnp.arange(size)[:, None]
 
     def sweep(k: Array | int, a: Array) -> Array:
         # No true pivot is below the ridge, but rounding can push one there.
-        reciprocal = 1 / jnp.maximum(a[k, k], ridge)
-        column = jnp.where(rows == k, -1, a[k])
-        rest = jnp.where((rows == k)[:, None] | (rows == k), 0, a)
-        return rest - column[:, None] * (column * reciprocal)
+        column = pin(jnp.where(rows == k, -1, a[k]))
+        scaled, kept = pin((column / jnp.maximum(a[k, k], ridge), (rows != k).astype(a.dtype)))
+        return pin(a * (kept[:, None] * kept) - column[:, None] * scaled)
 
     swept = matrix
     if size <= _UNROLL_UP_TO:

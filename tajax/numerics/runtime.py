@@ -15,12 +15,15 @@ import numpy as np
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Our blocks are too small for XLA to gain by splitting one operation over cores, so whole blocks go to
-# threads instead. XLA also keeps to 256-bit vectors unless asked.
 _CPU_OPTIONS: dict[str, Any] = {
+    # XLA keeps to 256-bit vectors unless asked.
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Our blocks are too small to gain from splitting one operation over cores, so whole blocks go to threads.
+    # The second pass would remove the barriers that `pin` sets.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
+    # The YNNPACK library is quick at our matrix products, and slow at our sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _thread = threading.local()
 

@@ -14,6 +14,7 @@ from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, number_between, unknown, warn
 from tajax.numerics import models, random
 from tajax.numerics.atoms import Atoms, Columns, Measure, SharedRows
+from tajax.numerics.fusion import joined, pin
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.bootstrap import GammaWeights
 from tajax.proposals.interface import Base, RandomMeasure
@@ -73,7 +74,7 @@ class DirichletProcess:
 def to_grid(values: Any, width: Any, xp: Any) -> Any:
     # A grid finer than float64's own changes nothing, and dividing by it could overflow.
     coarse = width > xp.abs(values) * 2.0**-52
-    return xp.where(coarse, xp.round(values / xp.where(coarse, width, 1)) * width, values)
+    return xp.where(coarse, xp.round(xp.where(coarse, values, 0) * (1 / xp.where(width > 0, width, 1))) * width, values)
 
 
 def round_table(table: Table, grid: Mapping[str, float]) -> Table:
@@ -100,8 +101,8 @@ def stick_shares(exponentials: Array, concentration: Any) -> Array:
         running = np.tri(count + 1, count, -1, exponentials.dtype) @ exponentials
     else:
         running = lax.associative_scan(jnp.add, jnp.pad(exponentials, ((1, 0), (0, 0))))
-    remaining = jnp.exp(-running / jnp.asarray(concentration, exponentials.dtype))
-    return jnp.maximum(remaining - jnp.pad(remaining[1:], ((0, 1), (0, 0))), 0)
+    remaining = pin(jnp.exp(running * (-1 / concentration).astype(exponentials.dtype)))
+    return joined([jnp.maximum(remaining[:-1] - remaining[1:], 0), remaining[-1:]])
 
 
 @pytree
@@ -128,18 +129,20 @@ class StickBreaking(RandomMeasure):
         return dataclasses.replace(self, counts=counts, sticks=max(sticks, 2))
 
     def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        return {name: to_grid(x, self.grid[name], jnp) for name, x in self.base.atoms(normals, states).items()}
+        drawn = pin(self.base.atoms(normals, states))
+        return pin({name: to_grid(values, self.grid[name], jnp) for name, values in drawn.items()})
 
     def fresh_atoms(self, states: Array) -> dict[str, Array]:
-        normals = random.normal(random.words(states, self.base.width))
+        states = pin(states)
+        normals = pin(random.normal(random.words(states, self.base.width)))
         return self.atoms(normals.astype(jnp.float64), states)
 
     def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
-        columns = self.fresh_atoms(random.words(random.branch(states, "atoms"), self.sticks))
-        breaks = random.exponential(random.words(random.branch(states, "sticks"), self.sticks - 1))
+        columns = self.fresh_atoms(random.words(pin(random.branch(states, "atoms")), self.sticks))
+        breaks = random.exponential(random.words(pin(random.branch(states, "sticks")), self.sticks - 1))
         shares = stick_shares(breaks.astype(dtype), self.concentration)
         if rows is None:
-            return Measure(len(states), None, None, Atoms(featurise(columns), shares, shared=False))
+            return Measure(len(states), None, None, Atoms(*pin((featurise(columns), shares)), shared=False))
         mass = random.gamma(random.branch(states, "mass"), self.concentration).astype(dtype)
-        own = Atoms(featurise(columns), shares * mass, shared=False)
+        own = Atoms(*pin((featurise(columns), shares * pin(mass))), shared=False)
         return Measure(len(states), rows, GammaWeights(states, rows.count, self.counts, dtype), own)

@@ -11,6 +11,7 @@ from jax.scipy import stats
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.numerics import random
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.interface import Base
 
@@ -59,10 +60,10 @@ class ScaledBase(Base):
         count = self.centres.shape[1]
         chance = random.uniform(random.branch(states, "centre"))
         picked = (chance * count).astype(int) if self.cumulative is None else jnp.searchsorted(self.cumulative, chance)
-        tosses = random.branch(states, "coins")
+        picked, tosses = pin((picked, random.branch(states, "coins")))
         atoms = {}
         for index, name in enumerate(self.columns):
-            centre = self.centres[index, 0] if count == 1 else self.centres[index].at[picked].get(mode="clip")
+            centre = self.centres[index, 0] if count == 1 else pin(self.centres[index].at[picked].get(mode="clip"))
             noise = sum(self.noise[index, j] * normals[j] for j in range(self.width))
             value = centre + noise
             if count > 1:
