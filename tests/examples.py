@@ -1,0 +1,93 @@
+"""One small data set, and every kind of functional on it with an independent way to compute it from weights."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import statsmodels.api as sm
+from scipy import optimize
+from scipy.special import expit
+
+from tajax import functionals as fn
+from tajax.methods.analysis import read_data
+from tajax.methods.model import Model
+from tajax.proposals.dirichlet import DirichletProcess
+
+ROOT = Path(__file__).parent.parent
+
+
+def make_data(seed=0, rows=120):
+    generator = np.random.default_rng(seed)
+    x = generator.normal(50, 10, rows)
+    a = (generator.random(rows) < expit((x - 50) / 15)).astype(float)
+    y = 0.3 * (x - 50) + 2 * a + generator.normal(0, 2, rows)
+    return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan)}
+
+
+def model_of(data, functional, proposal=None):
+    return Model.of(functional, proposal or DirichletProcess(), read_data(data, functional))
+
+
+def linear(y, x, w):
+    return sm.WLS(y, sm.add_constant(x), weights=w).fit().params
+
+
+def logistic(y, x, w):
+    return sm.GLM(y, sm.add_constant(x), sm.families.Binomial(), var_weights=w).fit(tol=1e-12).params
+
+
+def arm_mean(y, x, member, w):
+    beta, psi = linear(y[member], x[member], w[member]), logistic(member.astype(float), x, w)
+    fitted, chance = beta[0] + beta[1] * x, expit(psi[0] + psi[1] * x)
+    return np.average(fitted + np.where(member, y - fitted, 0) / chance, weights=w)
+
+
+def logistic_score(row, theta):
+    x = jnp.array([1.0, row["x"]])
+    return x * (row["a"] - jax.nn.sigmoid(x @ theta["beta"]))
+
+
+def log_cosh_centre(data, w):
+    return [optimize.brentq(lambda t: w @ np.tanh(data["y"] - t), -50, 50, xtol=1e-13)]
+
+
+@dataclasses.dataclass
+class Example:
+    functional: object
+    reference: Callable  # (columns, weights) to θ
+
+
+EXAMPLES = {
+    "mean": Example(fn.Mean(["y", "x"]), lambda d, w: [np.average(d[name], weights=w) for name in "yx"]),
+    "mean_variance": Example(
+        fn.MeanVariance("y"), lambda d, w: [np.average(d["y"], weights=w), np.cov(d["y"], aweights=w, ddof=0)]
+    ),
+    "quantile": Example(
+        fn.Quantile("y", 0.31), lambda d, w: [np.quantile(d["y"], 0.31, weights=w, method="inverted_cdf")]
+    ),
+    "linear_regression": Example(fn.LinearRegression("y ~ x"), lambda d, w: linear(d["y"], d["x"], w)),
+    "logistic_regression": Example(fn.LogisticRegression("a ~ x"), lambda d, w: logistic(d["a"], d["x"], w)),
+    "aipw_mean": Example(
+        fn.AIPWMean("gappy ~ x", "~ x"), lambda d, w: [arm_mean(d["gappy"], d["x"], ~np.isnan(d["gappy"]), w)]
+    ),
+    "ate": Example(
+        fn.AverageTreatmentEffect("y ~ x", "a ~ x"),
+        lambda d, w: [arm_mean(d["y"], d["x"], d["a"] == 1, w) - arm_mean(d["y"], d["x"], d["a"] == 0, w)],
+    ),
+    "estimating_equation": Example(
+        fn.EstimatingEquation(logistic_score, {"beta": np.zeros(2)}), lambda d, w: logistic(d["a"], d["x"], w)
+    ),
+    "loss_minimizer": Example(
+        fn.LossMinimizer(
+            lambda row, theta: jnp.logaddexp(row["y"] - theta["centre"], theta["centre"] - row["y"]), {"centre": 9.0}
+        ),
+        log_cosh_centre,
+    ),
+    "statistic": Example(
+        fn.Statistic(lambda atoms, w: w @ jnp.abs(atoms["y"] - w @ atoms["y"]), "deviation"),
+        lambda d, w: [np.average(np.abs(d["y"] - np.average(d["y"], weights=w)), weights=w)],
+    ),
+}

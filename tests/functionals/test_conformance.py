@@ -1,0 +1,63 @@
+"""What every functional must do. A new one joins by an entry in tests/examples.py."""
+
+import dataclasses
+import json
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import tajax
+from tajax import functionals as fn
+from tajax.numerics import random
+from tajax.numerics.atoms import SharedRows
+from tajax.numerics.runtime import Kernel
+from tests.examples import EXAMPLES, make_data, model_of
+
+pytestmark = pytest.mark.parametrize("kind", EXAMPLES)
+DATA = make_data()
+
+
+def test_plug_in_matches_an_independent_library(kind):
+    example = EXAMPLES[kind]
+    assert {getattr(fn, name).kind for name in fn.__all__} <= EXAMPLES.keys()
+    ours = tajax.plug_in(DATA, example.functional)
+    np.testing.assert_allclose(list(ours.values()), example.reference(DATA, np.ones(120)), rtol=2e-6)
+
+
+@Kernel
+def explicit_measures(process, columns, state):
+    measure = process.block(random.word(state, np.arange(6)), SharedRows.of(columns, dict, 4096), dict, np.float64)
+    return [(part.features, part.weights) for part in measure.parts()]
+
+
+def test_posterior_draws_match_it_on_the_same_weights(kind):
+    model = model_of(DATA, EXAMPLES[kind].functional)
+    if not model.estimator.reads_row_weights:
+        pytest.skip("its draws use no weights, and are checked against their closed form instead")
+    stream = model.posterior_stream(model.reference, model.estimator, seed=0)
+    theta = stream.take(500)
+    (rows, row_weights), (own, own_weights) = explicit_measures(*stream.arguments[1:])
+    for draw in range(6):
+        atoms = {name: np.concatenate([rows[name][:, 0], own[name][:, draw]]) for name in rows}
+        expected = EXAMPLES[kind].reference(atoms, np.concatenate([row_weights[:, draw], own_weights[:, draw]]))
+        assert np.all(np.abs(theta[:, draw] - expected) < 2e-3 * theta.std(axis=1))
+
+
+def test_a_prior_works_with_the_default_proposal_and_a_second_fit_compiles_nothing(kind, compilations):
+    def run(seed):
+        data, functional = make_data(seed), dataclasses.replace(EXAMPLES[kind].functional)
+        plain = tajax.fit(data, functional, draws=2000, seed=seed)
+        name = list(plain.draws)[-1]
+        centre, spread = plain.mean()[name], plain.sd()[name]
+        posterior = tajax.fit(data, functional, {name: dist.Normal(centre + spread, spread)}, draws=2000, seed=seed)
+        # Two normals of equal width meet halfway. The rest allows for skew and for q's own slope.
+        assert 0.25 < (posterior.mean()[name] - centre) / spread < 0.75
+        assert 0.55 < posterior.sd()[name] / spread < 0.9
+        assert posterior.failed_solves == 0
+        assert json.loads(json.dumps(posterior.to_dict()))["settings"]["functional"]["kind"] == functional.kind
+
+    run(0)
+    with compilations() as compiled:
+        run(1)
+    assert not compiled
