@@ -13,11 +13,21 @@ if TYPE_CHECKING:
     from tajax import functionals
     from tajax.data.files import DataFile
     from tajax.methods.bootstrap import bayesian_bootstrap, plug_in
+    from tajax.methods.empirical_likelihood import empirical_likelihood
     from tajax.methods.fit import fit
+    from tajax.methods.general_bayes import general_bayes
     from tajax.proposals.dirichlet import DirichletProcess
     from tajax.results.posterior import Posterior, load
+    from tajax.studies.result import load_study
+    from tajax.studies.runner import study
+    from tajax.studies.scenarios import Scenario
 
 _MODULES = {
+    "Scenario": "studies.scenarios",
+    "empirical_likelihood": "methods.empirical_likelihood",
+    "general_bayes": "methods.general_bayes",
+    "load_study": "studies.result",
+    "study": "studies.runner",
     "DataFile": "data.files",
     "DirichletProcess": "proposals.dirichlet",
     "Posterior": "results.posterior",
@@ -31,14 +41,19 @@ __all__ = [
     "DataFile",
     "DirichletProcess",
     "Posterior",
+    "Scenario",
     "TajaxError",
     "TajaxWarning",
     "__version__",
     "bayesian_bootstrap",
+    "empirical_likelihood",
     "fit",
     "functionals",
+    "general_bayes",
     "load",
+    "load_study",
     "plug_in",
+    "study",
 ]
 
 

@@ -135,6 +135,24 @@ def fit(
     _analyse(validated(Analysis, settings | {"functional": {"kind": functional, **options}}), Path(), out, json)
 
 
+@app.command
+def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bool = False) -> None:
+    """Run the simulation study that a TOML file describes, or resume it.
+
+    Args:
+        config: The config.
+        out: A folder for metrics.csv, the other results and the checkpoint.
+        scheduler: The address of a Dask scheduler, to run on its workers.
+        quiet: Show no progress.
+    """
+    from tajax.config.study import read_study
+
+    settings = read_study(config)
+    _check_writable(out)
+    _keep_compiled_kernels()
+    print(settings.run(out=out, client=scheduler, progress=not quiet))
+
+
 def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
     pairs = {}
     for item in items:

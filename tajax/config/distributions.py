@@ -71,6 +71,13 @@ class TextModel:
 
 def parse_distributions(given: Mapping[str, str], role: str) -> dict[str, Any] | TextModel:
     """A mapping of distributions if they are independent, and a model if not."""
+    model = parse_model(given, role)
+    if any(map(_references, model.calls.values())):
+        return model
+    return {name: _build(call, model.texts[name], {}) for name, call in model.calls.items()}
+
+
+def parse_model(given: Mapping[str, str], role: str) -> TextModel:
     texts = {normal_name(name): text for name, text in given.items()}
     calls = {name: parse_call(text, '"Normal(0, 5)"') for name, text in texts.items()}
     for name, call in calls.items():
@@ -83,8 +90,6 @@ def parse_distributions(given: Mapping[str, str], role: str) -> dict[str, Any] |
                     f"{unknown('name', reference, calls)}"
                 )
     graph = {name: _references(call) for name, call in calls.items()}
-    if not any(graph.values()):
-        return {name: _build(call, texts[name], {}) for name, call in calls.items()}
     try:
         return TextModel(texts, {name: calls[name] for name in graphlib.TopologicalSorter(graph).static_order()})
     except graphlib.CycleError as cycle:

@@ -36,7 +36,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return proven
 
 
-def choose_decimal(name: str, cells: Sequence[str], likely: str | None) -> str:
+def choose_decimal(name: str, cells: Sequence[str], likely: str | None, is_proven: bool) -> str:
     """The decimal mark of one column. `likely` is what the rest of its file suggests, if anything."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
     if likely == "." and not any("," in cell for cell in marked):
@@ -50,7 +50,7 @@ def choose_decimal(name: str, cells: Sequence[str], likely: str | None) -> str:
     if proven:
         return proven.pop()
     doubtful = [cell for cell in marked if _NUMBER["."].fullmatch(cell)]
-    if doubtful and likely is None:
+    if doubtful and (likely is None or not is_proven):
         raise TajaxError(
             f"In column {name!r}, {doubtful[0]!r} could have a decimal mark or a thousands separator. "
             'Set decimal="." or decimal=",".'

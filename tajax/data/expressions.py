@@ -14,10 +14,9 @@ from typing import Any
 from tajax.data import limits
 from tajax.errors import TajaxError, unknown
 
-_FUNCTIONS = {
-    "I": 1, "abs": 1, "cos": 1, "exp": 1, "expm1": 1, "floor": 1, "log": 1, "log10": 1, "log1p": 1, "log2": 1,
-    "sin": 1, "sqrt": 1, "tanh": 1, "maximum": 2, "minimum": 2, "where": 3,
-}  # fmt: skip
+_FUNCTIONS = dict.fromkeys(
+    ("I", "abs", "cos", "exp", "expit", "expm1", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt", "tanh"), 1
+) | {"maximum": 2, "minimum": 2, "where": 3}
 _OPERATORS = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
     ast.USub: "negative", ast.UAdd: "positive", ast.BitAnd: "logical_and", ast.BitOr: "logical_or",
@@ -75,6 +74,8 @@ class Expression:
         if self.operation == "number":
             return xp.asarray(self.value, dtype=float)
         operands = [operand.evaluate(values, xp) for operand in self.operands]
+        if self.operation == "expit":
+            return (1 + xp.tanh(operands[0] / 2)) / 2
         if self.operation == "list":
             return xp.stack(operands)
         if self.operation == "power" and self.operands[1].value in range(9):

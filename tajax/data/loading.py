@@ -77,7 +77,7 @@ def _convert(name: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, tuple[s
     items = [cell if isinstance(cell, numbers.Real | np.bool_ | decimal.Decimal) else tidy(cell) for cell in distinct]
     present = [index for index, item in enumerate(items) if _label(item).lower() not in absent]
     texts = [item for index in present if isinstance(item := items[index], str)]
-    mark = cells.decimal or choose_decimal(name, texts, cells.likely_decimal)
+    mark = cells.decimal or choose_decimal(name, texts, cells.likely_decimal, cells.decimal_is_proven)
     parsed = {index: to_number(items[index], mark) for index in present}
     words = [index for index in present if parsed[index] is None]
     lookup = np.full(len(items) + 1, np.nan)

@@ -51,6 +51,7 @@ class SheetSource(Source):
         self.names = [tidy(cell) for cell in top[self.header_index]]
         body = top[self.header_index + 1 :]
         marks = decimal_marks(tidy(cell) for row in body for cell in row[:200] if isinstance(cell, str))
+        self.decimal_is_proven = len(marks) == 1
         self.likely_decimal = usual_decimal if not marks else marks.pop() if len(marks) == 1 else None
 
     def read(self, names: Sequence[str]) -> Cells:
@@ -87,5 +88,6 @@ class SheetSource(Source):
             position_word=self.position_word,
             decimal=self.decimal,
             likely_decimal=self.likely_decimal,
+            decimal_is_proven=self.decimal_is_proven,
             missing_values=self.missing_values,
         )

@@ -22,6 +22,7 @@ class Cells:
     position_word: str = "row"
     decimal: str | None = None  # as the user set it
     likely_decimal: str | None = "."
+    decimal_is_proven: bool = False  # by some cell, and not merely usual for this kind of file
     missing_values: Sequence[str] = MISSING_VALUES
 
 

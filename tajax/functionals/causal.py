@@ -13,7 +13,7 @@ from tajax.errors import TajaxError, number_between, warn
 from tajax.functionals import least_squares
 from tajax.functionals.doubly_robust import DoublyRobustEstimator
 from tajax.functionals.interface import Functional, Roles
-from tajax.functionals.logistic import LogisticFit
+from tajax.functionals.logistic import LogisticFit, scaled_ridge
 from tajax.functionals.regression import RIDGE
 from tajax.functionals.terms import Terms, binary_response, regression_roles
 
@@ -99,22 +99,34 @@ class _DoublyRobust(Functional):
         propensity_terms = outcome_terms if same_terms else Terms.of(self._propensity, reference)
         if table is not reference:
             propensity_terms.check_rows(table)
-        centre = centre_and_spread(self._outcomes(reference), reference.shares)[0]
-        centre *= outcome_terms.design.has_intercept
+        known_x, known_y, known_labels = (
+            outcome_terms.matrix(reference),
+            self._outcomes(reference),
+            self._labels(reference),
+        )
+        centre = centre_and_spread(known_y, reference.shares)[0] * outcome_terms.design.has_intercept
+        ridge = scaled_ridge(self.ridge, known_labels, reference)
         x, y = outcome_terms.matrix(table), self._outcomes(table) - centre
-        fitted, scale = [], 0.0
+        fitted, pull, scale = [], [], 0.0
         for arm, words in self.arms.items():
-            rows = labels == arm
+            rows, known = labels == arm, known_labels == arm
             outcome_terms.check_rows(table, rows, f" among the {words}")
             fitted.append(least_squares.fit_rows(x[:, rows], y[rows], table.shares[rows]))
+            pull.append(
+                least_squares.ridge_pull(
+                    fitted[-1], known_x[:, known], known_y[known] - centre, reference.shares[known], ridge
+                )
+            )
             scale = max(scale, least_squares.residual_scale(y[rows] - fitted[-1] @ x[:, rows], y[rows]))
         return DoublyRobustEstimator(
             outcome_terms,
             propensity_terms,
-            LogisticFit.of(propensity_terms.matrix(table), labels, table.shares, self.ridge, table.observations),
+            LogisticFit.of(propensity_terms.matrix(table), labels, table, ridge),
             np.float64(centre),
             np.float64(scale),
             np.array(fitted) / scale,
+            np.array(pull) / scale,
+            np.float64(self.ridge),
             np.float64(self.clip),
             self.parameter,
             self._response.expression.with_codes(table.levels),

@@ -11,7 +11,7 @@ from tajax.data.expressions import Expression
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals import least_squares
-from tajax.functionals.interface import Estimator, Solution, solution
+from tajax.functionals.interface import Equations, Estimator, Solution, solution
 from tajax.functionals.logistic import Labelled, LogisticFit
 from tajax.functionals.terms import Terms, check_binary_atoms
 from tajax.numerics.atoms import Atoms, Columns, Measure
@@ -30,7 +30,7 @@ class _Features(NamedTuple):
 
 
 @pytree
-class DoublyRobustEstimator(Estimator):
+class DoublyRobustEstimator(Estimator, Equations):
     """Σ over arms of ± E[m(x) + 1{in the arm}·(y − m(x)) / P(arm | x)], with one linear m for each arm."""
 
     iterates: ClassVar[bool] = True
@@ -40,6 +40,8 @@ class DoublyRobustEstimator(Estimator):
     centre: Any
     scale: Any
     fitted: Any  # (arms, terms), in units of `scale`
+    pull: Any
+    ridge: Any  # as the user set it
     clip: Any
     name: str = static()
     outcome: Expression = static()
@@ -56,7 +58,7 @@ class DoublyRobustEstimator(Estimator):
 
     @property
     def lightest_weight(self) -> float:
-        return min(1.0, float(self.propensity.ridge))
+        return min(1.0, float(self.ridge))
 
     def labels(self, columns: Columns, xp: Any) -> Any:
         if self.arms == (1, 0):
@@ -115,11 +117,37 @@ class DoublyRobustEstimator(Estimator):
         for index, sign in zip(range(arms), (1, -1), strict=False):
             part = slice(index * size, (index + 1) * size)
             change, solved = least_squares.correction(
-                grams[index] / total, scores[part], self.fitted[index], self.propensity.ridge, careful
+                grams[index] / total, scores[part], self.pull[index], self.propensity.ridge, careful
             )
             value += sign * jnp.sum(change * (mean_x - weighted[1:][part]), axis=0)
             status = jnp.maximum(status, solved)
         return solution((self.scale * value + self.centre * (arms == 1))[None], status, capped / total)
+
+    def equations(self) -> Equations:
+        return self
+
+    # The unknowns are θ and the changes in each arm's fit, in units of `scale`, and the propensity's coefficients.
+
+    @property
+    def start(self) -> Any:
+        return jnp.concatenate([jnp.zeros(1 + self.fitted.size), self.propensity.coefficients])
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        features = self.features(columns, float, shared=False)
+        x, beta = features.x, unknowns[1 + self.fitted.size :]
+        changes = unknowns[1 : 1 + self.fitted.size].reshape(*self.fitted.shape, -1)
+        inverse = jnp.clip(1 + jnp.exp(-combine(features.propensity.signed, beta)), 1 / (1 - self.clip), 1 / self.clip)
+        influence, normal_equations = -unknowns[0], []
+        for index, sign in zip(range(len(self.arms)), (1, -1), strict=False):
+            residual = features.members[index] * (sign * features.last_pass[0] - combine(x, changes[index]))
+            influence += sign * (combine(x, self.fitted[index][:, None] + changes[index]) + residual * inverse)
+            normal_equations.append(
+                x * residual - self.propensity.ridge * (self.pull[index][:, None] + changes[index])[:, None]
+            )
+        return joined([influence[None], *normal_equations, self.propensity.gradient(features.propensity.signed, beta)])
+
+    def theta(self, unknowns: Array) -> Array:
+        return self.scale * unknowns[:1] + self.centre * (len(self.arms) == 1)
 
     def propensities(self, table: Table) -> np.ndarray:
         return expit(self.propensity.coefficients @ self.propensity_terms.matrix(table))

@@ -11,7 +11,7 @@ from jax import Array
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError
-from tajax.functionals.interface import Bounds, Estimator, Solution, solution
+from tajax.functionals.interface import Bounds, Equations, Estimator, Solution, solution
 from tajax.numerics.atoms import Atoms, Columns, Measure, empirical_measure
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.linalg import apply, invert
@@ -84,15 +84,18 @@ class EquationEstimator(Estimator):
     def features(self, columns: Columns, dtype: Any, shared: bool) -> Columns:
         return {name: columns[name] for name in self.columns}
 
-    def equations(self, row: Columns, theta: Array) -> Array:
+    def of_row(self, row: Columns, theta: Array) -> Array:
         return jax.grad(self.function, argnums=1)(row, theta) if self.is_loss else self.function(row, theta)
+
+    def equations(self) -> Equations:
+        return UserEquations(self, smooth=True)
 
     def jacobian(self, measure: Measure, theta: Array, total: Any) -> tuple[Array, Array]:
         """The mean equations (p, draws) and their Jacobian (p, p, draws)."""
 
         def along(index: Array) -> tuple[Array, Array]:
             tangent = jnp.zeros_like(theta).at[index].set(1)
-            return jax.jvp(lambda point: expectation(measure, self.equations, point, total), (theta,), (tangent,))
+            return jax.jvp(lambda point: expectation(measure, self.of_row, point, total), (theta,), (tangent,))
 
         values, columns = jax.lax.map(along, jnp.arange(len(theta)))
         return values[0], columns.swapaxes(0, 1)
@@ -120,7 +123,7 @@ class EquationEstimator(Estimator):
 
             def accepts(point: Array, length: Array) -> Array:
                 # Deuflhard's test: the next step would be shorter. It ignores how the equations are scaled.
-                following = apply(inverse, expectation(measure, self.equations, point, total))
+                following = apply(inverse, expectation(measure, self.of_row, point, total))
                 return jnp.linalg.norm(following / scale, axis=0) <= size * jnp.where(flat, 1 + 1e-9, 1 - 1e-4 * length)
 
             return Step(direction, size < 1e-7, accepts)
@@ -138,7 +141,7 @@ class EquationEstimator(Estimator):
             # In units of a standard error, with the full-data Jacobian divided out.
             unit = scale / jnp.sqrt(self.observations)
             change, status = broyden(
-                lambda z: self.inverse_jacobian @ expectation(measure, self.equations, start + unit * z, total) / unit,
+                lambda z: self.inverse_jacobian @ expectation(measure, self.of_row, start + unit * z, total) / unit,
                 jnp.zeros((len(start), measure.draws)),
                 tolerance=2e-3,
                 max_steps=_QUICK_STEPS,
@@ -147,13 +150,40 @@ class EquationEstimator(Estimator):
         return solution(theta[np.array(self.targets)], status)
 
 
+@pytree
+class UserEquations(Equations):
+    problem: EquationEstimator
+    smooth: bool = static()
+
+    @property
+    def has_loss(self) -> bool:
+        return self.problem.is_loss
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.smooth
+
+    @property
+    def start(self) -> Any:
+        return self.problem.start
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        return over_atoms(self.problem.of_row, columns, unknowns)
+
+    def loss(self, columns: Columns, unknowns: Array) -> Array:
+        return over_atoms(self.problem.function, columns, unknowns)
+
+    def theta(self, unknowns: Array) -> Array:
+        return unknowns[np.array(self.problem.targets)]
+
+
 @Kernel
 def _solve_on_data(estimator: EquationEstimator, columns: Columns, shares: Array) -> tuple[Array, ...]:
     measure = empirical_measure(columns, shares, lambda part: part)
 
     def sandwich_scale(theta: Array, inverse: Array) -> Array:
         def summand(atoms: Atoms) -> Array:
-            influence = jnp.tensordot(inverse[..., 0], over_atoms(estimator.equations, atoms.features, theta), 1)
+            influence = jnp.tensordot(inverse[..., 0], over_atoms(estimator.of_row, atoms.features, theta), 1)
             return atoms.total(atoms.weights * influence**2)
 
         return jnp.sqrt(measure.integrate(summand))
@@ -166,7 +196,7 @@ def _solve_on_data(estimator: EquationEstimator, columns: Columns, shares: Array
 @Kernel
 def _finite_at_start(estimator: EquationEstimator, values: Array) -> Array:
     columns = dict(zip(estimator.columns, values[:, :, None], strict=True))
-    results = [over_atoms(f, columns, estimator.start[:, None]) for f in (estimator.function, estimator.equations)]
+    results = [over_atoms(f, columns, estimator.start[:, None]) for f in (estimator.function, estimator.of_row)]
     return jnp.all(jnp.concatenate([jnp.isfinite(result).reshape(-1, values.shape[1]) for result in results]), axis=0)
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError
-from tajax.functionals.equation_solver import EquationEstimator
+from tajax.functionals.equation_solver import EquationEstimator, UserEquations
 from tajax.functionals.interface import on_data
 from tajax.functionals.statistic import WholeMeasureEstimator
 from tajax.numerics.atoms import Columns
@@ -39,7 +39,7 @@ def descent_estimator(problem: EquationEstimator, optimizer: Any, steps: int, ta
         _, (path, gradients) = lax.scan(step, (first, optimizer.init(first)), length=steps)
         # At a kink the gradient never vanishes, but it averages to nothing as the steps cross back and forth.
         theta, drift = path[-averaged:].mean(axis=0), gradients[-averaged:].mean(axis=0)
-        spread = jnp.sqrt(weights @ jax.vmap(problem.equations, in_axes=(0, None))(atoms, first) ** 2)
+        spread = jnp.sqrt(weights @ jax.vmap(problem.of_row, in_axes=(0, None))(atoms, first) ** 2)
         settled = jnp.all(jnp.abs(drift) <= _TOLERANCE * spread / jnp.sqrt(problem.observations))
         return theta[np.array(targets)], failing(~settled, Status.NOT_CONVERGED)
 
@@ -58,5 +58,7 @@ def descent_estimator(problem: EquationEstimator, optimizer: Any, steps: int, ta
             "learning rate, or start nearer to the minimum."
         ) from None
     return dataclasses.replace(
-        estimator, function=lambda atoms, weights: descend(solved, problem.targets, atoms, weights)
+        estimator,
+        function=lambda atoms, weights: descend(solved, problem.targets, atoms, weights),
+        as_equations=UserEquations(dataclasses.replace(problem, start=solved), smooth=False),
     )

@@ -25,6 +25,7 @@ Bounds = tuple[float, float]
 UNBOUNDED = (-np.inf, np.inf)
 # float32 carries seven digits. A solve that loses more than three is done again in float64.
 MOST_LOST_IN_FLOAT32 = 1e3
+STABILISER = 1e-6  # a ridge up to this size is there to keep θ defined, not to shrink it
 
 
 class Solution(NamedTuple):
@@ -38,6 +39,38 @@ def solution(theta: Array, status: Any = Status.OK.value, clipped: Any = 0) -> S
     broken = (status == Status.OK.value) & ~jnp.all(jnp.isfinite(theta), axis=0)
     clipped = jnp.broadcast_to(clipped, broken.shape).astype(jnp.float32)
     return Solution(theta.astype(jnp.float64), failing(broken, Status.NOT_FINITE, status), clipped)
+
+
+class Equations:
+    """θ and its nuisance parameters as the root of E[g(row, unknowns)], for the methods that need that form.
+
+    Subclasses are pytrees. Columns are (rows, 1) and unknowns (p, draws), of which θ is a linear function.
+    """
+
+    @property
+    def has_loss(self) -> bool:
+        return False
+
+    @property
+    def is_smooth(self) -> bool:
+        """If not, the unknowns must be the functional's own parameters."""
+        return True
+
+    @property
+    def start(self) -> Any:
+        """The full-data solution. What enters the equations linearly may be left at 0."""
+        raise NotImplementedError
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        """g as (p, rows, draws). Where there is a loss, this is its gradient."""
+        raise NotImplementedError
+
+    def loss(self, columns: Columns, unknowns: Array) -> Array:
+        """(rows, draws)."""
+        raise NotImplementedError
+
+    def theta(self, unknowns: Array) -> Array:
+        return unknowns
 
 
 class Estimator:
@@ -83,6 +116,9 @@ class Estimator:
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         """The range of each parameter, given that of each column."""
         return [UNBOUNDED] * len(self.names)
+
+    def equations(self) -> Equations | None:
+        return None
 
     def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
         """Refuse a base whose atoms, of which these are a sample, make no sense to this functional."""

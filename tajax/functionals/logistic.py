@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from tajax.functionals.interface import MOST_LOST_IN_FLOAT32
+from tajax.data.table import Table
+from tajax.functionals.interface import MOST_LOST_IN_FLOAT32, STABILISER
 from tajax.numerics.atoms import Atoms, Measure
 from tajax.numerics.elementary import softplus
 from tajax.numerics.fusion import pin
@@ -50,6 +51,12 @@ def fit_rows(signed: np.ndarray, shares: np.ndarray, ridge: float) -> tuple[np.n
     return beta, inverse
 
 
+def scaled_ridge(ridge: float, labels: np.ndarray, reference: Table) -> float:
+    """Rare events carry little information, so a mere stabiliser is scaled down with it."""
+    share = float(reference.shares @ labels)
+    return ridge if ridge > STABILISER else ridge * max(4 * share * (1 - share), 1 / reference.observations)
+
+
 @pytree
 class LogisticFit:
     coefficients: Any
@@ -58,15 +65,19 @@ class LogisticFit:
     observations: Any
 
     @classmethod
-    def of(
-        cls, x: np.ndarray, labels: np.ndarray, shares: np.ndarray, ridge: float, observations: int
-    ) -> "LogisticFit":
-        return cls(*fit_rows(x * (2 * labels - 1), shares, ridge), np.float64(ridge), np.float64(observations))
+    def of(cls, x: np.ndarray, labels: np.ndarray, table: Table, ridge: float) -> "LogisticFit":
+        return cls(
+            *fit_rows(x * (2 * labels - 1), table.shares, ridge), np.float64(ridge), np.float64(table.observations)
+        )
 
     @property
     def is_separated(self) -> bool:
         """Whether only the ridge keeps some coefficient finite, in which case it rules the curvature there."""
-        return bool(self.ridge * np.linalg.eigvalsh(self.inverse_hessian)[-1] > 0.02 and self.ridge < 1e-5)
+        return bool(self.ridge * np.linalg.eigvalsh(self.inverse_hessian)[-1] > 0.02 and self.ridge <= STABILISER)
+
+    def gradient(self, signed: Array, beta: Array) -> Array:
+        """Of each row's penalised loss, as (terms, rows, draws)."""
+        return self.ridge * beta[:, None] - signed * jax.nn.sigmoid(-combine(signed, beta))
 
     def features(self, x: Array, labels: Array, dtype: Any, shared: bool) -> Labelled:
         signed = pin((x * (2 * labels - 1)).astype(dtype))

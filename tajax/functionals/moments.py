@@ -13,6 +13,7 @@ from tajax.errors import TajaxError
 from tajax.functionals.interface import (
     MOST_LOST_IN_FLOAT32,
     Bounds,
+    Equations,
     Functional,
     MomentEstimator,
     Solution,
@@ -55,6 +56,48 @@ def central_second(first: Array, second: Array, careful: bool) -> tuple[Array, A
 
 
 @pytree
+class MomentEquations(Equations):
+    """The unknowns are the means of the standardised columns, then the variance of the only one, if wanted."""
+
+    standardise: Standardiser
+    with_variance: bool = static()
+
+    @property
+    def start(self) -> Any:
+        return jnp.array([0.0, 1.0]) if self.with_variance else jnp.zeros(len(self.standardise.columns))
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        z = self.standardise(columns, float)
+        deviations = z - unknowns[: len(z), None]
+        return joined([deviations, deviations**2 - unknowns[1]]) if self.with_variance else deviations
+
+    def theta(self, unknowns: Array) -> Array:
+        if not self.with_variance:
+            return self.standardise.restore(unknowns)
+        return jnp.concatenate([self.standardise.restore(unknowns[:1]), self.standardise.scale**2 * unknowns[1:]])
+
+    def powers(self, columns: Columns) -> np.ndarray:
+        """What the raw moments are the means of, as (moments, rows), on the host."""
+        scaling = self.standardise
+        z = (np.array([columns[name].ravel() for name in scaling.columns]) - scaling.centre[:, None]) / scaling.scale[
+            :, None
+        ]
+        return np.concatenate([z, z * z]) if self.with_variance else z
+
+    def raw_moments(self, unknowns: Array) -> Array:
+        return unknowns.at[1].add(unknowns[0] ** 2) if self.with_variance else unknowns
+
+    def to_units(self) -> np.ndarray:
+        """The matrix that takes differences of standardised raw moments to those of the columns as they are."""
+        centre, scale = self.standardise.centre[0], self.standardise.scale[0]
+        return (
+            np.array([[scale, 0], [2 * centre * scale, scale**2]])
+            if self.with_variance
+            else np.diag(self.standardise.scale)
+        )
+
+
+@pytree
 class MeanEstimator(MomentEstimator):
     standardise: Standardiser
     labels: tuple[str, ...] = static()
@@ -71,6 +114,9 @@ class MeanEstimator(MomentEstimator):
 
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         return [of_column(name) for name in self.standardise.columns]
+
+    def equations(self) -> Equations:
+        return MomentEquations(self.standardise, with_variance=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +168,9 @@ class MeanVarianceEstimator(MomentEstimator):
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         low, high = of_column(self.standardise.columns[0])
         return [(low, high), (0.0, (high - low) ** 2 / 4)]
+
+    def equations(self) -> Equations:
+        return MomentEquations(self.standardise, with_variance=True)
 
 
 @dataclasses.dataclass(frozen=True)

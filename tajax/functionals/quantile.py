@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from tajax.data.table import Needs, Table
 from tajax.errors import number_between
-from tajax.functionals.interface import Bounds, Estimator, Functional, Solution, column_name, solution
+from tajax.functionals.interface import Bounds, Equations, Estimator, Functional, Solution, column_name, solution
 from tajax.numerics.atoms import Atoms, Columns, Measure
 from tajax.numerics.runtime import pytree, static
 
@@ -29,11 +29,37 @@ def _first_atom_reaching(atoms: Atoms, target: Array) -> Array:
 
 
 @pytree
+class CheckLoss(Equations):
+    level: Any
+    estimate: Any
+    column: str = static()
+
+    @property
+    def has_loss(self) -> bool:
+        return True
+
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
+    @property
+    def start(self) -> Any:
+        return self.estimate[None]
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        return ((columns[self.column] <= unknowns[0]) - self.level)[None]
+
+    def loss(self, columns: Columns, unknowns: Array) -> Array:
+        return (unknowns[0] - columns[self.column]) * self.values(columns, unknowns)[0]
+
+
+@pytree
 class QuantileEstimator(Estimator):
     quick_dtype: ClassVar[Any] = None
     reads_row_weights: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     level: Any
+    estimate: Any
     column: str = static()
 
     @property
@@ -49,6 +75,9 @@ class QuantileEstimator(Estimator):
 
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         return [of_column(self.column)]
+
+    def equations(self) -> Equations:
+        return CheckLoss(self.level, self.estimate, self.column)
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         own, weights = measure.own, measure.row_weights
@@ -114,4 +143,5 @@ class Quantile(Functional):
         return table.take(np.argsort(table.columns[column_name(self.column)], kind="stable"))
 
     def bind(self, table: Table, reference: Table) -> QuantileEstimator:
-        return QuantileEstimator(np.float64(self.level), column_name(self.column))
+        name, place = column_name(self.column), np.searchsorted(np.cumsum(table.shares), self.level * (1 - 1e-9))
+        return QuantileEstimator(np.float64(self.level), table.columns[name][min(int(place), len(table) - 1)], name)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +14,8 @@ from tajax.data.formula import Formula, Variable, parse_formula
 from tajax.data.table import Needs, Table, centre_and_spread
 from tajax.errors import TajaxError, number_between
 from tajax.functionals import least_squares
-from tajax.functionals.interface import Estimator, Functional, MomentEstimator, Roles, Solution, solution
-from tajax.functionals.logistic import Labelled, LogisticFit
+from tajax.functionals.interface import Equations, Estimator, Functional, MomentEstimator, Roles, Solution, solution
+from tajax.functionals.logistic import Labelled, LogisticFit, scaled_ridge
 from tajax.functionals.terms import Terms, binary_response, check_binary_atoms, regression_roles
 from tajax.numerics.atoms import Atoms, Columns, Measure
 from tajax.numerics.fusion import joined, pin
@@ -58,7 +59,7 @@ class Regression(Functional):
 
 
 @pytree
-class RegressionEstimator(Estimator):
+class RegressionEstimator(Estimator, Equations):
     terms: Terms
     ridge: Any
     response: Expression = static()
@@ -71,6 +72,13 @@ class RegressionEstimator(Estimator):
     def lightest_weight(self) -> float:
         return min(1.0, float(self.ridge))
 
+    @property
+    def has_loss(self) -> bool:
+        return True
+
+    def equations(self) -> Equations:
+        return self
+
     def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
         self.terms.check_atoms(atoms)
 
@@ -80,6 +88,7 @@ class LinearEstimator(RegressionEstimator, MomentEstimator):
     centre: Any
     scale: Any
     fitted: Any  # the full-data coefficients of the whitened terms, in units of `scale`
+    pull: Any
 
     def _terms_and_residual(self, columns: Columns, dtype: Any) -> tuple[Array, Array]:
         x = self.terms(columns)
@@ -92,8 +101,27 @@ class LinearEstimator(RegressionEstimator, MomentEstimator):
 
     def from_moments(self, moments: Array, careful: bool) -> Solution:
         score, gram = moments[: len(self.terms)], moments[len(self.terms) :]
-        change, status = least_squares.correction(gram, score, self.fitted, self.ridge, careful)
-        return solution(self.terms.coefficients(self.scale * (self.fitted[:, None] + change), self.centre), status)
+        change, status = least_squares.correction(gram, score, self.pull, self.ridge, careful)
+        return solution(self.theta(change), status)
+
+    # As equations, the unknowns are the changes from the full-data fit.
+
+    @property
+    def start(self) -> Any:
+        return jnp.zeros_like(self.fitted)
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        x, residual = self._terms_and_residual(columns, float)
+        penalty = self.ridge * (self.pull[:, None] + unknowns)[:, None]
+        return 2 * self.scale**2 * (penalty - x * (residual - combine(x, unknowns)))
+
+    def loss(self, columns: Columns, unknowns: Array) -> Array:
+        x, residual = self._terms_and_residual(columns, float)
+        penalty = self.ridge * jnp.sum((self.pull[:, None] + unknowns) ** 2, axis=0)
+        return self.scale**2 * ((residual - combine(x, unknowns)) ** 2 + penalty)
+
+    def theta(self, unknowns: Array) -> Array:
+        return self.terms.coefficients(self.scale * (self.fitted[:, None] + unknowns), self.centre)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,14 +142,17 @@ class LinearRegression(Regression):
     def bind(self, table: Table, reference: Table) -> LinearEstimator:
         terms = self.terms(table, reference)
         expression, label = self.response.expression, self.response.label
-        centre = centre_and_spread(reference.evaluate(expression, label), reference.shares)[0]
-        centre *= terms.design.has_intercept
+        anchored = reference.evaluate(expression, label)
+        centre = centre_and_spread(anchored, reference.shares)[0] * terms.design.has_intercept
         x, y = terms.matrix(table), table.evaluate(expression, label) - centre
         fitted = least_squares.fit_rows(x, y, table.shares)
-        scale = least_squares.residual_scale(y - fitted @ x, y)
+        pull = least_squares.ridge_pull(
+            fitted, terms.matrix(reference), anchored - centre, reference.shares, self.ridge
+        )
+        scale = np.float64(least_squares.residual_scale(y - fitted @ x, y))
         coded = expression.with_codes(table.levels)
         return LinearEstimator(
-            terms, np.float64(self.ridge), coded, np.float64(centre), np.float64(scale), fitted / scale
+            terms, np.float64(self.ridge), coded, np.float64(centre), scale, fitted / scale, pull / scale
         )
 
 
@@ -140,7 +171,21 @@ class LogisticEstimator(RegressionEstimator):
 
         sums = measure.integrate(summand)
         beta, status = self.fit.solve(measure, lambda features: features, sums[0], sums[1:] / sums[0], careful)
-        return solution(self.terms.coefficients(beta.astype(jnp.float64)), status)
+        return solution(self.theta(beta.astype(jnp.float64)), status)
+
+    @property
+    def start(self) -> Any:
+        return self.fit.coefficients
+
+    def values(self, columns: Columns, unknowns: Array) -> Array:
+        return self.fit.gradient(self.features(columns, float, shared=False).signed, unknowns)
+
+    def loss(self, columns: Columns, unknowns: Array) -> Array:
+        margin = combine(self.features(columns, float, shared=False).signed, unknowns)
+        return jax.nn.softplus(-margin) + self.fit.ridge * jnp.sum(unknowns**2, axis=0) / 2
+
+    def theta(self, unknowns: Array) -> Array:
+        return self.terms.coefficients(unknowns)
 
     def check_atoms(self, atoms: dict[str, np.ndarray]) -> None:
         self.terms.check_atoms(atoms)
@@ -162,10 +207,11 @@ class LogisticRegression(Regression):
     def bind(self, table: Table, reference: Table) -> LogisticEstimator:
         terms = self.terms(table, reference)
         labels = binary_response(self.response, table, "response")
-        fit = LogisticFit.of(terms.matrix(table), labels, table.shares, self.ridge, table.observations)
+        ridge = scaled_ridge(self.ridge, binary_response(self.response, reference, "response"), reference)
+        fit = LogisticFit.of(terms.matrix(table), labels, table, ridge)
         if fit.is_separated:
             raise TajaxError(
                 f"The terms separate {self.response.label} perfectly, in all rows or in some level, so the "
                 "coefficients are infinite. Remove the term or merge the level, or shrink with ridge=0.01."
             )
-        return LogisticEstimator(terms, fit.ridge, self.response.expression.with_codes(table.levels), fit)
+        return LogisticEstimator(terms, np.float64(self.ridge), self.response.expression.with_codes(table.levels), fit)

@@ -11,7 +11,7 @@ from jax import Array
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError
-from tajax.functionals.interface import Bounds, Estimator, Solution, on_data, solution
+from tajax.functionals.interface import Bounds, Equations, Estimator, Solution, on_data, solution
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
 from tajax.numerics.atoms import Columns, Measure
 from tajax.numerics.runtime import precise, pytree, static
@@ -53,6 +53,7 @@ class WholeMeasureEstimator(Estimator):
     columns: tuple[str, ...]
     labels: tuple[str, ...]
     limits: np.ndarray
+    as_equations: Equations | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,6 +66,9 @@ class WholeMeasureEstimator(Estimator):
     @property
     def lightest_weight(self) -> float:
         return 1e-3  # nothing is known of the function, so be generous
+
+    def equations(self) -> Equations | None:
+        return self.as_equations
 
     def for_atoms(self, count: int) -> Estimator:
         vector = jax.ShapeDtypeStruct((count,), np.float64)

@@ -1,16 +1,19 @@
 """The steps that every method shares: check the request, read the data, and assemble the result."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from tajax.data.loading import load_table, open_source
 from tajax.data.table import Table
-from tajax.errors import TajaxError, warn, whole_number
+from tajax.errors import TajaxError, collecting_warnings, warn, whole_number
 from tajax.functionals.interface import Estimator, Functional
 from tajax.methods.stream import DrawStream
 from tajax.numerics.blocking import host_memory
+from tajax.numerics.runtime import one_blas_thread
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
 
@@ -46,6 +49,13 @@ class Request:
             )
 
 
+@contextlib.contextmanager
+def fitting() -> Iterator[list[str]]:
+    """The setting of one fit. It yields the list of the warnings raised."""
+    with one_blas_thread(), collecting_warnings() as messages:
+        yield messages
+
+
 def read_data(data: Any, functional: Any, missing: str = "error", counts: str | None = None) -> Table:
     if not isinstance(functional, Functional):
         raise TajaxError(
@@ -53,7 +63,7 @@ def read_data(data: Any, functional: Any, missing: str = "error", counts: str | 
             "Wrap a function of your own in Statistic, EstimatingEquation or LossMinimizer."
         )
     source = open_source(data, functional.needs(()).columns)
-    return load_table(source, functional.needs(source.names), missing, counts)
+    return functional.prepare(load_table(source, functional.needs(source.names), missing, counts))
 
 
 def warn_of_failures(stream: DrawStream) -> None:

@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from tajax.data.table import Table
 from tajax.data.ties import collapse_ties
-from tajax.errors import collecting_warnings, warn
-from tajax.functionals.interface import Functional, on_data
-from tajax.methods.analysis import Request, assemble, read_data, warn_of_failures
+from tajax.errors import warn
+from tajax.functionals.interface import Estimator, Functional, on_data
+from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_failures
 from tajax.methods.stream import DrawStream
 from tajax.numerics import random
 from tajax.proposals.bootstrap import Bootstrap
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
+
+
+def bootstrap_stream(estimator: Estimator, table: Table, seed: int) -> DrawStream:
+    rows = collapse_ties(table)
+    return DrawStream(estimator, Bootstrap(rows.counts), rows, random.stream(seed, "posterior"))
 
 
 def bayesian_bootstrap(
@@ -32,13 +38,11 @@ def bayesian_bootstrap(
     3.0
     """
     request = Request.of(draws, chains, seed)
-    with collecting_warnings() as messages:
+    with fitting() as messages:
         table = read_data(data, functional, missing, counts)
-        table = functional.prepare(table)
         estimator = functional.bind(table, table)
         request.check_memory(len(estimator.names))
-        rows = collapse_ties(table)
-        stream = DrawStream(estimator, Bootstrap(rows.counts), rows, random.stream(seed, "posterior"))
+        stream = bootstrap_stream(estimator, table, seed)
         theta = stream.take(request.total)
         warn_of_failures(stream)
         if all(np.all(values == values[0]) for values in table.columns.values()):
@@ -62,7 +66,6 @@ def plug_in(
     {'mean': 3.0}
     """
     table = read_data(data, functional, missing, counts)
-    table = functional.prepare(table)
     estimator = functional.bind(table, table)
     functional.facts(table, estimator)  # for its warnings
     return dict(zip(estimator.names, on_data(estimator, table).tolist(), strict=True))

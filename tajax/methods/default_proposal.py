@@ -10,17 +10,35 @@ from tajax.proposals.scaled_base import ScaledBase
 # In standard deviations of the data. Both were chosen by the coverage study in docs/coverage.md.
 SPREAD = 2.0
 RESIDUAL_SPREAD = 1.5
-_MOST_CONCENTRATION = 4.0
+_ENOUGH_FOR_A_SMOOTH_Q = 4.0
+_MOST_CONCENTRATION = 32.0
+_BY_LEVERAGE = 0.8
 
 
 def default_concentration(table: Table, functional: Functional, estimator: Estimator) -> float:
-    """One pseudo-row for each unknown, up to four."""
+    """About one pseudo-row for each unknown.
+
+    With fewer, many prior draws put next to no weight on some level or arm. q then has a spike, for example at an
+    effect of 0, and dividing by it would cut a notch in the posterior.
+    """
     roles = functional.roles(table)
-    # With fewer, a difference of shares has a spike in q at 0, which would cut a notch in the posterior there.
-    coins = (
-        roles is not None and len(table.columns) > 1 and any(is_binary(table.columns[name]) for name in roles.outcomes)
+    binary = roles is None or any(is_binary(table.columns[name]) for name in roles.outcomes)
+    least = (
+        _ENOUGH_FOR_A_SMOOTH_Q if binary and len(table.columns) > 1 else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
     )
-    return _MOST_CONCENTRATION if coins else min(float(estimator.unknowns), _MOST_CONCENTRATION)
+    return float(min(max(least, len(estimator.names)), _MOST_CONCENTRATION))
+
+
+def _row_chances(table: Table, roles: Roles) -> np.ndarray:
+    """Rows are picked mostly by their leverage, so that a rare level gets as many pseudo-rows as a common one."""
+    terms = roles.explained_by
+    if terms is None or not len(terms):
+        values = np.nan_to_num(list(table.columns.values()))
+        terms = values - values[:, :1]
+        terms = np.vstack([np.ones(len(table)), terms / np.maximum(np.abs(terms).max(axis=1, keepdims=True), 1e-300)])
+    directions, sizes, _ = np.linalg.svd((terms * np.sqrt(table.shares)).T, full_matrices=False)
+    leverage = np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
+    return _BY_LEVERAGE * leverage / leverage.sum() + (1 - _BY_LEVERAGE) * table.shares
 
 
 def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.ndarray:
@@ -66,10 +84,12 @@ def default_base(table: Table, functional: Functional) -> ScaledBase:
     coin = np.array([name in roles.outcomes and is_binary(table.columns[name]) for name in names])
     noisy = np.array([name in roles.outcomes for name in names]) & ~coin
     values = np.array([table.columns[name] for name in names])
-    centres, cumulative = values, None if table.counts is None else np.cumsum(table.shares)
-    if roles.explained_by is None and (coin | noisy).all():
+    cumulative = None
+    if roles.explained_by is not None or not (coin | noisy).all():
+        centres, cumulative = values, np.cumsum(_row_chances(table, roles))
+    else:
         centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
-        cumulative, spread = None, SPREAD
+        spread = SPREAD
         if len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1:  # the indicators of one factor
             centres = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0))
             coin = np.zeros_like(coin)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from tajax.data.table import Table
-from tajax.errors import TajaxError, collecting_warnings, quoted, unknown, whole_number
+from tajax.errors import TajaxError, unknown, whole_number
 from tajax.functionals.interface import Estimator, Functional
-from tajax.methods.analysis import Request, assemble, read_data, warn_of_failures, warn_of_few_draws
+from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_failures, warn_of_few_draws
 from tajax.methods.induced import InducedDensity
 from tajax.methods.model import Model
-from tajax.methods.priors import build_prior, trace_log_function
+from tajax.methods.priors import Prior, build_prior, trace_log_function
 from tajax.methods.stream import DrawStream
-from tajax.methods.weighting import PriorRatio, Weighting, check_pairing
+from tajax.methods.weighting import PriorRatio, Weighting, build_weighting, check_pairing
 from tajax.numerics import models
 from tajax.proposals.dirichlet import DirichletProcess
 from tajax.results.posterior import Posterior
@@ -80,19 +80,21 @@ def fit(
         raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
     if log_q is not None and prior is None:
         raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
-    with collecting_warnings() as messages:
+    with fitting() as messages:
         table = read_data(data, functional, missing, counts)
-        model, table, estimator = _model_for(functional.prepare(table), functional, proposal, log_q)
+        model, table, estimator = _model_for(table, functional, proposal, log_q)
         request.check_memory(len(estimator.names))
         if sampler == "grid":
             grid.check_size(len(estimator.names))
-        weighting = build_weighting(model, prior, log_q, log_m, prior_draws, seed)
+        traced = None if prior is None else build_prior(prior, estimator.names)
+        model = model.suited_to(traced)
+        weighting = _weighting_for(model, traced, log_q, log_m, prior_draws, seed)
         stream = model.posterior_stream(table, estimator, seed)
         result, used = _sample(stream, weighting, sampler, request)
         warn_of_failures(stream)
         warn_of_few_draws(result, request, _CONFLICT)
         settings = {
-            "prior": weighting.prior.description if weighting and weighting.prior else None,
+            "prior": traced and traced.description,
             "log_q": None
             if log_q is None
             else "reused"
@@ -102,7 +104,7 @@ def fit(
             "proposal": model.describe(),
             "sampler": used,
         }
-        diagnostics = stream.report() | (weighting.report() if weighting else {})
+        diagnostics = stream.report() | (weighting.report(table) if weighting else {})
         attachments = {"proposal": model.proposal, "log_q": weighting.q if weighting else None}
         return assemble(
             "tab", functional, estimator, table, request, result, settings, diagnostics, messages, **attachments
@@ -125,28 +127,21 @@ def _model_for(table: Table, functional: Functional, proposal: Any, log_q: Any) 
     return model, model.reference, model.estimator
 
 
-def build_weighting(
-    model: Model, prior: Any, log_q: Any, log_m: Any, prior_draws: int | None, seed: int
+def _weighting_for(
+    model: Model, prior: Prior | None, log_q: Any, log_m: Any, prior_draws: int | None, seed: int
 ) -> Weighting | None:
+    names = model.estimator.names
     if prior_draws is not None:
-        Request(whole_number("prior_draws", prior_draws, 1000), 1, seed).check_memory(len(model.estimator.names))
+        Request(whole_number("prior_draws", prior_draws, 1000), 1, seed).check_memory(len(names))
     if log_m is not None:
-        return Weighting(model, trace_log_function(log_m, model.estimator.names, "log_m"))
+        return Weighting(model, trace_log_function(log_m, names, "log_m"))
     if prior is None:
         return None
-    traced = build_prior(prior, model.estimator.names)
-    check_pairing(model, traced)
-    names = [model.estimator.names[place] for place in traced.places]
-    if log_q is not None and not isinstance(log_q, InducedDensity):
-        return Weighting(model, PriorRatio.of(traced, trace_log_function(log_q, names, "log_q"), model), traced)
-    q = log_q or InducedDensity.of(model, traced.places, traced.discrete, seed, prior_draws)
-    if (q.places, q.discrete) != (traced.places, traced.discrete):
-        raise TajaxError(
-            f"This log_q is for a prior on {quoted(q.parameters)}, not for this one on {quoted(names)}. Leave it out."
-        )
-    if prior_draws and 0 < q.prior_draws < prior_draws:
-        q = q.with_draws(prior_draws)
-    return Weighting(model, PriorRatio.of(traced, q.estimate.density, model), traced, q, may_grow=prior_draws is None)
+    check_pairing(model, prior)
+    if log_q is None or isinstance(log_q, InducedDensity):
+        return build_weighting(model, prior, seed, log_q, prior_draws)
+    theirs = trace_log_function(log_q, [names[place] for place in prior.places], "log_q")
+    return Weighting(model, PriorRatio.of(prior, theirs, model), prior)
 
 
 def _sample(stream: DrawStream, weighting: Weighting | None, sampler: str, request: Request) -> tuple[Chains, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tajax.density.discrete import estimate_masses
 from tajax.density.estimate import TooFewDraws, estimate_density
-from tajax.density.interface import Estimate, in_tail, log_density
+from tajax.density.interface import Density, Estimate, in_tail, log_density
 from tajax.errors import TajaxError, listed, quoted, warn
 from tajax.methods.closed_forms import closed_form
 from tajax.methods.model import Model
@@ -45,7 +45,8 @@ class InducedDensity:
     discrete: bool
     seed: int
     estimate: Estimate
-    stream: DrawStream | None = None  # None if q is exact
+    prior_draws: int = 0  # 0 if q is exact
+    stream: DrawStream | None = None  # None if q cannot be improved
     draws: np.ndarray | None = None
 
     @classmethod
@@ -55,16 +56,12 @@ class InducedDensity:
         if (exact := closed_form(model, places)) is not None:
             return cls(model, places, discrete, seed, Estimate(exact))
         stream = model.prior_stream(seed)
-        empty = cls(model, places, discrete, seed, Estimate(None), stream, np.empty((len(places), 0)))  # type: ignore[arg-type]
-        return empty.with_draws(draws or max(empty.most_draws // 64, 2**11 * min(len(places), 4)))
+        empty = cls(model, places, discrete, seed, Estimate(Density()), 0, stream, np.empty((len(places), 0)))
+        return empty.with_draws(draws or max(empty.most_draws // 256, 2**11 * min(len(places), 4)))
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(self.model.estimator.names[place] for place in self.places)
-
-    @property
-    def prior_draws(self) -> int:
-        return 0 if self.draws is None else self.draws.shape[1]
 
     @property
     def most_draws(self) -> int:
@@ -88,7 +85,7 @@ class InducedDensity:
         stream = copy.copy(self.stream)
         stream.failures = stream.failures.copy()
         draws = np.concatenate([self.draws, stream.take(count - self.prior_draws)[list(self.places)]], axis=1)
-        grown = dataclasses.replace(self, stream=stream, draws=draws)
+        grown = dataclasses.replace(self, prior_draws=count, stream=stream, draws=draws)
         generator = host_generator(self.seed, "q", count)
         if self.discrete:
             if np.any(np.abs(draws - np.round(draws)) > 1e-9):
@@ -125,9 +122,9 @@ class InducedDensity:
         of_means, of_sds = np.sqrt(np.mean([means**2, sds**2], axis=2))
         return Accuracy(of_means, of_sds, float(in_tail(self.estimate.density, targeted).mean()))
 
-    def draws_needed(self, accuracy: Accuracy) -> int:
+    def draws_needed(self, accuracy: Accuracy, wanted_error: float) -> int:
         """How many prior draws would be enough, or affordable; no more than it has if it needs no more."""
-        growth = (accuracy.worst / WANTED_ERROR) ** 2
+        growth = (accuracy.worst / wanted_error) ** 2
         if accuracy.tail_share > _TAIL_SHARE:
             growth = max(growth, 4)
         if growth <= 1:

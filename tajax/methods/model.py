@@ -11,6 +11,7 @@ from tajax.data.ties import collapse_ties
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Estimator, Functional
 from tajax.methods.default_proposal import default_base, default_concentration
+from tajax.methods.priors import Prior
 from tajax.methods.stream import DrawStream
 from tajax.numerics import models, random
 from tajax.numerics.runtime import same_tree
@@ -18,6 +19,8 @@ from tajax.proposals.dirichlet import DirichletProcess, StickBreaking, round_tab
 from tajax.proposals.interface import Base
 from tajax.proposals.model_base import ModelBase, build_base
 from tajax.proposals.scaled_base import ScaledBase
+
+_ATOMS_TO_COMPARE = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Model:
     process: StickBreaking
     reference: Table  # the data that set the functional's scales
     estimator: Estimator  # bound to the reference
+    traced: Estimator  # as the user's function was when the model was made
 
     @classmethod
     def of(cls, functional: Functional, proposal: Any, table: Table) -> "Model":
@@ -49,20 +53,23 @@ class Model:
             proposal = dataclasses.replace(proposal, concentration=default_concentration(table, functional, estimator))
         widths = {name: np.float64(width) for name, width in grid.items()}
         process = StickBreaking(np.float64(proposal.concentration), base, widths, counts=None, sticks=0)
-        return cls(functional, proposal, process, table, estimator)
+        return cls(functional, proposal, process, table, estimator, estimator.for_atoms(_ATOMS_TO_COMPARE))
+
+    def suited_to(self, prior: Prior | None) -> "Model":
+        """With a discrete prior on a quantile of whole numbers, the default base is rounded to them too."""
+        base, values = self.process.base, self.reference.columns.values()
+        if prior is None or not prior.discrete or not isinstance(base, ScaledBase) or self.proposal.grid is not None:
+            return self
+        if self.estimator.is_smooth or any(np.any(column % 1) for column in values):
+            return self
+        return Model.of(self.functional, dataclasses.replace(self.proposal, grid=1.0), self.reference)
 
     def is_for(self, functional: Functional, proposal: DirichletProcess | None) -> bool:
-        """Whether a new request means this same model. No proposal means this one."""
-        ours: Any = self.functional
-        same_code = all(
-            getattr(functional, name, None) is getattr(ours, name, None) for name in ("function", "optimizer")
-        )
-        if not same_code or functional.describe() != ours.describe():
+        """Whether a new request means this same model, by what its functions compute. No proposal means this one."""
+        if functional.describe() != self.functional.describe():
             return False
-        if proposal is None or proposal is self.proposal:
-            return True
-        other = Model.of(functional, proposal, self.reference)
-        return same_tree(other.process, self.process)
+        other = Model.of(functional, proposal or self.proposal, self.reference)
+        return same_tree((other.process, other.traced), (self.process, self.traced))
 
     def adapt(self, table: Table) -> tuple[Table, Estimator]:
         """Round and check other prepared data, and bind the same functional of F to them."""

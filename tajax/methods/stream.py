@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Estimator, Solution
 from tajax.methods.kernel import solve_draws_kernel
-from tajax.numerics import runtime
+from tajax.numerics import batching, runtime
 from tajax.numerics.blocking import Blocking, choose_blocking, split_draws
+from tajax.numerics.progress import progress
 from tajax.numerics.status import Status
 from tajax.proposals.interface import RandomMeasure
 
@@ -36,6 +38,7 @@ class DrawStream:
         self.work = (rows * estimator.reads_row_weights + 10 * process.own_atoms + 50) * estimator.unknowns
         self.work *= 10 if estimator.iterates else 1
         self.arguments = (estimator.for_atoms(rows + process.own_atoms), process, table.columns if table else {}, state)
+        self.label = "Prior draws" if table is None else "Posterior draws"
         self.attempted = 0
         self.failures: collections.Counter[str] = collections.Counter()
         self.clipped_draws = 0
@@ -43,16 +46,28 @@ class DrawStream:
 
     def _solve(self, count: int) -> Solution:
         arguments, first = runtime.to_device(self.arguments), self.attempted
-        results = Solution(np.empty((self.parameters, count)), np.empty(count, np.int8), np.empty(count, np.float32))
 
-        def run(call: tuple[int, int]) -> None:
-            offset, length = call
-            solved = solve_draws_kernel(*arguments, np.int64(first + offset), np.int64(length), blocking=self.blocking)
-            for whole, part in zip(results, solved, strict=True):
+        def call(offset: int, length: int) -> Solution:
+            return solve_draws_kernel(*arguments, np.int64(first + offset), np.int64(length), blocking=self.blocking)
+
+        return self._gather(call, count)
+
+    def _gather(self, call: Callable[[int, int], Solution], count: int, datasets: tuple[int, ...] = ()) -> Solution:
+        results = Solution(
+            np.empty((*datasets, self.parameters, count)),
+            np.empty((*datasets, count), np.int8),
+            np.empty((*datasets, count), np.float32),
+        )
+
+        def run(piece: tuple[int, int]) -> int:
+            offset, length = piece
+            for whole, part in zip(results, call(offset, length), strict=True):
                 whole[..., offset : offset + length] = part[..., :length]
+            return length
 
-        for _ in runtime.parallel_map(run, split_draws(count, self.blocking, self.work)):
-            pass
+        with progress(self.label, count) as advance:
+            for length in runtime.parallel_map(run, split_draws(count, self.blocking, self.work)):
+                advance(length)
         return results
 
     def record(self, results: Solution) -> np.ndarray:
@@ -67,9 +82,10 @@ class DrawStream:
         self.clipped_weight += float(np.sum(clipped, dtype=float))
         return theta
 
-    def take(self, count: int) -> np.ndarray:
-        """The next `count` solved draws, as (parameters, count)."""
-        pieces, missing = [], count
+    def take(self, count: int, ready: Solution | None = None) -> np.ndarray:
+        """The next `count` solved draws, as (parameters, count), beginning with any that are `ready`."""
+        pieces = [] if ready is None else [self.record(ready)]
+        missing = count - sum(piece.shape[1] for piece in pieces)
         while missing > 0:
             if self.attempted >= 100 and self.failed_share > 0.9:
                 raise TajaxError(
@@ -97,3 +113,25 @@ class DrawStream:
             f"{prefix}clipped_draws": self.clipped_draws / solved,
             f"{prefix}clipped_weight": self.clipped_weight / solved,
         }
+
+
+def take_together(streams: Sequence[DrawStream], count: int, batch: int) -> list[Solution]:
+    """The first `count` draws of fresh streams, to hand to their `take`. Alike streams share kernel calls."""
+    kernel = batching.over_datasets(solve_draws_kernel)
+    results: dict[int, Solution] = {}
+
+    def solve_group(group: list[int]) -> Solution:
+        leader = streams[group[0]]
+        stacked = runtime.to_device(batching.stack([streams[place].arguments for place in group], batch))
+
+        def call(offset: int, length: int) -> Solution:
+            # The repeats that fill a short batch are asked for no draws.
+            own = (*stacked, np.full(batch, offset), np.where(np.arange(batch) < len(group), length, 0))
+            return kernel(own, blocking=leader.blocking)
+
+        return leader._gather(call, count, (batch,))
+
+    for group in batching.alike([stream.arguments for stream in streams]):
+        solved = solve_group(group)
+        results |= {place: batching.unstack(solved, index) for index, place in enumerate(group)}
+    return [results[place] for place in range(len(streams))]

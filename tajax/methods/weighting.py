@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tajax.data.table import Table
 from tajax.density.interface import Density, log_density
 from tajax.errors import TajaxError, quoted
 from tajax.functionals.moments import MeanVarianceEstimator
 from tajax.functionals.quantile import QuantileEstimator
-from tajax.methods.induced import Accuracy, InducedDensity, continuous_parameter, discrete_parameter
+from tajax.methods.artefacts import warn_of_artefacts
+from tajax.methods.induced import WANTED_ERROR, Accuracy, InducedDensity, continuous_parameter, discrete_parameter
 from tajax.methods.model import Model
 from tajax.methods.priors import Prior
 from tajax.numerics.random import host_generator
@@ -93,16 +95,19 @@ class Weighting:
     m: Density
     prior: Prior | None = None
     q: InducedDensity | None = None
-    may_grow: bool = True
+    wanted_error: float | None = None  # None keeps q as it is
     accuracy: Accuracy | None = None
+    sample: np.ndarray | None = None  # of the posterior, where q was last judged
 
     def improved_for(self, sample: np.ndarray) -> bool:
         """Judge q where this sample of the posterior lies. Returns whether it was replaced by a better one."""
         if self.q is None or self.prior is None:
             return False
         self.q.check_has_density_at(sample)
-        self.accuracy = self.q.accuracy(sample)
-        if not self.may_grow or (needed := self.q.draws_needed(self.accuracy)) <= self.q.prior_draws:
+        self.sample, self.accuracy = sample, self.q.accuracy(sample)
+        if self.wanted_error is None:
+            return False
+        if (needed := self.q.draws_needed(self.accuracy, self.wanted_error)) <= self.q.prior_draws:
             return False
         self.q = self.q.with_draws(needed)
         self.m = PriorRatio.of(self.prior, self.q.estimate.density, self.model)
@@ -121,13 +126,36 @@ class Weighting:
             if not self.improved_for(np.repeat(theta, counts, axis=1)):
                 return pool
 
-    def report(self) -> dict[str, Any]:
+    def report(self, table: Table) -> dict[str, Any]:
         """Warn of any doubt about q, and return its diagnostics."""
-        if self.q is None or self.accuracy is None:
+        if self.q is None or self.prior is None or self.accuracy is None or self.sample is None:
             return {}
         self.q.warn_of_doubts(self.accuracy)
+        warn_of_artefacts(self.q, self.prior, table, self.sample)
         return {
             "q": "estimated" if self.q.prior_draws else "exact",
             "q_error": dict(zip(self.model.estimator.names, self.accuracy.of_means.tolist(), strict=True)),
             "q_tail_share": self.accuracy.tail_share,
         } | (self.q.stream.report("prior_") if self.q.stream else {})
+
+
+def build_weighting(
+    model: Model,
+    prior: Prior,
+    seed: int,
+    q: InducedDensity | None = None,
+    prior_draws: int | None = None,
+    wanted_error: float = WANTED_ERROR,
+) -> Weighting:
+    """m = p/q. With `prior_draws`, q gets that many and no more."""
+    q = q or InducedDensity.of(model, prior.places, prior.discrete, seed, prior_draws)
+    if (q.places, q.discrete) != (prior.places, prior.discrete):
+        names = quoted(model.estimator.names[place] for place in prior.places)
+        raise TajaxError(
+            f"This log_q is for a prior on {quoted(q.parameters)}, not for this one on {names}. Leave it out."
+        )
+    if prior_draws and q.stream is not None and q.prior_draws < prior_draws:
+        q = q.with_draws(prior_draws)
+    return Weighting(
+        model, PriorRatio.of(prior, q.estimate.density, model), prior, q, None if prior_draws else wanted_error
+    )

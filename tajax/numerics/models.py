@@ -11,7 +11,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import Delta, Distribution, constraints
 
-from tajax.errors import TajaxError, one_line
+from tajax.errors import TajaxError, one_line, warn
 from tajax.numerics.runtime import precise
 
 
@@ -78,6 +78,19 @@ def check_distribution(distribution: Any, label: str) -> None:
             valid = np.all(np.asarray(constraint.check(np.asarray(value))))
         if not valid:
             raise TajaxError(f"{label}, {describe(distribution)}, has an impossible {name}: it must be {constraint}.")
+    _check_precision(distribution, label)
+
+
+def _check_precision(distribution: Any, label: str) -> None:
+    """Outside our float64 scope, NumPyro rounds array arguments to float32 before we see them."""
+    loc = vars(distribution).get("loc")
+    if isinstance(loc, jax.Array) and not isinstance(loc, jax.core.Tracer) and loc.dtype == np.float32:
+        scale = vars(distribution).get("scale", vars(distribution).get("scale_tril"))
+        if scale is not None and np.max(np.spacing(np.abs(np.asarray(loc)))) > 0.01 * np.max(np.asarray(scale)):
+            warn(
+                f"{label} has a float32 location, which is rounded by a good part of its scale. Make it inside `with "
+                "jax.enable_x64():`."
+            )
 
 
 def describe(item: Any) -> str:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+import threadpoolctl
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,11 +20,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     # XLA keeps to 256-bit vectors unless asked.
     "xla_cpu_prefer_vector_width": 512,
     # Our blocks are too small to gain from splitting one operation over cores, so whole blocks go to threads.
-    # The second pass would remove the barriers that `pin` sets.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    # The second pass would remove the barriers that `pin` sets, and the third cannot compile them.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_multi_thread_eigen": False,
-    # The YNNPACK library is quick at our matrix products, and slow at our sums.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The YNNPACK library costs more to call than it saves on arrays this small.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _thread = threading.local()
 
@@ -88,26 +89,78 @@ def to_device(tree: Any) -> Any:
 class Kernel:
     """A function that is jitted at its first call. Keyword-only arguments are static."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], static_names: tuple[str, ...] = ()) -> None:
         self.function = function
         code = function.__code__
-        self.static_names = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+        self.static_names = static_names or code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
         self._jitted: dict[bool, Any] = {}
+        self._may_tune = True
+
+    def jitted(self) -> Any:
+        tuned = on_cpu() and self._may_tune
+        if tuned not in self._jitted:
+            options = _cpu_options() if tuned else None
+            self._jitted.setdefault(
+                tuned, jax.jit(self.function, static_argnames=self.static_names, compiler_options=options)
+            )
+        return self._jitted[tuned]
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         """Run on this thread's device, with explicit transfers, and return NumPy arrays."""
-        cpu = on_cpu()
-        if cpu not in self._jitted:
-            options = _cpu_options() if cpu else None
-            jitted = jax.jit(self.function, static_argnames=self.static_names, compiler_options=options)
-            self._jitted.setdefault(cpu, jitted)
+        arguments = to_device(arguments)
         with precise():
-            return jax.device_get(self._jitted[cpu](*to_device(arguments), **settings))
+            try:
+                return jax.device_get(self.jitted()(*arguments, **settings))
+            except jax.errors.JaxRuntimeError as error:
+                if "opt-barrier" not in str(error):
+                    raise
+                self._may_tune = False  # this XLA cannot keep the barriers; without them it is only slower
+                return jax.device_get(self.jitted()(*arguments, **settings))
+
+
+class _BlasLimit:
+    """NumPy's BLAS threads spin after each small product, on the cores that our kernels need."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            self.controller = self.controller or threadpoolctl.ThreadpoolController()
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
+
+
+def is_worker() -> bool:
+    return getattr(_thread, "is_worker", False)
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """Mark this thread as one of several that share the cores, so that it starts no more."""
+    before, _thread.is_worker = is_worker(), True
+    try:
+        yield
+    finally:
+        _thread.is_worker = before
 
 
 def worker_count() -> int:
     """How many calls `parallel_map` runs at once from this thread."""
-    if getattr(_thread, "is_worker", False):
+    if is_worker():
         return 1
     # Two threads keep a GPU busy while one of them works on the host.
     return max(cores(), len(devices())) if on_cpu() else 2 * len(devices())
@@ -125,8 +178,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         return map(function, items)
 
     def run(index: int) -> R:
-        _thread.is_worker = True
-        with jax.default_device(targets[index % len(targets)]):
+        with as_worker(), jax.default_device(targets[index % len(targets)]):
             return function(items[index])
 
     return _executor(workers).map(run, range(len(items)))

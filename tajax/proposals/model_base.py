@@ -211,6 +211,8 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
         def possible(index: int, site: dict[str, Any]) -> Array:
             if site["type"] != "sample":
                 return jnp.array(True)
+            if isinstance(site["fn"], dist.BernoulliProbs):  # whose log_prob never quite reaches −∞
+                return jnp.where(row[index] == 1, site["fn"].probs > 0, (row[index] == 0) & (site["fn"].probs < 1))
             nudges = (0,) if models.is_discrete(site["fn"]) else (-1, 0, 1)
             densities = [models.log_density(site["fn"], row[index] + nudge * margins[index]) for nudge in nudges]
             return jnp.any(jnp.stack(densities) > -jnp.inf)

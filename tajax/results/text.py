@@ -4,7 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-METHOD_NAMES = {"tab": "θ-augmented posterior", "bb": "Bayesian bootstrap"}
+METHOD_NAMES = {
+    "tab": "θ-augmented posterior",
+    "bb": "Bayesian bootstrap",
+    "bel": "Bayesian empirical likelihood",
+    "gb": "General Bayes",
+}
 
 
 def rounded(value: float, sd: float) -> str:
@@ -58,6 +63,11 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
 def printable(text: str) -> str:
     """Keep a name from a file from steering the terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def spreadsheet_safe(cell: Any) -> Any:
+    """Keep a spreadsheet from taking text for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def as_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:

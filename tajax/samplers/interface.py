@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,9 @@ class Pool:
 
     theta: np.ndarray  # (parameters, draws)
     log_weights: np.ndarray  # log m at each draw; at least one is finite
-    log_m: Callable[[np.ndarray], np.ndarray]
-    bounds: np.ndarray  # (parameters, 2)
+    # For a sampler that looks beyond the draws: log m itself, and the range (parameters, 2) of θ.
+    log_m: Any = None
+    bounds: Any = None
 
     @functools.cached_property
     def weights(self) -> np.ndarray:

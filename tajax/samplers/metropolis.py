@@ -54,10 +54,10 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
 _accepted_steps = Kernel(accepted_steps)
 
 
-def visited(log_weights: np.ndarray, weights: np.ndarray, chains: int, seed: int) -> tuple[np.ndarray, float]:
+def visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
     """The place in the pool of each state (chains, draws), and the acceptance rate."""
     # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
-    running = np.cumsum(weights)
+    log_weights, running = pool.log_weights, np.cumsum(pool.weights)
     starts = np.searchsorted(running, running[-1] * (1 - random.host_generator(seed, "starts").random(chains)))
     accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
     places = np.maximum.accumulate(np.where(accepted, np.arange(accepted.size).reshape(accepted.shape), -1), axis=1)
@@ -65,7 +65,7 @@ def visited(log_weights: np.ndarray, weights: np.ndarray, chains: int, seed: int
 
 
 def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
-    places, rate = visited(pool.log_weights[: chains * draws], pool.weights[: chains * draws], chains, seed)
+    places, rate = visited(pool, chains, seed)
     states = pool.theta[:, places]
     # Autocorrelations miss a chain that hardly moved; counting its repeats does not.
     effective = effective_draws(pool.theta, np.bincount(places.ravel(), minlength=pool.theta.shape[1]))

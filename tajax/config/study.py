@@ -1,0 +1,115 @@
+"""A simulation study, as a config describes it."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+import pydantic
+from jax import Array
+
+from tajax.config.distributions import TextModel, parse_distributions, parse_model
+from tajax.config.model import ProposalSection, build_functional
+from tajax.config.reading import Section, read_toml, validated
+from tajax.errors import TajaxError
+from tajax.numerics import models
+from tajax.numerics.runtime import Kernel
+from tajax.numerics.staging import Staged, stage
+from tajax.studies.result import StudyResult
+from tajax.studies.runner import study
+from tajax.studies.scenarios import Scenario
+
+
+@Kernel
+def _rows(one_row: Staged, keys: Array) -> dict[str, Array]:
+    return jax.vmap(one_row)(keys)
+
+
+@dataclasses.dataclass(frozen=True)
+class TextSimulator:
+    """Independent rows from distributions that may refer to one another."""
+
+    model: TextModel
+
+    @property
+    def description(self) -> str:
+        return "; ".join(f"{name} ~ {text}" for name, text in self.model.texts.items())
+
+    def __call__(self, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+        return _rows(
+            _staged(tuple(self.model.texts.items())),
+            generator.integers(2**32, size=(n, len(self.model.texts), 2), dtype=np.uint32),
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _staged(texts: tuple[tuple[str, str], ...]) -> Staged:
+    model = parse_model(dict(texts), "column")
+
+    def one_row(keys: Array) -> dict[str, Array]:
+        unused = iter(keys)
+
+        def draw(name: str, distribution: Any) -> Array:
+            models.check_distribution(distribution, f"The column {name!r}")
+            return distribution.sample(jax.random.wrap_key_data(next(unused), impl="threefry2x32"))
+
+        return {name: site["value"] for name, site in models.run_model(model, draw, "data").items()}
+
+    return stage(one_row, jax.ShapeDtypeStruct((len(texts), 2), np.uint32))[0]
+
+
+class _AnalysisKeys(Section):
+    """Given at the top for all scenarios, or in one scenario for that one."""
+
+    functional: dict[str, Any] | None = None
+    prior: dict[str, str] | None = None
+    proposal: ProposalSection | None = None
+    learning_rate: float | list[list[float]] | None = None
+
+
+class ScenarioSection(_AnalysisKeys):
+    name: str | None = None
+    builtin: str | None = None
+    data: dict[str, str] | None = None
+    truth: dict[str, float] | None = None
+
+    def build(self, common: _AnalysisKeys) -> Scenario:
+        functional, prior, proposal, learning_rate = (
+            getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
+        )
+        fields: dict[str, Any] = {
+            "name": self.name,
+            "simulate": TextSimulator(parse_model(self.data, "column")) if self.data else None,
+            "truth": self.truth,
+            "functional": build_functional(functional) if functional else None,
+            "prior": parse_distributions(prior, "prior") if prior else None,
+            "proposal": proposal and proposal.build(),
+            "learning_rate": learning_rate,
+        }
+        if self.builtin is not None:
+            return Scenario.builtin(self.builtin, **{key: value for key, value in fields.items() if value is not None})
+        if None in (self.name, fields["simulate"], self.truth, fields["functional"]):
+            raise TajaxError("A scenario needs either builtin, or all of name, data, truth and functional.")
+        return Scenario(**fields)
+
+
+class Study(_AnalysisKeys):
+    scenarios: list[ScenarioSection] = pydantic.Field(min_length=1)
+    sizes: list[int]
+    methods: list[str] | None = None
+    datasets: int | None = None
+    draws: int | dict[str, int] | None = None
+    chains: int | None = None
+    seed: int | None = None
+    sampler: str | None = None
+    level: float | None = None
+
+    def run(self, **options: Any) -> StudyResult:
+        settings = self.model_dump(exclude={"scenarios", *_AnalysisKeys.model_fields}, exclude_none=True)
+        return study([scenario.build(self) for scenario in self.scenarios], **settings, **options)
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    return validated(Study, read_toml(path))

@@ -1,0 +1,83 @@
+"""Ways in which a posterior can be computed well and still mislead."""
+
+import numpy as np
+from scipy.special import betainc, logsumexp
+
+from tajax.data.table import Table
+from tajax.density.interface import log_density
+from tajax.errors import warn
+from tajax.functionals.quantile import QuantileEstimator
+from tajax.methods.induced import InducedDensity
+from tajax.methods.priors import Prior
+from tajax.proposals.scaled_base import ScaledBase
+
+_ROWS_THAT_SHOW_A_SIGN = 10
+
+
+def warn_of_artefacts(q: InducedDensity, prior: Prior, table: Table, sample: np.ndarray) -> None:
+    """Check a prior on one continuous parameter, given a `sample` (parameters, draws) of its posterior."""
+    if len(prior.places) > 1 or prior.discrete:
+        return
+    values = sample[prior.places[0]]
+    _check_for_a_notch(q, values)
+    _check_the_fold(q, prior, table, values)
+    if isinstance(q.model.estimator, QuantileEstimator):
+        _check_the_quantiles_tails(q, q.model.estimator, prior, table, values)
+
+
+def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:
+    points = np.linspace(np.quantile(values, 0.1), np.quantile(values, 0.9), 201)
+    logs = log_density(q.estimate.density, points[None])
+    if q.prior_draws and logs.max() - max(logs[0], logs[-1]) > 1:
+        warn(
+            f"q has a sharp peak at {q.parameters[0]} = {points[np.argmax(logs)]:.4g}, inside the posterior, and "
+            "dividing by it cuts a notch there. Raise the concentration, or give the base more weight on rare values."
+        )
+
+
+def _check_the_fold(q: InducedDensity, prior: Prior, table: Table, values: np.ndarray) -> None:
+    base, lower = q.model.process.base, q.model.bounds[prior.places[0], 0]
+    if not isinstance(base, ScaledBase) or not base.non_negative.any() or lower != 0 or q.parameters == ("variance",):
+        return
+    near = table.observations < _ROWS_THAT_SHOW_A_SIGN and values.mean() < 6 * values.std()
+    if near and log_density(prior.density, np.array([[-values.std()]]))[0] > -np.inf:
+        warn(
+            f"No row is negative, so the default base rules out {q.parameters[0]} < 0, which the prior allows. "
+            f"{table.observations} rows are too few to show that. If values can be negative, give a base of your own; "
+            "if not, use a prior on positive numbers."
+        )
+
+
+def _check_the_quantiles_tails(
+    q: InducedDensity, estimator: QuantileEstimator, prior: Prior, table: Table, values: np.ndarray
+) -> None:
+    """Beyond the last row a quantile's likelihood is flat, so the posterior keeps a copy of the prior's tail.
+
+    The proposal goes only as far as its base, and so never shows that tail.
+    """
+    concentration, centre, spread = float(q.model.process.concentration), values.mean(), values.std()
+    targeted, rows = values[None], table.columns[estimator.column]
+    # The evidence is the proposal's mean of m, and so the reciprocal of the posterior's mean of 1/m.
+    log_inverse_m = log_density(q.estimate.density, targeted) - log_density(prior.density, targeted)
+    log_evidence = np.log(len(values)) - logsumexp(log_inverse_m)
+    steps = np.sinh(np.linspace(0, 16, 801)) * spread
+    (lower, upper), mass, second_moment = q.model.bounds[0], 0.0, 0.0
+    for edge, side, level in (
+        (max(values.max(), rows[-1]), 1, estimator.level),
+        (min(values.min(), rows[0]), -1, 1 - estimator.level),
+    ):
+        points = edge + side * (steps[1:] + steps[:-1]) / 2
+        likelihood = betainc(concentration + table.observations, 1e-6, level) / betainc(concentration, 1e-6, level)
+        masses = (
+            likelihood
+            * np.diff(steps)
+            * np.exp(np.minimum(log_density(prior.density, points[None]) - log_evidence, 300))
+        )
+        masses *= (points > lower) & (points < upper)
+        mass, second_moment = mass + masses.sum(), second_moment + masses @ (points - centre) ** 2
+    if mass > 0.01 or (mass > 1e-6 and second_moment > 0.2 * spread**2):
+        warn(
+            f"The prior is too wide for this quantile and {table.observations:,} rows. Beyond the last row the data "
+            f"say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the prior's far "
+            "tail, which these draws leave out. Use a prior that covers only plausible values, or none."
+        )

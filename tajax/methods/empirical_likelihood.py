@@ -1,0 +1,90 @@
+"""Bayesian empirical likelihood (Lazar, Biometrika 2003)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tajax.functionals.interface import Functional
+from tajax.methods.analysis import Request
+from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
+from tajax.numerics.atoms import Atoms
+from tajax.numerics.elementary import log_positive
+from tajax.numerics.fusion import pin
+from tajax.numerics.linalg import apply, invert_with_ridge, symmetric
+from tajax.numerics.newton import Step, damped_newton
+from tajax.numerics.runtime import pytree
+from tajax.numerics.status import Status
+from tajax.results.posterior import Posterior
+
+_MOST_STEPS = 80
+
+
+def log_likelihood_ratio(g: Array, counts: Array) -> Array:
+    """max Σ log(n wᵢ) subject to Σ wᵢ gᵢ = 0, for g (equations, rows, draws); −∞ if 0 is outside their hull.
+
+    The maximum is −Σ log(1 + λ·gᵢ) at the λ that makes that least. Below 1/n, where no solution lies, Owen
+    continues the logarithm by a parabola, so that Newton's method may step anywhere.
+    """
+    atoms, weights, floor = Atoms(g, counts[:, None], shared=False), counts[:, None], 1 / jnp.sum(counts)
+
+    def dual(multiplier: Array) -> Array:
+        z = 1 + atoms.linear(g, multiplier)
+        below = jnp.minimum(z / floor - 1, 0)
+        return -atoms.total(weights * (log_positive(jnp.maximum(z, floor)) + below - below**2 / 2))
+
+    def propose(multiplier: Array) -> Step:
+        z = pin(1 + atoms.linear(g, multiplier))
+        reciprocal = pin(1 / jnp.maximum(z, floor))
+        descent = atoms.total(g * pin(weights * reciprocal * (2 - z * reciprocal)))
+        hessian = symmetric(atoms.gram(g, None, weights * reciprocal**2))
+        direction = apply(invert_with_ridge(hessian, jnp.asarray(1e-30))[0], descent)
+        decrement, level = jnp.sum(direction * descent, axis=0), dual(multiplier)
+        # A λ with every gᵢ on one side proves that there is no solution.
+        outside = (atoms.total(weights * (z < 1)) == 0) & (level < 0)
+        return Step(
+            jnp.where(outside, jnp.nan, direction),
+            decrement < 1e-6,
+            lambda point, length: dual(point) <= level - 1e-4 * length * decrement,
+        )
+
+    multiplier, status = damped_newton(propose, jnp.zeros((len(g), g.shape[-1])), _MOST_STEPS)
+    return jnp.where(status == Status.OK.value, dual(multiplier), -jnp.inf)
+
+
+@pytree
+class EmpiricalLikelihood(PseudoLikelihood):
+    scale: Any  # of each equation
+
+    @classmethod
+    def of(cls, problem: Problem) -> "EmpiricalLikelihood":
+        return cls(np.sqrt(np.diag(problem.variability)))
+
+    def log_likelihood(self, problem: Problem, unknowns: Array) -> Array:
+        g = pin(problem.equations.values(problem.columns, unknowns) / self.scale[:, None, None])
+        return log_likelihood_ratio(g, problem.counts)
+
+
+def empirical_likelihood(
+    data: Any,
+    functional: Functional,
+    prior: Any = None,
+    *,
+    draws: int = 10_000,
+    chains: int = 4,
+    seed: int = 0,
+    missing: str = "error",
+    counts: str | None = None,
+) -> Posterior:
+    """The prior times the profile empirical likelihood of the functional's estimating equations.
+
+    Parameters without a prior, nuisance ones too, get a flat one and are integrated out. The arguments are
+    those of `fit`.
+
+    >>> from tajax import functionals as fn
+    >>> round(empirical_likelihood({"y": [1, 2, 4, 5]}, fn.Mean("y")).mean()["mean"], 1)
+    3.0
+    """
+    request = Request.of(draws, chains, seed)
+    return pseudo_posterior("bel", EmpiricalLikelihood.of, data, functional, prior, request, missing, counts)

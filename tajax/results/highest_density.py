@@ -1,0 +1,103 @@
+"""The size of a highest-density region, and whether it holds a point. The region may have several parts.
+
+A smoothed histogram only ranks the cells. They are then taken in that order until the draws in them add up to
+the level, so the smoothing does not widen the region.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tajax.results.regions import shortest
+
+_SAMPLE = 2**12
+_CELLS = {1: 512, 2: 80}
+_NARROWINGS = (1, 2, 4, 8)
+
+
+class Region(NamedTuple):
+    size: float
+    covers: bool
+
+
+@functools.cache
+def _smoother(cells: int, half_octaves: int) -> np.ndarray:
+    offsets = np.arange(cells) - np.arange(cells)[:, None]
+    kernel = np.exp(-np.minimum((offsets / 2 ** (half_octaves / 2)) ** 2 / 2, 60))
+    return (kernel / kernel[cells // 2].sum()).astype(np.float32)
+
+
+def _smoothed(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Smooth (halves, cells[, cells]) with Gaussian kernels of about these widths, in cells."""
+    first, *second = (_smoother(counts.shape[1], max(round(2 * math.log2(width)), -2)) for width in widths)
+    return first @ counts @ second[0] if second else counts @ first
+
+
+def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Narrow the rule-of-thumb kernel while each half of the draws predicts the other half better."""
+    best, least = counts, np.inf
+    for narrowing in _NARROWINGS:
+        halves = _smoothed(counts, widths / narrowing)
+        risk = np.sum(halves * (halves - 2 * counts[::-1]), dtype=float)
+        if risk >= least:
+            break
+        best, least = halves, risk
+    return best.sum(axis=0)
+
+
+def _on_grid(draws: np.ndarray, sample: np.ndarray, point: np.ndarray, level: float) -> Region:
+    size, count = draws.shape
+    cells, margin = _CELLS[size], (1 - level) / 10
+    ordered = np.sort(sample, axis=1)
+    low, lower, upper, high = (ordered[:, round(at * (sample.shape[1] - 1))] for at in (margin, 0.25, 0.75, 1 - margin))
+    low, step = low - 0.2 * (high - low), 1.4 * (high - low) / cells
+    # The outermost cells catch whatever lies beyond the grid, and are then dropped.
+    places = np.clip(draws * (1 / step)[:, None] + (1 - low / step)[:, None], 0, cells + 1).astype(np.intp)
+    flat = places[0] if size == 1 else places[0] * (cells + 2) + places[1]
+    counts = np.array(
+        [np.bincount(half, minlength=(cells + 2) ** size) for half in np.array_split(flat, 2)], np.float32
+    )
+    counts = counts.reshape(2, *(cells + 2,) * size)[(slice(None), *(slice(1, -1),) * size)]
+    spread = np.maximum(np.minimum((upper - lower) / 1.35, sample.std(axis=1)), step)
+    density = _best_density(counts, 1.4 * count ** (-1 / (size + 4)) * spread / step)
+    order = np.argsort(-density, axis=None)
+    held = np.cumsum(counts.sum(axis=0).ravel()[order], dtype=float)
+    taken = float(np.interp(level * count, np.concatenate([[0], held]), np.arange(len(held) + 1)))
+    threshold = np.interp(taken - 0.5, np.arange(len(held)), density.ravel()[order])
+    at_point: np.ndarray = density
+    for position in (point - low) / step - 0.5:
+        at_point = np.maximum(1 - np.abs(np.arange(cells) - position), 0) @ at_point
+    return Region(taken * float(np.prod(step)), bool(at_point >= threshold))
+
+
+def _has_point_masses(values: np.ndarray) -> bool:
+    """A sampler's repeats lie side by side. Values that recur far apart are the posterior's own."""
+    return bool(np.isin(values[-min(256, len(values) // 2) :], values[: min(2048, len(values) // 2)]).mean() > 0.05)
+
+
+def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 0.95) -> Region:
+    """For draws (parameters, count) in the order that they were made.
+
+    One parameter with point masses, such as a quantile, gets the shortest interval. Three or more parameters
+    get the ellipsoid that holds the level.
+    """
+    size, count = draws.shape
+    if size == 1 and _has_point_masses(draws[0]):
+        lower, upper = shortest(draws[0], level)
+        return Region(upper - lower, bool(lower <= point[0] <= upper))
+    sample = draws[:, :: max(count // _SAMPLE, 1)]
+    centre = np.median(sample, axis=1, keepdims=True)
+    draws, sample, point = draws - centre, sample - centre, point - centre[:, 0]
+    if size == 1:
+        return _on_grid(draws, sample, point, level)
+    core = sample[:, np.all(np.abs(sample) <= np.quantile(np.abs(sample), 0.995, axis=1)[:, None], axis=0)]
+    root = np.linalg.cholesky(np.cov(core))
+    whiten, volume = np.linalg.inv(root), float(np.prod(np.diag(root)))
+    draws, sample, point = whiten @ draws, whiten @ sample, whiten @ point
+    if size == 2:
+        area, covers = _on_grid(draws, sample, point, level)
+        return Region(area * volume, covers)
+    squared = float(np.quantile(np.sum(draws**2, axis=0), level))
+    return Region(volume * (math.pi * squared) ** (size / 2) / math.gamma(size / 2 + 1), bool(point @ point <= squared))

@@ -1,0 +1,137 @@
+"""Run one batch of data sets: prepare each, draw for all together, and reduce each to a few numbers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tajax.errors import TajaxError, collecting_warnings, one_line
+from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, warn_of_failures
+from tajax.methods.bootstrap import bootstrap_stream
+from tajax.methods.fit import SAMPLERS
+from tajax.methods.model import Model
+from tajax.methods.pseudo_posterior import as_pool, build_target, propose_together
+from tajax.methods.stream import DrawStream, take_together
+from tajax.methods.weighting import Weighting, build_weighting
+from tajax.results.highest_density import highest_density_region
+from tajax.samplers import metropolis
+from tajax.samplers.interface import Pool
+from tajax.studies.plan import Plan, Task
+from tajax.studies.setup import Setup
+
+# A study averages over many data sets, so an error of q that is new for each may be this many posterior sds.
+_ERROR_OF_OWN_Q = 0.02
+
+
+@dataclasses.dataclass
+class _Fit:
+    """One data set on its way through the stages. Once it has an error, it skips the rest."""
+
+    dataset: int
+    request: Request
+    table: Any = None
+    source: Any = None  # a stream of draws, or a pseudo-posterior
+    weighting: Weighting | None = None
+    error: str = ""
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+
+    def attempt(self, stage: Callable[..., None], *arguments: Any) -> None:
+        with collecting_warnings(quiet=True) as messages:
+            try:
+                stage(self, *arguments)
+            except (TajaxError, np.linalg.LinAlgError) as error:
+                self.error = str(error) if isinstance(error, TajaxError) else one_line(error)
+        self.warnings += messages
+
+
+def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
+    functional, seed = setup.scenario.functional, fit.request.seed
+    table = plan.table(setup.scenario, task.n, fit.dataset)
+    if task.method != "tab":
+        estimator = functional.bind(table, table)
+    elif (model := setup.model) is not None:
+        table, estimator = model.adapt(table)
+    else:
+        model = Model.of(functional, setup.proposal, table).suited_to(setup.prior)
+        table, estimator = model.reference, model.estimator
+    fit.table = table
+    if estimator.names != setup.estimator.names:
+        raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
+    if task.method == "bb":
+        fit.source = bootstrap_stream(estimator, table, seed)
+    elif task.method != "tab":
+        fit.source = build_target(functional, estimator, table, setup.prior, setup.likelihood(task.method))
+    else:
+        assert model is not None
+        fit.source = model.posterior_stream(table, estimator, seed)
+        if setup.prior is not None:
+            fit.weighting = build_weighting(model, setup.prior, seed, setup.q, wanted_error=_ERROR_OF_OWN_Q)
+
+
+def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
+    request, pool = fit.request, None
+    if isinstance(fit.source, DrawStream):
+        draws = fit.source.take(request.total, drawn)
+        warn_of_failures(fit.source)
+        if fit.weighting is not None:
+            pool = fit.weighting.pool(draws, request.seed)
+            fit.weighting.report(fit.table)
+    else:
+        pool = as_pool(*drawn)
+    if pool is not None:
+        draws = _resampled(pool, request, plan.sampler if fit.weighting else "mh")
+    effective = request.total if pool is None else pool.effective
+    if effective < min(FEWEST_EFFECTIVE, request.total / 10):
+        fit.warnings.append(f"Only {effective:.0f} draws are effective.")
+    places, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
+    rows: list[dict[str, Any]] = []
+    for name, place, truth in zip(setup.judged, places, truths, strict=True):
+        errors = draws[place] - truth
+        bias, risk = float(errors.mean()), float(errors @ errors / len(errors))
+        size, covers = highest_density_region(draws[place : place + 1], truth[None], plan.level)
+        rows.append(
+            {
+                "parameter": name,
+                "estimate": float(truth) + bias,
+                "error": bias,
+                "risk": risk,
+                "size": size,
+                "covers": covers,
+            }
+        )
+    if len(places) > 1:
+        size, covers = highest_density_region(draws[places], truths, plan.level)
+        rows.append({"parameter": "joint", "size": size, "covers": covers})
+    if not all(np.isfinite(row["size"] + row.get("risk", 0)) for row in rows):
+        raise TajaxError("The posterior is too wide to measure.")
+    fit.rows = [row | {"effective_draws": float(effective)} for row in rows]
+
+
+def _resampled(pool: Pool, request: Request, sampler: str) -> np.ndarray:
+    if sampler == "mh":  # without the autocorrelations, which a study does not report
+        return np.take(pool.theta, metropolis.visited(pool, request.chains, request.seed)[0].ravel(), axis=1)
+    return SAMPLERS[sampler](pool, request.chains, request.draws, request.seed).draws.reshape(len(pool.theta), -1)
+
+
+def run_batch(plan: Plan, setup: Setup, task: Task) -> list[dict[str, Any]]:
+    """A row for each data set and parameter."""
+    fits = [_Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets]
+    for fit in fits:
+        fit.attempt(_prepare, plan, setup, task)
+    ready = [fit for fit in fits if not fit.error]
+    sources, count, batch = [fit.source for fit in ready], fits[0].request.total, plan.batch_size(task.method)
+    if task.method in ("tab", "bb"):
+        drawn: list[Any] = take_together(sources, count, batch)
+    else:
+        drawn = propose_together(sources, [fit.request.seed for fit in ready], count, batch)
+    for fit, result in zip(ready, drawn, strict=True):
+        fit.attempt(_reduce, plan, setup, result)
+    names = [*setup.judged, "joint"] if len(setup.judged) > 1 else list(setup.judged)
+    cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}
+    return [
+        cell | {"dataset": fit.dataset} | row | {"warning": " ".join(fit.warnings), "failure": fit.error}
+        for fit in fits
+        for row in fit.rows or [{"parameter": name} for name in names]
+    ]

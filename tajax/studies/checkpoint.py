@@ -1,0 +1,82 @@
+"""A study's progress on disk: its settings, and one small file for each finished batch."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from tajax.errors import TajaxError, one_line
+from tajax.results.storage import write_text
+from tajax.studies.plan import Task
+
+_FORMAT, _VERSION = "tajax study checkpoint", 1
+Rows = dict[tuple[str, int, str, int], list[dict[str, Any]]]
+
+
+def _first_difference(old: Any, new: Any, where: str) -> str | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        # A later release may record more settings, which an old study simply did not have.
+        pairs = [(old[key], new.get(key), f"{where}.{key}".lstrip(".")) for key in old]
+        if where in ("draws",) or where.endswith(("truth", "prior", "base", "grid")):
+            pairs.append((sorted(old), sorted(new), where))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        pairs = [(a, b, f"{where}[{index}]") for index, (a, b) in enumerate(zip(old, new, strict=True))]
+    elif "probes" in where:
+        # Other hardware rounds a little differently.
+        same = isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-7)
+        return (
+            None if same else f"the data, prior, base or functional of {where.partition('.')[0]} now give other numbers"
+        )
+    else:
+        return None if old == new else f"{where} was {old!r:.80} and is now {new!r:.80}"
+    return next(filter(None, (_first_difference(*pair) for pair in pairs)), None)
+
+
+class Checkpoint:
+    def __init__(self, out: Path) -> None:
+        self.out, self.folder = out, out / "checkpoint"
+        self.header = self.folder / "study.json"
+
+    def settings(self) -> dict[str, Any]:
+        try:
+            header = json.loads(self.header.read_text(encoding="utf-8"))
+            kind, version, settings = header["format"], header["version"], header["settings"]
+        except FileNotFoundError:
+            raise TajaxError(f"{str(self.out)!r} holds no study. Check the path.") from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise TajaxError(f"{str(self.header)!r} is damaged ({one_line(error)}). Use a new folder.") from None
+        if kind != _FORMAT or version > _VERSION:
+            raise TajaxError(
+                f"{str(self.out)!r} has {kind} version {version}, and this tajax reads up to {_VERSION}. Upgrade tajax."
+            )
+        return settings
+
+    def start(self, settings: dict[str, Any]) -> None:
+        """Begin a study here, or check that the one begun earlier is the same."""
+        settings = json.loads(json.dumps(settings))
+        if not self.header.exists():
+            if (self.out / "metrics.csv").exists() or any(self.folder.glob("batch-*")):
+                raise TajaxError(f"{str(self.out)!r} already holds results, but not their settings. Use a new folder.")
+            write_text(
+                self.header, json.dumps({"format": _FORMAT, "version": _VERSION, "settings": settings}, indent=1)
+            )
+        elif difference := _first_difference(self.settings(), settings, ""):
+            raise TajaxError(
+                f"{str(self.out)!r} holds a study with other settings: {difference}. Use a new folder, or restore them."
+            )
+
+    def save(self, task: Task, rows: list[dict[str, Any]]) -> None:
+        write_text(self.folder / f"batch-{task.scenario}-{task.n}-{task.method}-{task.first}.json", json.dumps(rows))
+
+    def rows(self) -> Rows:
+        """The finished rows, by scenario, size, method and data set; so the batches may be cut otherwise later."""
+        found: Rows = {}
+        for path in sorted(self.folder.glob("batch-*.json")):
+            batch: Rows = {}
+            try:
+                for row in json.loads(path.read_text(encoding="utf-8")):
+                    batch.setdefault((row["scenario"], row["n"], row["method"], row["dataset"]), []).append(row)
+            except (ValueError, KeyError, TypeError):
+                continue  # a damaged batch is simply run again
+            found |= batch
+        return found

@@ -1,0 +1,117 @@
+"""A study's settings, checked, and cut into tasks that depend on nothing but those settings."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from tajax.data.table import Table
+from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
+from tajax.methods.analysis import Request, read_data
+from tajax.numerics import random
+from tajax.studies.scenarios import Scenario
+
+METHODS = ("tab", "bb", "bel", "gb")
+_SAMPLERS = ("mh", "importance", "grid")
+_DRAWS_PER_BATCH = 2**21
+_MOST_IN_A_BATCH = 25
+
+
+class Task(NamedTuple):
+    """One batch of data sets."""
+
+    scenario: int
+    n: int
+    method: str
+    first: int
+    stop: int
+
+    @property
+    def datasets(self) -> range:
+        return range(self.first, self.stop)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    scenarios: tuple[Scenario, ...]
+    sizes: tuple[int, ...]
+    draws: dict[str, int]  # in each chain, for each method
+    datasets: int
+    chains: int
+    seed: int
+    sampler: str
+    level: float
+
+    @classmethod
+    def of(
+        cls,
+        scenarios: Any,
+        sizes: Any,
+        methods: Any,
+        datasets: Any,
+        draws: Any,
+        chains: Any,
+        seed: Any,
+        sampler: str,
+        level: Any,
+    ) -> "Plan":
+        scenarios, sizes, methods = (
+            _distinct(*pair) for pair in (("scenarios", scenarios), ("sizes", sizes), ("methods", methods))
+        )
+        if not all(isinstance(scenario, Scenario) for scenario in scenarios):
+            raise TajaxError("Each scenario must be a tajax.Scenario.")
+        _distinct("scenarios' names", [scenario.name for scenario in scenarios])
+        for method in (*methods, *(draws if isinstance(draws, Mapping) else ())):
+            if method not in METHODS:
+                raise unknown("method", method, METHODS)
+            if isinstance(draws, Mapping) and method not in draws:
+                raise TajaxError(f"draws has no entry for the method {method!r}. Add one.")
+        if sampler not in _SAMPLERS:
+            raise unknown("sampler for a study", sampler, _SAMPLERS)
+        requests = {m: Request.of(draws[m] if isinstance(draws, Mapping) else draws, chains, seed) for m in methods}
+        if min(request.total for request in requests.values()) < 100:
+            raise TajaxError("A region needs at least 100 draws. Raise draws.")
+        return cls(
+            scenarios,
+            tuple(whole_number("Each of the sizes", n, 1) for n in sizes),
+            {method: request.draws for method, request in requests.items()},
+            whole_number("datasets", datasets, 2),
+            int(chains),
+            int(seed),
+            sampler,
+            number_between("level", level, 0, 1),
+        )
+
+    def batch_size(self, method: str) -> int:
+        """Even batches, small enough that their draws fit in memory many times over."""
+        most = min(max(_DRAWS_PER_BATCH // (self.draws[method] * self.chains), 1), _MOST_IN_A_BATCH)
+        return -(-self.datasets // -(-self.datasets // most))
+
+    def tasks(self) -> list[Task]:
+        return [
+            Task(scenario, n, method, first, min(first + self.batch_size(method), self.datasets))
+            for scenario in range(len(self.scenarios))
+            for n in self.sizes
+            for method in self.draws
+            for first in range(0, self.datasets, self.batch_size(method))
+        ]
+
+    def table(self, scenario: Scenario, n: int, dataset: int | str) -> Table:
+        """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""
+        try:
+            data = scenario.simulate(random.host_generator(self.seed, "data", scenario.name, n, dataset), n)
+        except TajaxError:
+            raise
+        except Exception as error:  # the user's own code
+            raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
+        return read_data(data, scenario.functional)
+
+    def request(self, task: Task, dataset: int) -> Request:
+        seed = random.stream(self.seed, "fit", self.scenarios[task.scenario].name, task.n, task.method, dataset)
+        return Request(self.draws[task.method], self.chains, int(seed))
+
+
+def _distinct(name: str, given: Any) -> tuple[Any, ...]:
+    items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not items or len(set(map(repr, items))) < len(items):
+        raise TajaxError(f"The {name} must be a list with at least one entry, and none twice.")
+    return items

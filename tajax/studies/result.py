@@ -1,0 +1,83 @@
+"""A study's tables, and the files that hold them."""
+
+import dataclasses
+import importlib.metadata
+import json
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tajax.errors import warn
+from tajax.numerics import runtime
+from tajax.results.storage import replacing, write_text
+from tajax.results.text import spreadsheet_safe
+from tajax.studies.checkpoint import Checkpoint, Rows
+from tajax.studies.metrics import metrics_frame, results_frame
+from tajax.version import __version__
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """What a study found.
+
+    Attributes:
+        metrics: A row for each scenario, size, method and parameter.
+        results: A row for each data set and parameter.
+        settings: What was run, as plain data.
+    """
+
+    metrics: pd.DataFrame
+    results: pd.DataFrame
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, settings: dict[str, Any], rows: Rows) -> "StudyResult":
+        results = results_frame(
+            row
+            for scenario in settings["scenarios"]
+            for n in settings["sizes"]
+            for method in settings["methods"]
+            for dataset in range(settings["datasets"])
+            for row in rows.get((scenario["name"], n, method, dataset), [])
+        )
+        return cls(metrics_frame(results), results, settings)
+
+    def plot(self) -> Any:
+        """Coverage against sample size, as a Matplotlib figure."""
+        from tajax.studies.plot import coverage_figure
+
+        return coverage_figure(self.metrics, self.settings["level"])
+
+    def write(self, out: Path, workers: int | None) -> None:
+        for name, frame in (("results.csv", self.results), ("metrics.csv", self.metrics)):
+            write_text(out / name, frame.map(spreadsheet_safe).to_csv(index=False, lineterminator="\n"))
+        versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro")}
+        record = {
+            "settings": self.settings,
+            "versions": {"tajax": __version__, "python": platform.python_version()} | versions,
+            "devices": [f"{device.platform}: {device.device_kind}" for device in runtime.devices()],
+            "cores": runtime.cores(),
+            "dask_workers": workers,
+        }
+        write_text(out / "run.json", json.dumps(record, indent=2) + "\n")
+        with replacing(out / "coverage.png") as stream:
+            self.plot().savefig(stream, format="png", dpi=130)
+
+    def __repr__(self) -> str:
+        shown = self.metrics[["scenario", "n", "method", "parameter", "coverage", "size", "bias", "risk", "failed"]]
+        return shown.to_string(
+            index=False, float_format="{:.3g}".format, na_rep="", formatters={"coverage": "{:.3f}".format}
+        )
+
+
+def load_study(out: str | os.PathLike[str]) -> StudyResult:
+    """Open the study in a folder, from its checkpoint. An unfinished one gives what it has, with a warning."""
+    checkpoint = Checkpoint(Path(out).expanduser())
+    settings, rows = checkpoint.settings(), checkpoint.rows()
+    total = len(settings["scenarios"]) * len(settings["sizes"]) * len(settings["methods"]) * settings["datasets"]
+    if len(rows) < total:
+        warn(f"This study has finished {len(rows):,} of its {total:,} fits. Run it again to finish it.")
+    return StudyResult.of(settings, rows)

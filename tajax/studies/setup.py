@@ -1,0 +1,168 @@
+"""The work that is done once for a scenario: trying it on pilot data, and estimating q."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tajax.data.table import Table
+from tajax.density.interface import Estimate, log_density
+from tajax.errors import TajaxError, collecting_warnings
+from tajax.functionals.interface import Estimator, on_data
+from tajax.functionals.user_function import UserFunctional
+from tajax.methods.empirical_likelihood import EmpiricalLikelihood
+from tajax.methods.general_bayes import loss_for
+from tajax.methods.induced import InducedDensity
+from tajax.methods.model import Model
+from tajax.methods.priors import Prior, build_prior, find_parameter
+from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, build_target
+from tajax.methods.weighting import build_weighting, check_pairing
+from tajax.numerics import models
+from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.model_base import ModelBase
+from tajax.samplers import grid
+from tajax.studies.plan import Plan
+from tajax.studies.scenarios import Scenario
+
+_PILOT_TRIES = 10
+_PILOTS_FOR_Q = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedQ:
+    """q in a form that can travel to another process."""
+
+    reference: Table
+    estimate: Estimate
+    prior_draws: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    scenario: Scenario
+    pilot: Table
+    estimator: Estimator
+    judged: dict[str, tuple[int, float]]  # each parameter's place and true value
+    prior: Prior | None
+    model: Model | None  # None if the proposal follows each data set
+    q: InducedDensity | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, scenario: Scenario) -> "Setup":
+        """Whatever is wrong with a scenario itself shows here, before the study starts."""
+        for attempt in range(_PILOT_TRIES):
+            try:
+                with collecting_warnings(quiet=True):
+                    return cls._on_pilot(plan, scenario, plan.table(scenario, max(plan.sizes), f"pilot {attempt}"))
+            except TajaxError as error:
+                failure = error
+        raise TajaxError(f"Scenario {scenario.name!r}: {failure}") from failure
+
+    @classmethod
+    def _on_pilot(cls, plan: Plan, scenario: Scenario, pilot: Table) -> "Setup":
+        estimator = scenario.functional.bind(pilot, pilot)
+        plan.request(plan.tasks()[0]._replace(method=max(plan.draws, key=plan.draws.__getitem__)), 0).check_memory(
+            len(estimator.names)
+        )
+        judged = {
+            estimator.names[place]: (place, float(value))
+            for name, value in scenario.truth.items()
+            for place in find_parameter(name, estimator.names)
+        }
+        if "joint" in judged and len(judged) > 1:
+            raise TajaxError("The name 'joint' stands for the joint region. Rename that parameter.")
+        prior = None if scenario.prior is None else build_prior(scenario.prior, estimator.names)
+        setup = cls(scenario, pilot, estimator, judged, prior, None)
+        for method in plan.draws.keys() & {"bel", "gb"}:
+            build_target(scenario.functional, estimator, pilot, prior, setup.likelihood(method))
+        if "tab" not in plan.draws:
+            return setup
+        if plan.sampler == "grid":
+            grid.check_size(len(estimator.names))
+        model = Model.of(scenario.functional, setup.proposal, pilot).suited_to(prior)
+        if prior is not None:
+            check_pairing(model, prior)
+        return setup if setup.proposal.base is None else dataclasses.replace(setup, model=model)
+
+    @property
+    def proposal(self) -> DirichletProcess:
+        return self.scenario.proposal or DirichletProcess()
+
+    def likelihood(self, method: str) -> Callable[[Problem], PseudoLikelihood]:
+        return (
+            EmpiricalLikelihood.of if method == "bel" else functools.partial(loss_for, rate=self.scenario.learning_rate)
+        )
+
+    def with_q(self, shared: SharedQ | None) -> "Setup":
+        if shared is None or self.prior is None:
+            return self
+        model = Model.of(self.scenario.functional, self.proposal, shared.reference).suited_to(self.prior)
+        q = InducedDensity(model, self.prior.places, self.prior.discrete, 0, shared.estimate, shared.prior_draws)
+        return dataclasses.replace(self, model=model, q=q)
+
+    def describe(self) -> dict[str, Any]:
+        """The scenario in words, and as a few numbers that change if one of its functions does."""
+        scenario, proposal = self.scenario, self.proposal
+        probes = [
+            moment for values in self.pilot.columns.values() for moment in (np.nanmean(values), np.nanstd(values))
+        ]
+        if self.prior is not None:
+            truth = dict(self.judged.values())
+            centre = np.array([truth.get(place, 0.5) for place in self.prior.places])[:, None]
+            probes += list(
+                np.nan_to_num(log_density(self.prior.density, centre + np.array([0, 0.01, -0.37, 1, 3])), neginf=-1e300)
+            )
+        if self.model is not None and isinstance(base := self.model.process.base, ModelBase):
+            probes += [np.mean(np.arcsinh(np.nan_to_num(values))) for values in base.pilot().values()]
+        if isinstance(scenario.functional, UserFunctional):
+            probes += list(on_data(self.estimator, self.pilot))
+        defaults = {"concentration": proposal.concentration, "grid": proposal.grid, "tolerance": proposal.tolerance}
+        return {
+            "name": scenario.name,
+            "simulate": models.describe(getattr(scenario.simulate, "func", scenario.simulate)),
+            "truth": {name: value for name, (_, value) in self.judged.items()},
+            "functional": scenario.functional.describe(),
+            "prior": self.prior and self.prior.description,
+            "proposal": defaults if self.model is None else self.model.describe(),
+            "learning_rate": np.asarray(scenario.learning_rate).tolist(),
+            "probes": [float(probe) for probe in probes],
+        }
+
+
+def estimate_qs(plan: Plan, setups: list[Setup]) -> list[SharedQ | None]:
+    """One q for each distinct proposal, made accurate where the widest posteriors of its scenarios lie."""
+    densities: list[InducedDensity] = []
+    chosen: list[int | None] = []
+    for setup in setups:
+        if setup.model is None or setup.prior is None:
+            chosen.append(None)
+            continue
+        fitting = (
+            index
+            for index, q in enumerate(densities)
+            if q.places == setup.prior.places
+            and q.model.reference.levels == setup.pilot.levels
+            and q.model.is_for(setup.scenario.functional, setup.proposal)
+        )
+        index = next(fitting, len(densities))
+        if index == len(densities):
+            densities.append(InducedDensity.of(setup.model, setup.prior.places, setup.prior.discrete, plan.seed))
+        densities[index] = _sharpened(plan, setup, densities[index])
+        chosen.append(index)
+    shared = [SharedQ(q.model.reference, q.estimate, q.prior_draws) for q in densities]
+    return [None if index is None else shared[index] for index in chosen]
+
+
+def _sharpened(plan: Plan, setup: Setup, q: InducedDensity) -> InducedDensity:
+    assert setup.prior is not None
+    weighting = build_weighting(q.model, setup.prior, plan.seed, q)
+    for pilot in range(_PILOTS_FOR_Q if q.prior_draws else 0):
+        try:
+            with collecting_warnings(quiet=True):
+                table, estimator = q.model.adapt(plan.table(setup.scenario, min(plan.sizes), f"q {pilot}"))
+                weighting.pool(q.model.posterior_stream(table, estimator, pilot).take(2**12), pilot)
+        except TajaxError:
+            continue  # the study itself records such data sets
+    return weighting.q or q
