@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tajax.density.interface import TAIL_DRAWS
+from tajax.density.interface import TAIL_DRAWS, looked_up
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import pytree
 
 _SIDE = 97
@@ -28,10 +29,10 @@ class CopulaGrid:
     tail_level: Any
 
     def log_ratio(self, scores: Array) -> Array:
-        position = jnp.clip(scores / _STEP + _SIDE // 2, 0, _SIDE - 1.001)
+        position = pin(jnp.clip(scores * (1 / _STEP) + _SIDE // 2, 0, _SIDE - 1.001))
         cell = jnp.floor(position)
         (down, across), corner = position - cell, (cell[0] * _SIDE + cell[1]).astype(jnp.int32)
-        a, b, c, d = (self.table.reshape(-1).at[corner + k].get(mode="clip") for k in (0, 1, _SIDE, _SIDE + 1))
+        a, b, c, d = looked_up(self.table.reshape(-1), corner, (0, 1, _SIDE, _SIDE + 1))
         return (1 - down) * (a + across * (b - a)) + down * (c + across * (d - c))
 
 

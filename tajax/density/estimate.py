@@ -14,6 +14,7 @@ from tajax.density.interface import TAIL_DRAWS, Density, Estimate, interpolate
 from tajax.density.logspline import fit_log_counts
 from tajax.errors import TajaxError
 from tajax.numerics.blocking import map_draws
+from tajax.numerics.fusion import stacked
 from tajax.numerics.runtime import Kernel, pytree
 
 MOST_DIMENSIONS = 20
@@ -40,7 +41,7 @@ class SplineCopulaDensity(Density):
         position = (u - self.start[:, None]) * (1 / self.step[:, None])
         margins = sum(interpolate(self.margins[j], position[j]) for j in range(len(theta)))
         inside = jnp.clip(position, 0, _BINS + 1)
-        scores = jnp.stack([interpolate(self.scores[j], inside[j]) for j in range(len(theta))])
+        scores = stacked(interpolate(self.scores[j], inside[j]) for j in range(len(theta)))
         return margins + log_jacobian + self.log_share, scores
 
     def log_density(self, theta: Array) -> Array:

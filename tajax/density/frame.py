@@ -11,6 +11,7 @@ from jax import Array
 
 from tajax.errors import TajaxError
 from tajax.numerics import elementary
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import pytree
 
 _WORTH_ROTATING = 0.1
@@ -21,13 +22,13 @@ def unbound(theta: Any, lower: Any, upper: Any, pivot: Any, xp: Any) -> tuple[An
 
     Ratios to the `pivot` keep the digits of values that are huge and close together.
     """
-    log = elementary.log if xp is jnp else np.log
+    log, keep = (elementary.log, pin) if xp is jnp else (np.log, np.asarray)
     lower, upper, pivot = lower[:, None], upper[:, None], pivot[:, None]
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     below, above = xp.where(has_lower, pivot - lower, 1), xp.where(has_upper, upper - pivot, 1)
-    from_lower = xp.where(has_lower, log((theta - lower) * (1 / below)), 0)
-    from_upper = xp.where(has_upper, log((upper - theta) * (1 / above)), 0)
-    constant = xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above)
+    constant = keep(xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above))
+    from_lower = keep(xp.where(has_lower, log((theta - lower) * keep(1 / below)), 0))
+    from_upper = keep(xp.where(has_upper, log((upper - theta) * keep(1 / above)), 0))
     return xp.where(has_lower | has_upper, from_lower - from_upper, theta - pivot), constant - from_lower - from_upper
 
 
@@ -42,13 +43,13 @@ class Frame:
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """u = asinh x, where x is θ unbounded and whitened; and log |dx/dθ|."""
-        free, log_jacobian = unbound(theta, self.lower, self.upper, self.pivot, jnp)
+        free, log_jacobian = pin(unbound(pin(theta), self.lower, self.upper, self.pivot, jnp))
         size = len(theta)
         rotated = sum(self.rotation[:, j, None] * free[j] for j in range(size)) if size <= 4 else self.rotation @ free
-        x = rotated - self.centre[:, None]
+        x = pin(rotated - self.centre[:, None])
         magnitude = jnp.minimum(jnp.abs(x), 1e30)
         u = jnp.sign(x) * elementary.log_positive((magnitude + jnp.sqrt(magnitude**2 + 1)).astype(jnp.float32))
-        return u, sum(log_jacobian) + self.log_determinant
+        return pin((u, sum(log_jacobian) + self.log_determinant))
 
 
 def _centre_and_width(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

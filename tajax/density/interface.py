@@ -1,12 +1,15 @@
 """What every density offers."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from tajax.numerics.batching import stack, unstack
 from tajax.numerics.blocking import map_draws
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
 
 TAIL_DRAWS = 10  # beyond its last ten draws, an estimate is an extrapolation
@@ -32,6 +35,14 @@ class Estimate:
     # For each parameter, values on which many draws fell exactly. A density says nothing of those.
     point_masses: tuple[np.ndarray, ...] = ()
 
+    @functools.cached_property
+    def _stacked(self) -> Density:
+        return stack([self.density, *self.variants], 1 + len(self.variants))
+
+    def doubts(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each variant's log density lies below the best one's (variants, draws), and where the tail is."""
+        return _doubts(self._stacked, theta)
+
 
 @Kernel
 def _log_density(density: Density, theta: Array) -> Array:
@@ -39,21 +50,24 @@ def _log_density(density: Density, theta: Array) -> Array:
 
 
 @Kernel
-def _in_tail(density: Density, theta: Array) -> Array:
-    return density.in_tail(theta)
+def _doubts(stacked: Density, theta: Array) -> tuple[Array, Array]:
+    logs = lax.map(lambda density: density.log_density(theta), stacked)
+    return logs[0] - logs[1:], unstack(stacked, 0).in_tail(theta)
 
 
 def log_density(density: Density, theta: np.ndarray) -> np.ndarray:
     return map_draws(_log_density, density, theta)
 
 
-def in_tail(density: Density, theta: np.ndarray) -> np.ndarray:
-    return map_draws(_in_tail, density, theta)
-
-
 def interpolate(table: Array, position: Array) -> Array:
     """Read an evenly spaced table at a fractional index; beyond its ends, continue its first or last slope."""
+    position = pin(position)
     cell = jnp.clip(jnp.floor(position), 0, len(table) - 2)
-    index = cell.astype(jnp.int32)
-    left, right = table.at[index].get(mode="clip"), table.at[index + 1].get(mode="clip")
-    return left + (position - cell) * (right - left)
+    left, right = looked_up(table, cell.astype(jnp.int32), (0, 1))
+    return pin(left + (position - cell) * (right - left))
+
+
+def looked_up(table: Array, index: Array, offsets: tuple[int, ...]) -> list[Array]:
+    """table[index + offset] for each offset. A gather is never vectorised, so it is kept apart from the arithmetic."""
+    index = pin(index)
+    return pin([table[offset:].at[index].get(mode="clip", wrap_negative_indices=False) for offset in offsets])

@@ -9,7 +9,7 @@ import numpy as np
 
 from tajax.density.discrete import estimate_masses
 from tajax.density.estimate import TooFewDraws, estimate_density
-from tajax.density.interface import Density, Estimate, in_tail, log_density
+from tajax.density.interface import Density, Estimate, log_density
 from tajax.errors import TajaxError, listed, quoted, warn
 from tajax.methods.closed_forms import closed_form
 from tajax.methods.model import Model
@@ -110,9 +110,8 @@ class InducedDensity:
         """How far q's uncertainty moves a posterior, given a `sample` (parameters, draws) of it."""
         if not self.estimate.variants:
             return Accuracy(np.zeros(len(sample)), np.zeros(len(sample)), 0.0)
-        targeted = sample[list(self.places)]
-        best = log_density(self.estimate.density, targeted)
-        weights = np.array([normalised(best - log_density(variant, targeted)) for variant in self.estimate.variants])
+        shortfalls, in_tail = self.estimate.doubts(sample[list(self.places)])
+        weights = np.array([normalised(shortfall) for shortfall in shortfalls])
         centred = sample - sample[:, :1]
         centred -= centred.mean(axis=1, keepdims=True)
         spread = centred.std(axis=1, keepdims=True)
@@ -120,7 +119,7 @@ class InducedDensity:
         means = z @ weights.T
         sds = np.sqrt(np.maximum(z**2 @ weights.T - means**2, 0)) - (spread > 0)
         of_means, of_sds = np.sqrt(np.mean([means**2, sds**2], axis=2))
-        return Accuracy(of_means, of_sds, float(in_tail(self.estimate.density, targeted).mean()))
+        return Accuracy(of_means, of_sds, float(in_tail.mean()))
 
     def draws_needed(self, accuracy: Accuracy, wanted_error: float) -> int:
         """How many prior draws would be enough, or affordable; no more than it has if it needs no more."""

@@ -1,6 +1,8 @@
 """The weighting function m, which turns the proposal's posterior into the user's."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from tajax.methods.artefacts import warn_of_artefacts
 from tajax.methods.induced import WANTED_ERROR, Accuracy, InducedDensity, continuous_parameter, discrete_parameter
 from tajax.methods.model import Model
 from tajax.methods.priors import Prior
+from tajax.numerics.fusion import pin, stacked
 from tajax.numerics.random import host_generator
 from tajax.numerics.runtime import pytree, static
 from tajax.samplers.interface import Pool, systematic_counts
@@ -33,9 +36,9 @@ class PriorRatio(Density):
     places: tuple[int, ...] = static()
 
     def log_density(self, theta: Array) -> Array:
-        targeted = theta[np.array(self.places)]
-        log_p = self.prior.log_density(targeted)
-        inside = jnp.all((targeted > self.bounds[:, :1]) & (targeted < self.bounds[:, 1:]), axis=0)
+        targeted = stacked(theta[place] for place in self.places)
+        log_p = pin(self.prior.log_density(targeted))
+        inside = functools.reduce(operator.and_, (targeted > self.bounds[:, :1]) & (targeted < self.bounds[:, 1:]))
         return jnp.where(inside & (log_p > -jnp.inf), log_p - self.q.log_density(targeted), -jnp.inf)
 
     @classmethod

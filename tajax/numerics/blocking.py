@@ -55,8 +55,9 @@ def choose_blocking(rows: int, floats_per_draw: int, uneven: bool = False, devic
         # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
         tile = 2048 if rows <= 2048 else 1024
         fitting = 2**16 / max(min(rows, tile), floats_per_draw / 4, 1)
-        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 32)
-        draws, capacity = _power_of_two_within(fitting, least, 32 if uneven else 1024), 2**14
+        # A wide solve is ruled by its matrix products, which want more draws at once than the cache does.
+        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 else 32)
+        draws, capacity = _power_of_two_within(fitting, least, 32 if uneven else 512), 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
         tile = 2**14
@@ -82,9 +83,9 @@ def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tupl
     return [(offset, min(length, count - offset)) for offset in range(0, count, length)]
 
 
-def map_draws(kernel: runtime.Kernel, parameters: Any, values: np.ndarray) -> np.ndarray:
+def map_draws(kernel: runtime.Kernel, parameters: Any, values: np.ndarray, size: int | None = None) -> np.ndarray:
     """Apply `kernel(parameters, values)` along the last axis, in pieces of one size so it compiles once."""
-    size = 2**13 if runtime.on_cpu() else 2**17
+    size = size or (2**13 if runtime.on_cpu() else 2**17)
     count = values.shape[-1]
     parameters = runtime.to_device(parameters)
 

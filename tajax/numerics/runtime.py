@@ -80,10 +80,20 @@ def _cpu_options() -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
+def shares_host_memory() -> bool:
+    return on_cpu()
+
+
 def to_device(tree: Any) -> Any:
     """Move a pytree's arrays to this thread's device, keeping float64."""
+    if shares_host_memory():  # a jitted call takes NumPy arrays many times faster than `device_put` does
+        return tree
     with precise():
         return jax.device_put(tree, devices()[0])
+
+
+def _to_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree) if shares_host_memory() else jax.device_get(tree)
 
 
 class Kernel:
@@ -110,12 +120,12 @@ class Kernel:
         arguments = to_device(arguments)
         with precise():
             try:
-                return jax.device_get(self.jitted()(*arguments, **settings))
+                return _to_host(self.jitted()(*arguments, **settings))
             except jax.errors.JaxRuntimeError as error:
                 if "opt-barrier" not in str(error):
                     raise
                 self._may_tune = False  # this XLA cannot keep the barriers; without them it is only slower
-                return jax.device_get(self.jitted()(*arguments, **settings))
+                return _to_host(self.jitted()(*arguments, **settings))
 
 
 class _BlasLimit:

@@ -13,15 +13,32 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import precise, pytree, static
 
 
 class _Program:
-    """A jaxpr that equals any other with the same operations."""
+    """A jaxpr that equals any other with the same operations.
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    It is held in two parts: `constants` is all that depends on the first `numbers` inputs alone, and `body` the rest.
+    """
+
+    def __init__(self, jaxpr: Any, numbers: int, outputs: Any) -> None:
+        self.outputs = outputs
         self.digest = hashlib.blake2b("\n".join([str(outputs), *_spell(jaxpr)]).encode()).hexdigest()
+        known, early, late = set(jaxpr.invars[:numbers]), [], []
+        for equation in jaxpr.eqns:
+            if not equation.effects and known.issuperset(equation.invars):
+                known.update(equation.outvars)
+                early.append(equation)
+            else:
+                late.append(equation)
+        used = [*(atom for equation in late for atom in equation.invars), *jaxpr.outvars]
+        passed = list(dict.fromkeys(atom for atom in used if atom in known))
+        self.constants = jaxpr.replace(
+            invars=jaxpr.invars[:numbers], eqns=early, outvars=passed, effects=core.no_effects
+        )
+        self.body = jaxpr.replace(invars=[*passed, *jaxpr.invars[numbers:]], eqns=late)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.digest == other.digest
@@ -38,7 +55,9 @@ class Staged:
     program: _Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.numbers, *jax.tree.leaves(arguments))
+        # Unpinned, a normalising constant would be computed again for every draw.
+        constants = pin(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
+        results = jax.core.eval_jaxpr(self.program.body, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.outputs, results)
 
 
@@ -64,7 +83,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
     outputs = [hoist(atom) for atom in jaxpr.outvars]
     hoisted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs)
-    return Staged(numbers, _Program(hoisted, jax.tree.structure(shapes))), shapes
+    return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes))), shapes
 
 
 def _value_of(literal: Any) -> np.ndarray:

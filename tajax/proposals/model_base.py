@@ -94,7 +94,7 @@ class ModelBase(Base):
         widths = np.array([grid[name] for name in self.columns])
         tries = _LATENT_TRIES if self.latent_sites else 1
         states = np.array([random.stream("latent", attempt) for attempt in range(tries)])
-        possible = map_draws(_admitted, (self.admits, widths, states), values)
+        possible = map_draws(_admitted, (self.admits, widths, states), values, size=2**10)
         for index, name in enumerate(self.columns):
             if self.derived[index] and not self.continuous[index]:
                 possible[index] = np.isin(values[index], self.pilot()[name])

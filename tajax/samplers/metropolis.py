@@ -6,6 +6,7 @@ from jax import Array, lax
 from numpyro.diagnostics import effective_sample_size
 
 from tajax.numerics import random
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
 from tajax.samplers.interface import Chains, Pool, effective_draws
 
@@ -28,26 +29,25 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
 
     # A move is accepted if log m′ + Exp(1) > log m.
     luck = random.exponential(random.word(state, jnp.arange(chains * draws).reshape(chains, draws)))
-    offers = by_step(log_weights), by_step(log_weights + luck)
+    offers = pin((by_step(log_weights), by_step(pin(log_weights + luck))))
 
     def step(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
         accepted = offer[1] > current
-        return jnp.where(accepted, offer[0], current), accepted
+        return jnp.where(accepted, offer[0], current), pin(accepted.astype(jnp.int8))
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         guesses = carry[0]
-        ends, accepted = lax.scan(step, guesses, offers, unroll=4)
+        ends = lax.scan(lambda current, offer: (step(current, offer)[0], None), guesses, offers, unroll=8)[0]
         # A state that outlived a whole segment is passed on at once to wherever the chain last moved.
-        moved = jnp.any(accepted, axis=0)
-        source = lax.associative_scan(jnp.maximum, jnp.where(moved, jnp.arange(1, segments + 1), 0), axis=1)
+        moved = jnp.where(ends != guesses, jnp.arange(1, segments + 1), 0)
+        source = lax.associative_scan(jnp.maximum, moved, axis=1)
         following = jnp.take_along_axis(jnp.concatenate([starts[:, None], ends], axis=1), source, axis=1)
         following = jnp.concatenate([starts[:, None], following[:, :-1]], axis=1)
-        return following, accepted, jnp.any(following != guesses)
+        return following, jnp.any(following != guesses)
 
     first = jnp.broadcast_to(starts[:, None], (chains, segments))
-    _, accepted, _ = lax.while_loop(
-        lambda carry: carry[2], sweep, (first, jnp.zeros((SEGMENT, chains, segments), bool), jnp.array(True))
-    )
+    settled, _ = lax.while_loop(lambda carry: carry[1], sweep, (first, jnp.array(True)))
+    accepted = lax.scan(step, settled, offers)[1] > 0
     return accepted.transpose(1, 2, 0).reshape(chains, -1)[:, :draws]
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 from tajax import TajaxError
 from tajax.density.estimate import estimate_density
 from tajax.density.exact import QuantileDensity
-from tajax.density.interface import in_tail, log_density
+from tajax.density.interface import log_density
 from tests.oracles import quantile_cdf
 
 LINE = [(-np.inf, np.inf)]
@@ -70,8 +70,8 @@ def test_heavy_tailed_dependence(size, correlation, numbers):
 
 def test_the_tail_is_marked():
     generator = np.random.default_rng(4)
-    density = estimate_density(generator.normal(size=(2, 10_000)), np.array(LINE * 2), generator).density
-    assert in_tail(density, np.array([[0, 2, 5, 2.9], [0, 0, 0, 2.9]])).tolist() == [False, False, True, True]
+    estimate = estimate_density(generator.normal(size=(2, 10_000)), np.array(LINE * 2), generator)
+    assert estimate.doubts(np.array([[0, 2, 5, 2.9], [0, 0, 0, 2.9]]))[1].tolist() == [False, False, True, True]
 
 
 def test_tied_parameters_are_refused():

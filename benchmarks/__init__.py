@@ -1,0 +1,1 @@
+"""Speed beside every peer. Run `python -m benchmarks --help` from the checkout."""

@@ -1,0 +1,66 @@
+"""Run the benchmarks on whatever device JAX finds, and write JSON, tables and a plot."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks import report
+from benchmarks.timing import Isolated
+
+SUITES = ("peers", "growth", "cold-start", "block-sweep")
+
+
+def _machine() -> Callable[[], dict[str, Any]]:
+    from tajax.numerics import runtime
+
+    device, processor = runtime.devices()[0], platform.processor()
+    if (cpuinfo := Path("/proc/cpuinfo")).exists():
+        processor = next(
+            (line.partition(":")[2].strip() for line in cpuinfo.read_text().splitlines() if "model name" in line),
+            processor,
+        )
+    name = (
+        f"{runtime.cores()} cores of {processor}"
+        if runtime.on_cpu()
+        else f"{len(runtime.devices())} × {device.device_kind}"
+    )
+    versions = {package: importlib.metadata.version(package) for package in ("tajax", "jax", "numpy")}
+    return lambda: {"name": name, "platform": device.platform, "python": platform.python_version(), **versions}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES[:3], help="by default, the first three")
+    parser.add_argument(
+        "--only", nargs="+", metavar="CASE", help="which cases of the peers suite, such as mean or nhefs"
+    )
+    parser.add_argument("--rounds", type=int, default=5, help="warm runs of each side")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    # Several processes take turns on one GPU, and a first call must really compile.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    with Isolated(_machine) as machine:
+        results: dict[str, Any] = {"machine": machine()[1]}
+    arguments = {"peers": (options.only, options.rounds), "block-sweep": (results["machine"]["platform"] == "cpu",)}
+    text = f"{results['machine']}\n"
+    print(text, flush=True)
+    for suite in options.suites:
+        module = importlib.import_module(f"benchmarks.{suite.replace('-', '_')}")
+        results[suite] = module.run(*arguments.get(suite, ()))
+        print(section := f"## {suite}\n\n{report.table(results[suite])}\n", flush=True)
+        text += f"\n{section}"
+        (options.out / "results.json").write_text(json.dumps(results, indent=2))
+        (options.out / "results.md").write_text(text, encoding="utf-8")
+    if "peers" in results:
+        report.plot_ratios(results["peers"], results["machine"]["name"], options.out / "ratios.png")
+
+
+if __name__ == "__main__":
+    main()

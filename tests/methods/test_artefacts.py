@@ -1,0 +1,76 @@
+"""Cases in which a posterior can be computed well and still be wrong for the user."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+
+import tajax
+from tajax import TajaxError, TajaxWarning
+from tajax import functionals as fn
+from tests.oracles import TEN, assert_moments
+
+PAIRS = dict(zip("ab", np.repeat([[0, 1, 1, 0], [0, 1, 0, 1]], [90, 90, 10, 10], axis=1), strict=True))
+DIFFERENCE = fn.EstimatingEquation(lambda row, theta: row["a"] - row["b"] - theta["d"], {"d": 0.0})
+
+
+def test_the_default_leaves_no_notch_at_a_difference_of_zero():
+    posterior = tajax.fit(PAIRS, DIFFERENCE, {"d": dist.Uniform(-1, 1)})
+    assert_moments(posterior, "d", 0, np.sqrt(20) / 200, 0.12)
+
+
+def test_a_notch_from_the_users_own_proposal_is_reported():
+    proposal = tajax.DirichletProcess(1, {"a": dist.Bernoulli(0.05), "b": dist.Bernoulli(0.05)})
+    with pytest.warns(TajaxWarning) as caught:
+        tajax.fit(PAIRS, DIFFERENCE, {"d": dist.Uniform(-1, 1)}, proposal=proposal, prior_draws=20_000)
+    assert any("sharp peak" in str(warning.message) for warning in caught)
+
+
+def two_by_two(*counts):
+    return {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": counts}
+
+
+def test_a_rare_exposure_gets_about_the_textbook_log_odds_ratio():
+    posterior = tajax.fit(
+        two_by_two(495, 495, 4, 6), fn.LogisticRegression("y ~ x"), {"x": dist.Normal(0, 10)}, counts="n"
+    )
+    assert_moments(
+        posterior, "x", special.digamma(6) - special.digamma(4), np.sqrt(special.polygamma(1, [4, 6]).sum()), 0.15
+    )
+
+
+def test_the_ridge_does_not_bias_rare_events_or_huge_values_without_an_intercept():
+    rare = tajax.plug_in(two_by_two(1e9, 200, 1e9, 400), fn.LogisticRegression("y ~ x"), counts="n")
+    assert list(rare.values()) == pytest.approx([np.log(2e-7), np.log(2)], abs=1e-4)
+    huge = tajax.plug_in({"y": 1e12 + TEN, "g": [0, 1] * 5}, fn.LinearRegression("y ~ 0 + C(g)"))
+    assert np.array(list(huge.values())) - 1e12 == pytest.approx([TEN[::2].mean(), TEN[1::2].mean()], abs=2e-3)
+
+
+def test_a_prior_too_wide_for_a_quantile_is_reported():
+    with pytest.warns(TajaxWarning, match="prior is too wide for this quantile"):
+        tajax.fit({"y": TEN}, fn.Quantile("y"), {"quantile": dist.Normal(0, 1000)})
+
+
+def test_a_sign_that_few_rows_cannot_show_is_reported():
+    few = {"y": [0.3, 1.2, 0.1, 2.0, 0.6]}
+    with pytest.warns(TajaxWarning, match="rules out mean < 0"):
+        tajax.fit(few, fn.Mean("y"), {"mean": dist.Normal(0, 1)})
+    assert not tajax.fit(few, fn.Mean("y"), {"mean": dist.HalfNormal(1)}).warnings
+
+
+def test_q_is_not_reused_after_the_function_has_changed():
+    factor = [1.0]
+    scaled = fn.Statistic(lambda atoms, weights: factor[0] * (weights @ atoms["y"]))
+    prior = {"statistic": dist.Normal(3, 2)}
+    first = tajax.fit({"y": TEN}, scaled, prior)
+    factor[0] = 1.01
+    with pytest.raises(TajaxError, match="another functional"):
+        tajax.fit({"y": TEN}, scaled, prior, log_q=first.log_q)
+
+
+def test_a_location_rounded_to_float32_is_reported():
+    with pytest.warns(TajaxWarning) as caught:
+        tajax.fit(
+            {"y": 1.7e9 + TEN}, fn.Mean(["y"]), {"mean": dist.MultivariateNormal(np.array([1.7e9 + 3]), 4 * np.eye(1))}
+        )
+    assert any("float32 location" in str(warning.message) for warning in caught)

@@ -1,0 +1,223 @@
+import dataclasses
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import tajax
+from tajax import Scenario, TajaxError, TajaxWarning
+from tajax import functionals as fn
+from tajax.cli import main
+from tajax.config.study import read_study
+from tajax.methods.induced import InducedDensity
+from tajax.studies import runner
+from tests.examples import ROOT
+
+CONFIG = """
+sizes = [30]
+methods = ["tab", "bb"]
+datasets = 400
+draws = 500
+
+[[scenarios]]
+name = "=normal"
+data = { z = "Normal(0, 1)", y = "Normal(2 + z, 1)" }
+truth = { mean = 2 }
+functional = { kind = "mean", column = "y" }
+prior = { mean = "Normal(0, 100)" }
+proposal = { concentration = 0.1, base = { y = "Normal(0, 5)" } }
+"""
+NORMAL = Scenario("normal", lambda rng, n: {"y": rng.normal(size=n)}, {"mean": 0.0}, fn.Mean("y"))
+SMALL = {"sizes": 30, "methods": "bb", "datasets": 50, "draws": 500}
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    (folder / "study.toml").write_text(CONFIG)
+    main(["study", str(folder / "study.toml"), "--out", str(folder / "out"), "--quiet"])
+    return folder
+
+
+def assert_same_results(out, unbroken):
+    for name in ("metrics.csv", "results.csv"):
+        assert (out / name).read_text() == (unbroken / "out" / name).read_text()
+
+
+def batches_in(out):
+    return len(list(out.glob("checkpoint/batch-*.json")))
+
+
+def wait_for_batches(out):
+    deadline = time.monotonic() + 200
+    while batches_in(out) < 2 and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
+def test_metrics_match_normal_theory(unbroken):
+    row = pd.read_csv(unbroken / "out/metrics.csv").set_index("method").loc["bb"]
+    # The bootstrap's variance is s²·(n − 1)/(n·(n + 1)), and y has the variance 2.
+    shrinkage = np.sqrt(29 / 31)
+    assert abs(row.coverage - (1 - 2 * stats.t.sf(1.96 * shrinkage, 29))) < 3.5 * row.coverage_se
+    assert abs(row["size"] - 3.92 * shrinkage * np.sqrt(2 / 30) * stats.chi.mean(29) / np.sqrt(29)) < 3.5 * row.size_se
+    assert abs(row.risk - 2 / 30 * (1 + shrinkage**2)) < 3.5 * row.risk_se
+    assert row.bias < 3.5 * row.bias_se and row.bias_se == pytest.approx(np.sqrt(2 / 30 / 400), rel=0.15)
+    assert (row.datasets, row.failed) == (400, 0)
+
+
+def test_the_folder_holds_everything_and_names_stay_text(unbroken):
+    out = unbroken / "out"
+    assert (out / "coverage.png").read_bytes().startswith(b"\x89PNG")
+    record = json.loads((out / "run.json").read_text())
+    assert record["settings"]["scenarios"][0]["prior"] == {"mean": "Normal(loc=0, scale=100)"}
+    assert record["versions"]["tajax"] == tajax.__version__ and record["devices"]
+    assert set(pd.read_csv(out / "results.csv").scenario) == {"'=normal"}
+    assert set(tajax.load_study(out).metrics.scenario) == {"=normal"}
+
+
+def test_a_killed_study_resumes_on_other_devices_to_the_same_result(unbroken, tmp_path):
+    command = [sys.executable, "-m", "tajax", "study", unbroken / "study.toml", "--out", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        wait_for_batches(tmp_path)
+        process.kill()
+    assert 0 < batches_in(tmp_path) < batches_in(unbroken / "out")
+    with pytest.warns(TajaxWarning, match="Run it again"):
+        assert len(tajax.load_study(tmp_path).results) > 0
+    kept, damaged, *_ = sorted(tmp_path.glob("checkpoint/batch-*.json"))
+    damaged.write_text(damaged.read_text()[:100])
+    written = kept.stat().st_mtime_ns
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
+    assert kept.stat().st_mtime_ns == written
+    assert len(json.loads((tmp_path / "run.json").read_text())["devices"]) == 3
+    assert_same_results(tmp_path, unbroken)
+
+
+def test_work_is_dealt_to_every_device():
+    script = (
+        "import jax.numpy as jnp; from tajax.numerics import runtime\n"
+        "print(list(runtime.parallel_map(lambda _: jnp.sin(1.0).device.id, range(6))))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    )
+    assert done.stdout == "[0, 1, 2, 0, 1, 2]\n"
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)  # Dask's sockets
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(unbroken, tmp_path):
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    cache = {"JAX_COMPILATION_CACHE_DIR": os.environ["TAJAX_CACHE_DIR"]}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, env=cache, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, seen = min(client.run(os.getpid).values()), []
+
+        def kill_midway():
+            wait_for_batches(tmp_path)
+            os.kill(victim, 9)
+            seen.append(batches_in(tmp_path))
+
+        (killer := threading.Thread(target=kill_midway)).start()
+        main(
+            [
+                "study",
+                str(unbroken / "study.toml"),
+                "--out",
+                str(tmp_path),
+                "--scheduler",
+                cluster.scheduler_address,
+                "--quiet",
+            ]
+        )
+        killer.join()
+    assert seen[0] < batches_in(tmp_path)
+    assert_same_results(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("draws = 500", "draws = 501", "draws.tab was 500"),
+        ("100)", "10)", "prior.mean was"),
+        ("2 + z", "3 + z", "simulate was"),
+    ],
+)
+def test_a_changed_config_is_refused(unbroken, tmp_path, old, new, message):
+    (tmp_path / "changed.toml").write_text(CONFIG.replace(old, new))
+    with pytest.raises(TajaxError, match=message):
+        read_study(tmp_path / "changed.toml").run(out=unbroken / "out")
+
+
+def test_a_changed_function_is_refused(tmp_path):
+    tajax.study(NORMAL, out=tmp_path, **SMALL)
+    with pytest.raises(TajaxError, match="now give other numbers"):
+        tajax.study(
+            dataclasses.replace(NORMAL, simulate=lambda rng, n: {"y": rng.normal(1, size=n)}), out=tmp_path, **SMALL
+        )
+
+
+def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "tests/stored/study-1", out := tmp_path / "study")
+    stored = pd.read_csv(out / "metrics.csv")
+    monkeypatch.setattr(runner, "run_batch", None)  # nothing is left to run
+    for result in (tajax.load_study(out), read_study(out / "study.toml").run(out=out)):
+        pd.testing.assert_frame_equal(result.metrics, stored, check_dtype=False)
+
+
+def test_a_failed_data_set_is_recorded_and_the_rest_go_on():
+    def fragile(rng, n):
+        y = rng.normal(size=n)
+        return {"y": y if y[0] < 0.8 else y[n]}
+
+    with pytest.warns(TajaxWarning, match=r"\d+ of 50 fits failed.*IndexError"):
+        result = tajax.study(dataclasses.replace(NORMAL, simulate=fragile), **SMALL)
+    failed, whole = result.results.failure != "", tajax.study(NORMAL, **SMALL).results
+    assert result.metrics.failed.item() == failed.sum() > 0
+    pd.testing.assert_frame_equal(result.results[~failed], whole[~failed])
+    assert result.metrics["size"].item() == pytest.approx(whole["size"][~failed].mean())
+
+
+def test_q_is_estimated_once_for_a_proposal_and_for_each_data_set_by_default(monkeypatch):
+    made, original = [], InducedDensity.of
+    monkeypatch.setattr(InducedDensity, "of", lambda *arguments: made.append(1) or original(*arguments))
+    default = dataclasses.replace(NORMAL, prior={"mean": dist.Normal(0, 3)})
+    fixed = dataclasses.replace(default, proposal=tajax.DirichletProcess(1, {"y": dist.Normal(0, 3)}))
+    tajax.study([fixed, dataclasses.replace(fixed, name="again")], 30, "tab", datasets=4, draws=500)
+    assert len(made) == 1
+    tajax.study(default, 30, "tab", datasets=4, draws=500)
+    assert len(made) == 5
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"methods": ["tap"]}, "Did you mean 'tab'"),
+        ({"sizes": [30, 30]}, "none twice"),
+        ({"draws": {"tab": 500}}, "no entry for the method 'bb'"),
+        ({"scenarios": dataclasses.replace(NORMAL, truth={"mu": 0})}, "Scenario 'normal': Unknown parameter 'mu'"),
+        ({"scenarios": dataclasses.replace(NORMAL, simulate=lambda n: 0)}, "Simulating the data failed"),
+        ({"scenarios": dataclasses.replace(NORMAL, functional=fn.Mean("x"))}, "Unknown column 'x'"),
+        ({"client": 8786}, "client must be"),
+    ],
+)
+def test_bad_studies_are_refused_before_they_start(changes, message, tmp_path):
+    with pytest.raises(TajaxError, match=message):
+        tajax.study(**{"scenarios": NORMAL} | SMALL | changes, out=tmp_path)
+    assert not list(tmp_path.iterdir())
