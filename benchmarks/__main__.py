@@ -1,36 +1,17 @@
 """Run the benchmarks on whatever device JAX finds, and write JSON, tables and a plot."""
 
 import argparse
-import importlib.metadata
+import importlib
 import json
 import os
-import platform
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from benchmarks import report
+from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
 SUITES = ("peers", "growth", "cold-start", "block-sweep")
-
-
-def _machine() -> Callable[[], dict[str, Any]]:
-    from tajax.numerics import runtime
-
-    device, processor = runtime.devices()[0], platform.processor()
-    if (cpuinfo := Path("/proc/cpuinfo")).exists():
-        processor = next(
-            (line.partition(":")[2].strip() for line in cpuinfo.read_text().splitlines() if "model name" in line),
-            processor,
-        )
-    name = (
-        f"{runtime.cores()} cores of {processor}"
-        if runtime.on_cpu()
-        else f"{len(runtime.devices())} × {device.device_kind}"
-    )
-    versions = {package: importlib.metadata.version(package) for package in ("tajax", "jax", "numpy")}
-    return lambda: {"name": name, "platform": device.platform, "python": platform.python_version(), **versions}
 
 
 def main() -> None:
@@ -46,7 +27,7 @@ def main() -> None:
     # Several processes take turns on one GPU, and a first call must really compile.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    with Isolated(_machine) as machine:
+    with Isolated(describer) as machine:
         results: dict[str, Any] = {"machine": machine()[1]}
     arguments = {"peers": (options.only, options.rounds), "block-sweep": (results["machine"]["platform"] == "cpu",)}
     text = f"{results['machine']}\n"

@@ -16,13 +16,17 @@ if TYPE_CHECKING:
     from tajax.methods.empirical_likelihood import empirical_likelihood
     from tajax.methods.fit import fit
     from tajax.methods.general_bayes import general_bayes
+    from tajax.methods.reweighting import reweight
     from tajax.proposals.dirichlet import DirichletProcess
+    from tajax.proposals.mixture import DirichletProcessMixture
     from tajax.results.posterior import Posterior, load
     from tajax.studies.result import load_study
     from tajax.studies.runner import study
     from tajax.studies.scenarios import Scenario
 
 _MODULES = {
+    "DirichletProcessMixture": "proposals.mixture",
+    "reweight": "methods.reweighting",
     "Scenario": "studies.scenarios",
     "empirical_likelihood": "methods.empirical_likelihood",
     "general_bayes": "methods.general_bayes",
@@ -40,6 +44,7 @@ _MODULES = {
 __all__ = [
     "DataFile",
     "DirichletProcess",
+    "DirichletProcessMixture",
     "Posterior",
     "Scenario",
     "TajaxError",
@@ -53,6 +58,7 @@ __all__ = [
     "load",
     "load_study",
     "plug_in",
+    "reweight",
     "study",
 ]
 

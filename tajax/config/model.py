@@ -11,6 +11,7 @@ from tajax.errors import TajaxError, quoted, unknown
 from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import UserFunctional
 from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.mixture import DirichletProcessMixture
 
 _ALL = [getattr(functionals, name) for name in functionals.__all__]
 KINDS: dict[str, Any] = {cls.kind: cls for cls in _ALL if not issubclass(cls, UserFunctional)}
@@ -39,12 +40,24 @@ def build_functional(settings: Mapping[str, Any]) -> Functional:
 
 
 class ProposalSection(Section):
-    kind: Literal["dirichlet_process"] = "dirichlet_process"
+    kind: Literal["dirichlet_process", "dirichlet_process_mixture"] = "dirichlet_process"
     concentration: float | None = None
     base: dict[str, str] | None = None
     grid: float | dict[str, float] | None = None
-    tolerance: float = DirichletProcess.tolerance
+    tolerance: float | None = None
+    components: int | None = None
+    responses: list[str] | None = None
+    nodes: int | None = None
+    warmup: int | None = None
 
-    def build(self) -> DirichletProcess:
-        base = parse_distributions(self.base, "base") if self.base else None
-        return DirichletProcess(self.concentration, base, self.grid, self.tolerance)
+    def build(self) -> Any:
+        cls = DirichletProcess if self.kind == "dirichlet_process" else DirichletProcessMixture
+        given = self.model_dump(exclude={"kind"}, exclude_none=True)
+        if foreign := given.keys() - {field.name for field in dataclasses.fields(cls)}:
+            raise TajaxError(
+                f"A proposal of the kind {self.kind!r} has no {quoted(sorted(foreign))}. Remove that, or change the "
+                "kind."
+            )
+        if "base" in given:
+            given["base"] = parse_distributions(given["base"], "base") or None
+        return cls(**given)

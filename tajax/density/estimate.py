@@ -62,7 +62,8 @@ def _on_frame(frame: Frame, theta: Array) -> Array:
     return frame(theta)[0]
 
 
-def _point_masses(sample: np.ndarray) -> np.ndarray:
+def point_masses(draws: np.ndarray) -> np.ndarray:
+    sample = draws[:_SAMPLE]
     values, counts = np.unique(sample, return_counts=True)
     return values[counts >= max(5, len(sample) / 500)]
 
@@ -92,16 +93,16 @@ def estimate_density(
             f"A joint density can be estimated for {MOST_DIMENSIONS} parameters, not {size}. Put the prior on fewer."
         )
     lower, upper = np.array(bounds, float).T.copy()
-    point_masses = tuple(_point_masses(row[:_SAMPLE]) for row in draws)
+    all_lumps = tuple(map(point_masses, draws))
     usable = np.ones(count, bool)
-    for row, low, high, lumps in zip(draws, lower, upper, point_masses, strict=True):
+    for row, low, high, lumps in zip(draws, lower, upper, all_lumps, strict=True):
         usable &= (row > low) & (row < high)
         if len(lumps):
             usable &= ~np.isin(row, lumps)
     if not usable.all():
         draws = draws[:, usable]
     if draws.shape[1] < FEWEST_DRAWS:
-        raise TooFewDraws(point_masses)
+        raise TooFewDraws(all_lumps)
     frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
     u = map_draws(_on_frame, frame, draws)
     low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
@@ -131,7 +132,7 @@ def estimate_density(
         )
         for index in range(1 + variants)
     )
-    return Estimate(best, tuple(others), point_masses)
+    return Estimate(best, tuple(others), all_lumps)
 
 
 class TooFewDraws(Exception):

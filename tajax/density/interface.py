@@ -43,10 +43,18 @@ class Estimate:
         """How far each variant's log density lies below the best one's (variants, draws), and where the tail is."""
         return _doubts(self._stacked, theta)
 
+    def in_tail(self, theta: np.ndarray) -> np.ndarray:
+        return map_draws(_in_tail, self.density, theta) if self.variants else np.zeros(theta.shape[1], bool)
+
 
 @Kernel
 def _log_density(density: Density, theta: Array) -> Array:
     return density.log_density(theta)
+
+
+@Kernel
+def _in_tail(density: Density, theta: Array) -> Array:
+    return density.in_tail(theta)
 
 
 @Kernel

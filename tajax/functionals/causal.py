@@ -88,6 +88,10 @@ class _DoublyRobust(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return self._outcome.needs | self._propensity.needs
 
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return self._indicator.expression.names() + self._response.expression.names()
+
     def _outcomes(self, table: Table) -> np.ndarray:
         among = np.isin(self._labels(table), list(self.arms))
         return np.where(among, table.evaluate(self._response.expression, self._response.label, among), np.nan)
@@ -187,6 +191,10 @@ class AIPWMean(_DoublyRobust):
     @property
     def derived_columns(self) -> tuple[str, ...]:
         return (OBSERVED,) if self._propensity.response is None else ()
+
+    @property
+    def indicators(self) -> tuple[tuple[str, str], ...]:
+        return ((self._response.expression.names()[0], self._indicator.label),)
 
     def needs(self, available: Sequence[str]) -> Needs:
         return super().needs(available) | Needs(may_be_empty=self._response.expression.names())

@@ -101,6 +101,11 @@ class Estimator:
         """Atoms much lighter than this share of the total cannot move θ."""
         return 1.0
 
+    @property
+    def is_cubic(self) -> bool:
+        """Whether θ needs only moments of the columns up to the third, which a mixture gives exactly."""
+        return False
+
     def features(self, columns: Columns, dtype: Any, shared: bool) -> Any:
         """What `evaluate` needs to know of each atom. Columns are float64, and are centred before any cast."""
         raise NotImplementedError
@@ -174,11 +179,21 @@ class Functional:
 
     def roles(self, table: Table) -> Roles | None:
         """None if the functional cannot tell its outcomes from its covariates."""
-        return Roles(tuple(table.columns))
+        return Roles(self.needs(()).columns)
 
     @property
     def derived_columns(self) -> tuple[str, ...]:
         """Columns that `prepare` adds, and that a base may leave out."""
+        return ()
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The columns that the functional regresses on others, each after those that may explain it."""
+        return ()
+
+    @property
+    def indicators(self) -> tuple[tuple[str, str], ...]:
+        """Pairs of an outcome that may be missing and the column that says whether it is there."""
         return ()
 
     def facts(self, table: Table, estimator: Any) -> dict[str, Any]:

@@ -106,6 +106,10 @@ class MeanEstimator(MomentEstimator):
     def names(self) -> tuple[str, ...]:
         return self.labels
 
+    @property
+    def is_cubic(self) -> bool:
+        return True
+
     def moment_terms(self, columns: Columns, dtype: Any) -> Array:
         return self.standardise(columns, dtype)
 
@@ -155,6 +159,10 @@ class MeanVarianceEstimator(MomentEstimator):
     @property
     def names(self) -> tuple[str, ...]:
         return ("mean", "variance")
+
+    @property
+    def is_cubic(self) -> bool:
+        return True
 
     def moment_terms(self, columns: Columns, dtype: Any) -> Array:
         z = self.standardise(columns, dtype)

@@ -18,14 +18,22 @@ from tajax.numerics.runtime import pytree, static
 def _first_atom_reaching(atoms: Atoms, target: Array) -> Array:
     """The least atom with `target` weight at or below it; infinity if there is none."""
     values, weights = atoms.features, atoms.weights
-    if len(values) <= 64:  # comparing all pairs beats XLA's sort
+    if len(values) <= 64:  # XLA's sort is slower than comparing all pairs of a few atoms, or than bisection among many
         below = lax.fori_loop(
             0, len(values), lambda k, below: below + weights[k] * (values[k] <= values), jnp.zeros_like(weights)
         )
-    else:
-        values, weights = lax.sort((values, weights), dimension=0, num_keys=1)
-        below = lax.associative_scan(jnp.add, weights)
-    return jnp.min(jnp.where(below >= target, values, jnp.inf), axis=0)
+        return jnp.min(jnp.where(below >= target, values, jnp.inf), axis=0)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low + (high - low) / 2
+        met = atoms.total(jnp.where(values <= middle, weights, 0)) >= target
+        return jnp.where(met, low, middle), jnp.where(met, middle, high)
+
+    least, most = jnp.min(values, axis=0), jnp.max(values, axis=0)
+    low, _ = lax.fori_loop(0, 64, halve, (jnp.nextafter(least, -jnp.inf), most))
+    reached = atoms.total(weights) >= target
+    return jnp.where(reached, jnp.min(jnp.where(values > low, values, most), axis=0), jnp.inf)
 
 
 @pytree

@@ -45,6 +45,10 @@ class Regression(Functional):
         assert self.parsed.response is not None
         return self.parsed.response
 
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return self.response.expression.names()
+
     def needs(self, available: Sequence[str]) -> Needs:
         return self.parsed.needs
 
@@ -89,6 +93,14 @@ class LinearEstimator(RegressionEstimator, MomentEstimator):
     scale: Any
     fitted: Any  # the full-data coefficients of the whitened terms, in units of `scale`
     pull: Any
+
+    @property
+    def is_cubic(self) -> bool:
+        def is_linear(product: Any) -> bool:
+            plain = all(expression.plain_name for expression, _ in product)
+            return plain and sum(level is None for _, level in product) <= 1
+
+        return self.response.plain_name is not None and all(map(is_linear, self.terms.design.products))
 
     def _terms_and_residual(self, columns: Columns, dtype: Any) -> tuple[Array, Array]:
         x = self.terms(columns)

@@ -22,6 +22,7 @@ from tajax.numerics.staging import Staged, stage
 class _TracedStatistic(Estimator):
     quick_dtype: ClassVar[Any] = None
     function: Staged
+    columns: tuple[str, ...] = static()
     labels: tuple[str, ...] = static()
 
     @property
@@ -29,7 +30,7 @@ class _TracedStatistic(Estimator):
         return self.labels
 
     def features(self, columns: Columns, dtype: Any, shared: bool) -> Columns:
-        return columns
+        return {name: columns[name] for name in self.columns}
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         parts = measure.parts()
@@ -72,7 +73,9 @@ class WholeMeasureEstimator(Estimator):
 
     def for_atoms(self, count: int) -> Estimator:
         vector = jax.ShapeDtypeStruct((count,), np.float64)
-        return _TracedStatistic(stage(self.function, dict.fromkeys(self.columns, vector), vector)[0], self.labels)
+        return _TracedStatistic(
+            stage(self.function, dict.fromkeys(self.columns, vector), vector)[0], self.columns, self.labels
+        )
 
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         return [(low, high) for low, high in self.limits]

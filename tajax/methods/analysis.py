@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from tajax.data.loading import load_table, open_source
 from tajax.data.table import Table
 from tajax.errors import TajaxError, collecting_warnings, warn, whole_number
 from tajax.functionals.interface import Estimator, Functional
+from tajax.functionals.joint import further_needs
 from tajax.methods.stream import DrawStream
 from tajax.numerics.blocking import host_memory
 from tajax.numerics.runtime import one_blas_thread
@@ -56,14 +57,16 @@ def fitting() -> Iterator[list[str]]:
         yield messages
 
 
-def read_data(data: Any, functional: Any, missing: str = "error", counts: str | None = None) -> Table:
+def read_data(
+    data: Any, functional: Any, missing: str = "error", counts: str | None = None, also: Sequence[Functional] = ()
+) -> Table:
     if not isinstance(functional, Functional):
         raise TajaxError(
             f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
             "Wrap a function of your own in Statistic, EstimatingEquation or LossMinimizer."
         )
-    source = open_source(data, functional.needs(()).columns)
-    return functional.prepare(load_table(source, functional.needs(source.names), missing, counts))
+    source = open_source(data, further_needs([functional, *also], ()).columns)
+    return functional.prepare(load_table(source, further_needs([functional, *also], source.names), missing, counts))
 
 
 def warn_of_failures(stream: DrawStream) -> None:
@@ -91,6 +94,7 @@ def assemble(
     settings: dict[str, Any],
     diagnostics: dict[str, Any],
     messages: list[str],
+    further_names: tuple[str, ...] = (),
     **attachments: Any,
 ) -> Posterior:
     common = {
@@ -100,11 +104,11 @@ def assemble(
         "dropped_rows": table.dropped,
     }
     found = {
-        "ess": dict(zip(estimator.names, np.maximum(result.effective, 1).tolist(), strict=True)),
+        "ess": dict(zip(estimator.names + further_names, np.maximum(result.effective, 1).tolist(), strict=True)),
         "acceptance_rate": result.acceptance_rate,
     } | functional.facts(table, estimator)
     return Posterior(
-        dict(zip(estimator.names, result.draws, strict=True)),
+        dict(zip(estimator.names + further_names, result.draws, strict=True)),
         common | settings | dataclasses.asdict(request),
         found | diagnostics,
         tuple(messages),

@@ -16,7 +16,7 @@ _ROWS_THAT_SHOW_A_SIGN = 10
 
 def warn_of_artefacts(q: InducedDensity, prior: Prior, table: Table, sample: np.ndarray) -> None:
     """Check a prior on one continuous parameter, given a `sample` (parameters, draws) of its posterior."""
-    if len(prior.places) > 1 or prior.discrete:
+    if len(prior.places) > 1 or prior.discrete or q.model.dirichlet is None:
         return
     values = sample[prior.places[0]]
     _check_for_a_notch(q, values)

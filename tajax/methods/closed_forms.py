@@ -38,7 +38,9 @@ def _means(process: StickBreaking, columns: list[str]) -> Density | None:
 
 def closed_form(model: Model, places: tuple[int, ...]) -> Density | None:
     """q for the parameters at `places`, if there is a formula for it."""
-    estimator, process = model.estimator, model.process
+    estimator, process = model.estimator, model.dirichlet
+    if process is None:
+        return None
     if isinstance(estimator, MeanEstimator) or (isinstance(estimator, MeanVarianceEstimator) and places == (0,)):
         return _means(process, [estimator.standardise.columns[place] for place in places])
     if isinstance(estimator, QuantileEstimator):

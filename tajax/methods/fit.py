@@ -1,32 +1,33 @@
 """θ-augmented inference."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
-
-import numpy as np
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError, unknown, whole_number
 from tajax.functionals.interface import Estimator, Functional
-from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_failures, warn_of_few_draws
+from tajax.functionals.joint import check_further
+from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.further import Further
 from tajax.methods.induced import InducedDensity
+from tajax.methods.mixture_model import MixtureModel
+from tajax.methods.mixture_sampling import sample_mixture
 from tajax.methods.model import Model
 from tajax.methods.priors import Prior, build_prior, trace_log_function
-from tajax.methods.stream import DrawStream
+from tajax.methods.reweighting import gather_evidence
+from tajax.methods.sampling import RESAMPLERS, SAMPLERS, sample_dirichlet
 from tajax.methods.weighting import PriorRatio, Weighting, build_weighting, check_pairing
 from tajax.numerics import models
 from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.mixture import DirichletProcessMixture
 from tajax.results.posterior import Posterior
-from tajax.samplers import grid, importance, metropolis
-from tajax.samplers.interface import Chains, Pool
+from tajax.samplers import grid
 
-SAMPLERS = {"mh": metropolis.sample, "importance": importance.sample, "grid": grid.sample}
-_MOST_OVERSAMPLING = 8
 _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
-    "units, or raise draws."
+    'units, and use sampler="auto" or "smc".'
 )
+_SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen the prior."
 
 
 def fit(
@@ -34,13 +35,15 @@ def fit(
     functional: Functional,
     prior: Mapping[str, Any] | Callable[[], Any] | None = None,
     *,
-    proposal: DirichletProcess | None = None,
+    proposal: DirichletProcess | DirichletProcessMixture | None = None,
     sampler: str = "auto",
     draws: int = 10_000,
     chains: int = 4,
     seed: int = 0,
     missing: str = "error",
     counts: str | None = None,
+    also: Mapping[str, Functional] | None = None,
+    predict: bool = False,
     log_q: Callable[[Mapping[str, Any]], Any] | None = None,
     log_m: Callable[[Mapping[str, Any]], Any] | None = None,
     prior_draws: int | None = None,
@@ -56,12 +59,14 @@ def fit(
         prior: A NumPyro distribution for each of some parameters, or a NumPyro model whose sample sites are
             named after them. None leaves the proposal unweighted.
         proposal: By default one that is scaled to the data. The result records it.
-        sampler: "auto", "mh", "importance" or "grid".
+        sampler: "mh", "importance", "grid" or "smc". "auto" resamples, or tempers if too few draws are effective.
         draws: The draws in each chain.
         chains: The number of chains.
         seed: The same seed gives the same draws.
         missing: "error", or "drop" to leave out rows with a missing value.
         counts: A column that says how many times each row was observed.
+        also: Further functionals of the same F, by name. They come out jointly with θ, and take no prior.
+        predict: Whether to draw new rows and bands for F, which the result gives as `predictive`.
         log_q: The `log_q` of an earlier result, to use it again; or a JAX function from a dict of the prior's
             parameters to log q.
         log_m: In place of a prior, a JAX function from a dict of all parameters to log m.
@@ -73,45 +78,59 @@ def fit(
     >>> round(posterior.mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    request = Request.of(draws, chains, seed)
-    if sampler not in ("auto", *SAMPLERS):
-        raise unknown("sampler", sampler, ["auto", *SAMPLERS])
+    request, also = Request.of(draws, chains, seed), check_further(also)
+    if sampler not in SAMPLERS:
+        raise unknown("sampler", sampler, SAMPLERS)
     if log_m is not None and (prior is not None or log_q is not None):
         raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
     if log_q is not None and prior is None:
         raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
     with fitting() as messages:
-        table = read_data(data, functional, missing, counts)
-        model, table, estimator = _model_for(table, functional, proposal, log_q)
+        table = read_data(data, functional, missing, counts, list(also.values()))
+        model, table, estimator = _model_for(table, functional, proposal, log_q, also)
         request.check_memory(len(estimator.names))
         if sampler == "grid":
             grid.check_size(len(estimator.names))
         traced = None if prior is None else build_prior(prior, estimator.names)
-        model = model.suited_to(traced)
+        model, further = model.suited_to(traced), Further.of(also, predict, functional, estimator, table)
         weighting = _weighting_for(model, traced, log_q, log_m, prior_draws, seed)
-        stream = model.posterior_stream(table, estimator, seed)
-        result, used = _sample(stream, weighting, sampler, request)
-        warn_of_failures(stream)
-        warn_of_few_draws(result, request, _CONFLICT)
+        sample = sample_mixture if model.dirichlet is None else sample_dirichlet
+        sampled = sample(model, table, estimator, further, weighting, sampler, request)
+        warn_of_few_draws(sampled.result, request, _CONFLICT if sampled.sampler in RESAMPLERS else _SLOW_MIXING)
         settings = {
             "prior": traced and traced.description,
-            "log_q": None
-            if log_q is None
-            else "reused"
-            if isinstance(log_q, InducedDensity)
-            else models.describe(log_q),
-            "log_m": None if log_m is None else models.describe(log_m),
+            "discrete_prior": bool(traced and traced.discrete),
+            "log_q": log_q and ("reused" if isinstance(log_q, InducedDensity) else models.describe(log_q)),
+            "log_m": log_m and models.describe(log_m),
             "proposal": model.describe(),
-            "sampler": used,
+            "also": {name: other.describe() for name, other in also.items()},
+            "predict": {name: list(table.levels.get(name, ())) for name in table.columns} if predict else None,
+            "sampler": sampled.sampler,
         }
-        diagnostics = stream.report() | (weighting.report(table) if weighting else {})
-        attachments = {"proposal": model.proposal, "log_q": weighting.q if weighting else None}
+        diagnostics = sampled.diagnostics | (weighting.report(table) if weighting else {})
+        arrays = gather_evidence(weighting, sampled.pool, sampled.proposal, sampled.result.draws)
         return assemble(
-            "tab", functional, estimator, table, request, result, settings, diagnostics, messages, **attachments
+            *(
+                "tab",
+                functional,
+                estimator,
+                table,
+                request,
+                sampled.result,
+                settings,
+                diagnostics,
+                messages,
+                further.names,
+            ),
+            proposal=model.proposal,
+            log_q=weighting and weighting.q,
+            _arrays=arrays | sampled.predictions | further.context(table),
         )
 
 
-def _model_for(table: Table, functional: Functional, proposal: Any, log_q: Any) -> tuple[Model, Table, Estimator]:
+def _model_for(
+    table: Table, functional: Functional, proposal: Any, log_q: Any, also: Mapping[str, Functional]
+) -> tuple[Model, Table, Estimator]:
     if isinstance(log_q, InducedDensity):
         model = log_q.model
         if not model.is_for(functional, proposal):
@@ -119,11 +138,16 @@ def _model_for(table: Table, functional: Functional, proposal: Any, log_q: Any) 
                 "This log_q was made for another functional or proposal. Pass the same ones, or leave log_q out."
             )
         return model, *model.adapt(table)
-    if log_q is not None and (proposal is None or proposal.base is None or proposal.concentration is None):
+    if log_q is not None and None in (getattr(proposal, "base", None), getattr(proposal, "concentration", None)):
         raise TajaxError(
             "q depends on the proposal, so your own log_q needs a proposal with a base and a concentration."
         )
-    model = Model.of(functional, DirichletProcess() if proposal is None else proposal, table)
+    if isinstance(proposal, DirichletProcessMixture):
+        model = MixtureModel.of(
+            functional, proposal, table, [name for other in also.values() for name in other.needs(()).factors]
+        )
+    else:
+        model = Model.of(functional, DirichletProcess() if proposal is None else proposal, table)
     return model, model.reference, model.estimator
 
 
@@ -142,26 +166,3 @@ def _weighting_for(
         return build_weighting(model, prior, seed, log_q, prior_draws)
     theirs = trace_log_function(log_q, [names[place] for place in prior.places], "log_q")
     return Weighting(model, PriorRatio.of(prior, theirs, model), prior)
-
-
-def _sample(stream: DrawStream, weighting: Weighting | None, sampler: str, request: Request) -> tuple[Chains, str]:
-    """The posterior draws, and the name of the sampler that made them."""
-    theta = stream.take(request.total)
-    if weighting is None:
-        return Chains(
-            theta.reshape(-1, request.chains, request.draws), np.full(len(theta), float(request.total))
-        ), "direct"
-    pool = weighting.pool(theta, request.seed)
-    if sampler == "auto":
-        sampler = "importance"
-        pool = _oversampled(pool, stream, weighting, request)
-    return SAMPLERS[sampler](pool, request.chains, request.draws, request.seed), sampler
-
-
-def _oversampled(pool: Pool, stream: DrawStream, weighting: Weighting, request: Request) -> Pool:
-    """Draw more proposals if the weights are so uneven that under half of the draws would be effective."""
-    affordable = request.most_draws(len(pool.theta)) // request.total
-    factor = min(math.ceil(request.total / 2 / pool.effective), _MOST_OVERSAMPLING, affordable)
-    if factor <= 1:
-        return pool
-    return weighting.pool(np.concatenate([pool.theta, stream.take((factor - 1) * request.total)], axis=1), request.seed)

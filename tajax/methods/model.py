@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tajax.data.table import Table
-from tajax.data.ties import collapse_ties
 from tajax.errors import TajaxError
-from tajax.functionals.interface import Estimator, Functional
+from tajax.functionals.interface import Bounds, Estimator, Functional
 from tajax.methods.default_proposal import default_base, default_concentration
 from tajax.methods.priors import Prior
 from tajax.methods.stream import DrawStream
@@ -20,14 +19,14 @@ from tajax.proposals.interface import Base
 from tajax.proposals.model_base import ModelBase, build_base
 from tajax.proposals.scaled_base import ScaledBase
 
-_ATOMS_TO_COMPARE = 64
+ATOMS_TO_COMPARE = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
     functional: Functional
-    proposal: DirichletProcess
-    process: StickBreaking
+    proposal: Any
+    process: Any
     reference: Table  # the data that set the functional's scales
     estimator: Estimator  # bound to the reference
     traced: Estimator  # as the user's function was when the model was made
@@ -36,7 +35,9 @@ class Model:
     def of(cls, functional: Functional, proposal: Any, table: Table) -> "Model":
         """Fill in the proposal for prepared data, which become the `reference` once they are rounded."""
         if not isinstance(proposal, DirichletProcess):
-            raise TajaxError(f"proposal must be a tajax.DirichletProcess, not {proposal!r:.60}.")
+            raise TajaxError(
+                f"proposal must be a tajax.DirichletProcess or DirichletProcessMixture, not {proposal!r:.60}."
+            )
         base = proposal.base
         if base is None:
             base = default_base(table, functional)
@@ -53,11 +54,11 @@ class Model:
             proposal = dataclasses.replace(proposal, concentration=default_concentration(table, functional, estimator))
         widths = {name: np.float64(width) for name, width in grid.items()}
         process = StickBreaking(np.float64(proposal.concentration), base, widths, counts=None, sticks=0)
-        return cls(functional, proposal, process, table, estimator, estimator.for_atoms(_ATOMS_TO_COMPARE))
+        return cls(functional, proposal, process, table, estimator, estimator.for_atoms(ATOMS_TO_COMPARE))
 
     def suited_to(self, prior: Prior | None) -> "Model":
         """With a discrete prior on a quantile of whole numbers, the default base is rounded to them too."""
-        base, values = self.process.base, self.reference.columns.values()
+        base, values = self.dirichlet and self.dirichlet.base, self.reference.columns.values()
         if prior is None or not prior.discrete or not isinstance(base, ScaledBase) or self.proposal.grid is not None:
             return self
         if self.estimator.is_smooth or any(np.any(column % 1) for column in values):
@@ -68,7 +69,9 @@ class Model:
         """Whether a new request means this same model, by what its functions compute. No proposal means this one."""
         if functional.describe() != self.functional.describe():
             return False
-        other = Model.of(functional, proposal or self.proposal, self.reference)
+        if proposal is not None and type(proposal) is not type(self.proposal):
+            return False
+        other = self.of(functional, proposal or self.proposal, self.reference)
         return same_tree((other.process, other.traced), (self.process, self.traced))
 
     def adapt(self, table: Table) -> tuple[Table, Estimator]:
@@ -80,16 +83,25 @@ class Model:
         return table, self.functional.bind(table, self.reference)
 
     @property
+    def dirichlet(self) -> StickBreaking | None:
+        return self.process if isinstance(self.process, StickBreaking) else None
+
+    def column_bounds(self, name: str) -> Bounds:
+        return self.process.base.bounds(name)
+
+    def is_continuous(self, name: str) -> bool:
+        return self.process.base.is_continuous(name)
+
+    @property
     def bounds(self) -> np.ndarray:
-        return np.array(self.estimator.bounds(self.process.base.bounds), float)
+        return np.array(self.estimator.bounds(self.column_bounds), float)
 
     def prior_stream(self, seed: int) -> DrawStream:
         estimator = self.estimator
         process = self.process.before_data(self.proposal.tolerance * estimator.lightest_weight, estimator.unknowns + 1)
         return DrawStream(estimator, process, None, random.stream(seed, "prior"))
 
-    def posterior_stream(self, table: Table, estimator: Estimator, seed: int) -> DrawStream:
-        rows = collapse_ties(table)
+    def posterior_stream(self, rows: Table, estimator: Estimator, seed: int) -> DrawStream:
         process = self.process.after_data(self.proposal.tolerance, rows.counts)
         return DrawStream(estimator, process, rows, random.stream(seed, "posterior"))
 

@@ -51,19 +51,23 @@ class PriorRatio(Density):
 
 def check_pairing(model: Model, prior: Prior) -> None:
     """Refuse a prior that lives on another kind of space than θ does."""
-    estimator, process = model.estimator, model.process
+    estimator, process = model.estimator, model.dirichlet
     names = tuple(estimator.names[place] for place in prior.places)
     if isinstance(estimator, QuantileEstimator):
-        continuous = process.base.is_continuous(estimator.column)
+        continuous = model.is_continuous(estimator.column)
         if not prior.discrete and not continuous:
             raise discrete_parameter(names, np.unique(model.reference.columns[estimator.column]))
-        if prior.discrete and continuous and (not (grid := process.grid[estimator.column]) or grid % 1):
+        if (
+            prior.discrete
+            and continuous
+            and (process is None or not (grid := process.grid[estimator.column]) or grid % 1)
+        ):
             raise continuous_parameter(names)
     elif prior.discrete and estimator.is_smooth:
         raise continuous_parameter(names)
     if isinstance(estimator, MeanVarianceEstimator) and len(names) == 2:
-        support = process.base.finite_support()
-        if support is not None and len(np.unique(support[0][estimator.standardise.columns[0]])) <= 2:
+        (name,) = estimator.standardise.columns
+        if not model.is_continuous(name) and model.column_bounds(name) == (0, 1):
             raise TajaxError("The mean of a two-valued column fixes its variance. Put the prior on the mean alone.")
 
 
@@ -102,13 +106,24 @@ class Weighting:
     accuracy: Accuracy | None = None
     sample: np.ndarray | None = None  # of the posterior, where q was last judged
 
+    @property
+    def may_improve(self) -> bool:
+        return self.q is not None and self.wanted_error is not None and self.q.prior_draws < self.q.most_draws
+
+    @staticmethod
+    def resampled(draws: np.ndarray) -> np.ndarray:
+        """Equally weighted draws, thinned or repeated to the one size at which q is judged."""
+        return draws[:, np.arange(_SAMPLE) * draws.shape[1] // _SAMPLE]
+
+    def judge(self, sample: np.ndarray) -> None:
+        if self.q is not None:
+            self.q.check_has_density_at(sample)
+            self.sample, self.accuracy = sample, self.q.accuracy(sample)
+
     def improved_for(self, sample: np.ndarray) -> bool:
         """Judge q where this sample of the posterior lies. Returns whether it was replaced by a better one."""
-        if self.q is None or self.prior is None:
-            return False
-        self.q.check_has_density_at(sample)
-        self.sample, self.accuracy = sample, self.q.accuracy(sample)
-        if self.wanted_error is None:
+        self.judge(sample)
+        if self.q is None or self.prior is None or self.accuracy is None or self.wanted_error is None:
             return False
         if (needed := self.q.draws_needed(self.accuracy, self.wanted_error)) <= self.q.prior_draws:
             return False
@@ -116,7 +131,8 @@ class Weighting:
         self.m = PriorRatio.of(self.prior, self.q.estimate.density, self.model)
         return True
 
-    def pool(self, theta: np.ndarray, seed: int) -> Pool:
+    def pool(self, theta: np.ndarray, seed: int, hopeless: float = 0) -> Pool:
+        """Weigh the draws. q is not improved for a pool whose effective share is below `hopeless`."""
         for shares in self.prior.whole_shares if self.prior else ():
             if not np.allclose(theta[list(shares), :_SAMPLE].sum(axis=0), 1, atol=1e-4):
                 raise TajaxError(
@@ -125,6 +141,8 @@ class Weighting:
                 )
         while True:
             pool = weigh(theta, self.m, self.model)
+            if pool.effective < hopeless * theta.shape[1]:
+                return pool
             counts = systematic_counts(pool.weights, _SAMPLE, host_generator(seed, "judge q"))
             if not self.improved_for(np.repeat(theta, counts, axis=1)):
                 return pool

@@ -104,10 +104,14 @@ class SharedRows:
 class Measure:
     """A block of random measures."""
 
-    draws: int
+    states: Array  # (draws,): for any further randomness that belongs to a draw
     rows: SharedRows | None
     row_weights: RowWeights | None
     own: Atoms | None
+
+    @property
+    def draws(self) -> int:
+        return len(self.states)
 
     @functools.cached_property
     def _all_rows(self) -> Atoms:
@@ -177,4 +181,6 @@ class GivenWeights:
 
 def empirical_measure(columns: Columns, shares: Array, featurise: Callable[[Columns], Any]) -> Measure:
     """The data themselves, as a block of one draw."""
-    return Measure(1, SharedRows.of(columns, featurise, 2**14), GivenWeights(shares[:, None]), None)
+    return Measure(
+        jnp.zeros(1, jnp.uint64), SharedRows.of(columns, featurise, 2**14), GivenWeights(shares[:, None]), None
+    )

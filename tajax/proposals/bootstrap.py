@@ -58,4 +58,4 @@ class Bootstrap(RandomMeasure):
 
     def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
         assert rows is not None
-        return Measure(len(states), rows, GammaWeights(states, rows.count, self.counts, dtype), None)
+        return Measure(states, rows, GammaWeights(states, rows.count, self.counts, dtype), None)

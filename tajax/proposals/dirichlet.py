@@ -142,7 +142,7 @@ class StickBreaking(RandomMeasure):
         breaks = random.exponential(random.words(pin(random.branch(states, "sticks")), self.sticks - 1))
         shares = stick_shares(breaks.astype(dtype), self.concentration)
         if rows is None:
-            return Measure(len(states), None, None, Atoms(*pin((featurise(columns), shares)), shared=False))
+            return Measure(states, None, None, Atoms(*pin((featurise(columns), shares)), shared=False))
         mass = random.gamma(random.branch(states, "mass"), self.concentration).astype(dtype)
         own = Atoms(*pin((featurise(columns), shares * pin(mass))), shared=False)
-        return Measure(len(states), rows, GammaWeights(states, rows.count, self.counts, dtype), own)
+        return Measure(states, rows, GammaWeights(states, rows.count, self.counts, dtype), own)

@@ -3,14 +3,18 @@
 import dataclasses
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tajax.errors import TajaxError, number_between, unknown
+from tajax.errors import TajaxError, number_between, quoted, unknown
 from tajax.results import diagnostics, regions, storage
+from tajax.results.evidence import Evidence, required
+from tajax.results.likelihood import effective_likelihood
+from tajax.results.predictive import Predictive
 
 FILE_NAME = "posterior.npz"
 _FORMAT, _VERSION = "tajax posterior", 1
@@ -86,6 +90,35 @@ class Posterior:
             "mcse": self.mcse(),
         }
         return pd.DataFrame(columns).rename_axis("parameter")
+
+    @property
+    def predictive(self) -> Predictive:
+        """New rows and bands for F, from a fit with `predict=True`."""
+        if not (columns := self.settings.get("predict")):
+            raise TajaxError("This result has no predictions. Get them from tajax.fit with predict=True.")
+        return Predictive(tuple(columns), {name: labels for name, labels in columns.items() if labels}, self._arrays)
+
+    @property
+    def _evidence(self) -> Evidence | None:
+        return Evidence.within(self._arrays)
+
+    def effective_likelihood(self, theta: Mapping[str, Any]) -> Any:
+        """q(θ | data) / q(θ), at a value or an array for each parameter of the prior.
+
+        The posterior is the prior times this. It is NaN beyond the proposal's draws.
+        """
+        evidence = required(self._evidence, "The effective likelihood")
+        names = [list(self.draws)[place] for place in evidence.places]
+        if not isinstance(theta, Mapping) or set(names) - set(theta):
+            raise TajaxError(f"The effective likelihood needs a dict with values for {quoted(names)}.")
+        values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)
+        log_q = self.log_q and (lambda points: self.log_q(dict(zip(names, points, strict=True))))
+        found = effective_likelihood(evidence, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
+        return found.reshape(values.shape[1:])[()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Traced functions cannot be pickled, so a copy for another process is like a saved one."""
+        return vars(self) | {"proposal": None, "log_q": None}
 
     def to_dict(self, level: float = 0.95, kind: str = "equal-tailed") -> dict[str, Any]:
         """The summary and the record of the fit, ready for JSON. Equal runs give equal results."""

@@ -53,9 +53,10 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"Failed solves: {failed:,}")
     if "propensity_range_1" in found:
         ranges = [found[key] for key in ("propensity_range_1", "propensity_range_0") if key in found]
+        in_draws = f" and in {found['clipped_draws']:.2%} of the draws" if "clipped_draws" in found else ""
         lines.append(
             f"Propensities: {min(low for low, _ in ranges):.3g} to {max(high for _, high in ranges):.3g}; clipped in "
-            f"{found['rows_clipped']:,} row(s) of the data and in {found['clipped_draws']:.2%} of the draws."
+            f"{found['rows_clipped']:,} row(s) of the data{in_draws}."
         )
     return lines
 

@@ -89,4 +89,17 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
         theta[:, ~on_points] = cells.draw(picked[~on_points] - len(points), generator)
     # The draws are independent given the grid, but the grid knows no more than the pool.
     effective = 1 / (1 / effective_draws(pool.theta, pool.weights) + 1 / len(picked))
-    return Chains(theta.reshape(-1, chains, draws), effective)
+
+    def nearest() -> np.ndarray:
+        """Among equally near draws, as on a point mass, each is as likely as another."""
+        from scipy.spatial import KDTree
+
+        origin, unit = (
+            np.median(pool.theta, axis=1, keepdims=True),
+            np.maximum(pool.theta.std(axis=1, keepdims=True), 1e-300),
+        )
+        sources = KDTree(((pool.theta - origin) / unit).T).query(((theta - origin) / unit).T)[1]
+        sources[on_points] = points[picked[on_points]]
+        return sources.reshape(chains, draws)
+
+    return Chains(theta.reshape(-1, chains, draws), effective, find_sources=nearest)

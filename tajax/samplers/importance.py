@@ -12,5 +12,7 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
     Copies stay next to each other, so any tool that estimates autocorrelation sees them for what they are.
     """
     counts = systematic_counts(pool.weights, chains * draws, host_generator(seed, "resample"))
-    taken = np.repeat(pool.theta, counts, axis=1)
-    return Chains(taken.reshape(-1, chains, draws), effective_draws(pool.theta, counts))
+    sources = np.repeat(np.arange(len(counts)), counts).reshape(chains, draws)
+    return Chains(
+        np.take(pool.theta, sources, axis=1), effective_draws(pool.theta, counts), find_sources=lambda: sources
+    )

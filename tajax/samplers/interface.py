@@ -5,6 +5,9 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+from tajax.samplers.pareto import pareto_k
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,12 +19,17 @@ class Pool:
     # For a sampler that looks beyond the draws: log m itself, and the range (parameters, 2) of θ.
     log_m: Any = None
     bounds: Any = None
+    independent: float = 1.0  # the share of the draws that count as such; less than 1 for a Markov chain
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
         return normalised(self.log_weights)
 
-    @property
+    @functools.cached_property
+    def pareto_k(self) -> float:
+        return pareto_k(self.weights)
+
+    @functools.cached_property
     def effective(self) -> float:
         """Kish's effective number of draws."""
         return float(1 / np.sum(self.weights**2))
@@ -32,6 +40,17 @@ class Chains:
     draws: np.ndarray  # (parameters, chains, draws), equally weighted
     effective: np.ndarray  # (parameters,)
     acceptance_rate: float | None = None
+    # Finds the draw of the pool (chains, draws) that each one is, or stands nearest to.
+    find_sources: Any = None
+
+    @functools.cached_property
+    def sources(self) -> np.ndarray:
+        return self.find_sources()
+
+    def with_rows(self, draws: np.ndarray, effective: np.ndarray) -> "Chains":
+        return dataclasses.replace(
+            self, draws=np.concatenate([self.draws, draws]), effective=np.append(self.effective, effective)
+        )
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -58,3 +77,12 @@ def effective_draws(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     squares = (centred - np.sum(centred * weights, axis=1, keepdims=True)) ** 2 * weights
     variance, error = np.sum(squares, axis=1), np.sum(squares * weights, axis=1)
     return np.minimum(np.divide(variance, error, out=np.full(len(theta), kish), where=error > 0), kish)
+
+
+def effective_by_lags(states: np.ndarray) -> np.ndarray:
+    """The effective sample size of each of the parameters (parameters, chains, draws), from autocorrelations."""
+    effective = np.full(len(states), float(states[0].size))
+    for index, values in enumerate(states):
+        if np.ptp(values) > 0 and (found := effective_sample_size((values - values[0, 0]) / np.ptp(values))) > 0:
+            effective[index] = min(effective[index], found)
+    return effective

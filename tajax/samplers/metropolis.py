@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.diagnostics import effective_sample_size
 
 from tajax.numerics import random
 from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
-from tajax.samplers.interface import Chains, Pool, effective_draws
+from tajax.samplers.interface import Chains, Pool, effective_by_lags, effective_draws
 
 SEGMENT = 64
 
@@ -69,8 +68,4 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
     states = pool.theta[:, places]
     # Autocorrelations miss a chain that hardly moved; counting its repeats does not.
     effective = effective_draws(pool.theta, np.bincount(places.ravel(), minlength=pool.theta.shape[1]))
-    for index, values in enumerate(states):
-        if draws >= 4 and np.ptp(values) > 0:
-            by_lags = effective_sample_size((values - values[0, 0]) / np.ptp(values))
-            effective[index] = min(effective[index], by_lags if by_lags > 0 else np.inf)
-    return Chains(states, effective, rate)
+    return Chains(states, np.minimum(effective, effective_by_lags(states)), rate, lambda: places)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tajax.data.ties import collapse_ties
 from tajax.errors import TajaxError, collecting_warnings, one_line
 from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, warn_of_failures
 from tajax.methods.bootstrap import bootstrap_stream
-from tajax.methods.fit import SAMPLERS
-from tajax.methods.model import Model
+from tajax.methods.further import Further
+from tajax.methods.mixture_sampling import sample_mixture
 from tajax.methods.pseudo_posterior import as_pool, build_target, propose_together
+from tajax.methods.sampling import RESAMPLERS
 from tajax.methods.stream import DrawStream, take_together
 from tajax.methods.weighting import Weighting, build_weighting
 from tajax.results.highest_density import highest_density_region
@@ -54,7 +56,7 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
     elif (model := setup.model) is not None:
         table, estimator = model.adapt(table)
     else:
-        model = Model.of(functional, setup.proposal, table).suited_to(setup.prior)
+        model = setup.model_for(table)
         table, estimator = model.reference, model.estimator
     fit.table = table
     if estimator.names != setup.estimator.names:
@@ -65,9 +67,13 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
         fit.source = build_target(functional, estimator, table, setup.prior, setup.likelihood(task.method))
     else:
         assert model is not None
-        fit.source = model.posterior_stream(table, estimator, seed)
         if setup.prior is not None:
             fit.weighting = build_weighting(model, setup.prior, seed, setup.q, wanted_error=_ERROR_OF_OWN_Q)
+        if model.dirichlet is not None:
+            fit.source = model.posterior_stream(collapse_ties(table), estimator, seed)
+        else:  # a Markov chain shares no kernel call with other data sets
+            result = sample_mixture(model, table, estimator, Further(), fit.weighting, plan.sampler, fit.request).result
+            _measure(fit, plan, setup, result.draws.reshape(len(result.draws), -1), result.effective.min())
 
 
 def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
@@ -77,13 +83,17 @@ def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
         warn_of_failures(fit.source)
         if fit.weighting is not None:
             pool = fit.weighting.pool(draws, request.seed)
-            fit.weighting.report(fit.table)
     else:
         pool = as_pool(*drawn)
     if pool is not None:
         draws = _resampled(pool, request, plan.sampler if fit.weighting else "mh")
-    effective = request.total if pool is None else pool.effective
-    if effective < min(FEWEST_EFFECTIVE, request.total / 10):
+    _measure(fit, plan, setup, draws, request.total if pool is None else pool.effective)
+
+
+def _measure(fit: _Fit, plan: Plan, setup: Setup, draws: np.ndarray, effective: float) -> None:
+    if fit.weighting is not None:
+        fit.weighting.report(fit.table)
+    if effective < min(FEWEST_EFFECTIVE, fit.request.total / 10):
         fit.warnings.append(f"Only {effective:.0f} draws are effective.")
     places, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
     rows: list[dict[str, Any]] = []
@@ -112,7 +122,7 @@ def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
 def _resampled(pool: Pool, request: Request, sampler: str) -> np.ndarray:
     if sampler == "mh":  # without the autocorrelations, which a study does not report
         return np.take(pool.theta, metropolis.visited(pool, request.chains, request.seed)[0].ravel(), axis=1)
-    return SAMPLERS[sampler](pool, request.chains, request.draws, request.seed).draws.reshape(len(pool.theta), -1)
+    return RESAMPLERS[sampler](pool, request.chains, request.draws, request.seed).draws.reshape(len(pool.theta), -1)
 
 
 def run_batch(plan: Plan, setup: Setup, task: Task) -> list[dict[str, Any]]:
@@ -120,7 +130,7 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[dict[str, Any]]:
     fits = [_Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets]
     for fit in fits:
         fit.attempt(_prepare, plan, setup, task)
-    ready = [fit for fit in fits if not fit.error]
+    ready = [fit for fit in fits if not fit.error and not fit.rows]
     sources, count, batch = [fit.source for fit in ready], fits[0].request.total, plan.batch_size(task.method)
     if task.method in ("tab", "bb"):
         drawn: list[Any] = take_together(sources, count, batch)

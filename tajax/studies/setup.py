@@ -15,12 +15,14 @@ from tajax.functionals.user_function import UserFunctional
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
 from tajax.methods.general_bayes import loss_for
 from tajax.methods.induced import InducedDensity
+from tajax.methods.mixture_model import MixtureModel
 from tajax.methods.model import Model
 from tajax.methods.priors import Prior, build_prior, find_parameter
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, build_target
 from tajax.methods.weighting import build_weighting, check_pairing
 from tajax.numerics import models
 from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.mixture import DirichletProcessMixture
 from tajax.proposals.model_base import ModelBase
 from tajax.samplers import grid
 from tajax.studies.plan import Plan
@@ -81,14 +83,18 @@ class Setup:
             return setup
         if plan.sampler == "grid":
             grid.check_size(len(estimator.names))
-        model = Model.of(scenario.functional, setup.proposal, pilot).suited_to(prior)
+        model = setup.model_for(pilot)
         if prior is not None:
             check_pairing(model, prior)
-        return setup if setup.proposal.base is None else dataclasses.replace(setup, model=model)
+        return setup if getattr(setup.proposal, "base", None) is None else dataclasses.replace(setup, model=model)
 
     @property
-    def proposal(self) -> DirichletProcess:
+    def proposal(self) -> Any:
         return self.scenario.proposal or DirichletProcess()
+
+    def model_for(self, table: Table) -> Model:
+        kind = MixtureModel if isinstance(self.proposal, DirichletProcessMixture) else Model
+        return kind.of(self.scenario.functional, self.proposal, table).suited_to(self.prior)
 
     def likelihood(self, method: str) -> Callable[[Problem], PseudoLikelihood]:
         return (
@@ -98,7 +104,7 @@ class Setup:
     def with_q(self, shared: SharedQ | None) -> "Setup":
         if shared is None or self.prior is None:
             return self
-        model = Model.of(self.scenario.functional, self.proposal, shared.reference).suited_to(self.prior)
+        model = self.model_for(shared.reference)
         q = InducedDensity(model, self.prior.places, self.prior.discrete, 0, shared.estimate, shared.prior_draws)
         return dataclasses.replace(self, model=model, q=q)
 
@@ -118,14 +124,13 @@ class Setup:
             probes += [np.mean(np.arcsinh(np.nan_to_num(values))) for values in base.pilot().values()]
         if isinstance(scenario.functional, UserFunctional):
             probes += list(on_data(self.estimator, self.pilot))
-        defaults = {"concentration": proposal.concentration, "grid": proposal.grid, "tolerance": proposal.tolerance}
         return {
             "name": scenario.name,
             "simulate": models.describe(getattr(scenario.simulate, "func", scenario.simulate)),
             "truth": {name: value for name, (_, value) in self.judged.items()},
             "functional": scenario.functional.describe(),
             "prior": self.prior and self.prior.description,
-            "proposal": defaults if self.model is None else self.model.describe(),
+            "proposal": dataclasses.asdict(proposal) if self.model is None else self.model.describe(),
             "learning_rate": np.asarray(scenario.learning_rate).tolist(),
             "probes": [float(probe) for probe in probes],
         }

@@ -11,14 +11,14 @@ from scipy import stats
 import tajax
 from tajax import DirichletProcess, TajaxWarning
 from tajax import functionals as fn
-from tajax.methods.fit import SAMPLERS
 from tajax.methods.priors import build_prior
+from tajax.methods.sampling import RESAMPLERS
 from tajax.methods.weighting import build_weighting, weigh
 from tests import oracles
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
 
-every_sampler = pytest.mark.parametrize("sampler", ["auto", *SAMPLERS])
+every_sampler = pytest.mark.parametrize("sampler", ["auto", *RESAMPLERS, "smc"])
 fit = functools.partial(tajax.fit, draws=25_000)
 
 
@@ -40,7 +40,7 @@ def test_ten_numbers(functional, name, proposal, mean, sd, sampler):
     assert_moments(posterior, name, mean, sd, 0.03)
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", RESAMPLERS)
 def test_a_prior_against_the_data_warns(sampler):
     with pytest.warns(TajaxWarning, match="draws are effective.*disagrees with the data"):
         posterior = tajax.fit(

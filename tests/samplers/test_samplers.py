@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tajax.methods.fit import SAMPLERS
+from tajax.methods.sampling import RESAMPLERS
 from tajax.numerics import random
 from tajax.numerics.runtime import Kernel, precise
 from tajax.samplers.interface import Pool, effective_draws, systematic_counts
@@ -16,25 +16,25 @@ def pool_of(log_m, seed=0, count=8000, size=1):
     return Pool(theta, log_m(theta), log_m, np.array([(-np.inf, np.inf)] * size))
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", RESAMPLERS)
 class TestConformance:
     def test_the_stated_error_is_the_real_one(self, name):
         """Normal(0, 1) times Normal(2, 1) is Normal(1, √½)."""
-        runs = [SAMPLERS[name](pool_of(lambda t: -((t[0] - 2) ** 2) / 2, seed), 4, 2000, seed) for seed in range(40)]
+        runs = [RESAMPLERS[name](pool_of(lambda t: -((t[0] - 2) ** 2) / 2, seed), 4, 2000, seed) for seed in range(40)]
         scores = np.array([(run.draws.mean() - 1) / np.sqrt(0.5 / run.effective[0]) for run in runs])
         assert stats.chi2.ppf(1e-3, 40) / 1.5 < np.sum(scores**2) < stats.chi2.isf(1e-3, 40)
         assert np.mean([run.draws.var() for run in runs]) == pytest.approx(0.5, rel=0.02)
 
     def test_draws_keep_to_the_support_and_to_the_seed(self, name):
         pool = pool_of(lambda t: np.where(t[0] > t[1], 0, -np.inf), size=2)
-        first, again, other = (SAMPLERS[name](pool, 4, 2000, seed) for seed in (0, 0, 1))
+        first, again, other = (RESAMPLERS[name](pool, 4, 2000, seed) for seed in (0, 0, 1))
         assert first.draws.shape == (2, 4, 2000) and np.all(first.draws[0] > first.draws[1])
         assert abs(first.draws[0].mean() - 1 / np.sqrt(np.pi)) < 4 / np.sqrt(first.effective[0])
         assert np.array_equal(first.draws, again.draws) and not np.array_equal(first.draws, other.draws)
 
     def test_copies_never_count_as_independent(self, name):
         pool = pool_of(lambda t: np.where(np.abs(t[0]) < 0.003, 0, -np.inf))
-        assert SAMPLERS[name](pool, 4, 2000, 0).effective[0] <= np.isfinite(pool.log_weights).sum()
+        assert RESAMPLERS[name](pool, 4, 2000, 0).effective[0] <= np.isfinite(pool.log_weights).sum()
 
 
 kernel = Kernel(accepted_steps)

@@ -1,0 +1,125 @@
+"""A Dirichlet process posterior as a function of standard normals, with moves that leave it invariant.
+
+A Crank-Nicolson step, z′ = √(1 − ρ²)·z + ρ·noise, is reversible for standard normals in any dimension. So a
+sampler that moves this way needs no derivative, and accepts on m(θ) alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tajax.numerics import random
+from tajax.numerics.atoms import Atoms, Columns, GivenWeights, Measure, SharedRows
+from tajax.numerics.elementary import log_positive
+from tajax.numerics.fusion import pin
+from tajax.proposals.dirichlet import StickBreaking, stick_shares
+
+BLOCKS = 3  # the rows' weights, the base's weights, and the base's atoms
+
+
+class Latent(NamedTuple):
+    """Particles lie on the last axis."""
+
+    rows: Array  # (2, rows, ·) for Exp(1) weights, or (1, rows, ·) for rows with counts
+    sticks: Array  # (2, sticks, ·): the breaks, and last an exponential for the base's mass
+    mass: Array  # (·,)
+    atoms: Array  # (width, sticks, ·)
+    states: Array  # (sticks, ·): the atoms' further bits
+
+
+def _exponential(pair: Array) -> Array:
+    return (pair[0] ** 2 + pair[1] ** 2) / 2
+
+
+def _gamma(x: Array, shape: Any) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's Gamma(shape ≥ 1) as a function of x, and the log of x's density over the normal's."""
+    x, d = x.astype(float), jnp.maximum(shape, 1) - 1 / 3
+    v = (1 + x * lax.rsqrt(9 * d)) ** 3
+    return jnp.where(shape > 0, d * jnp.maximum(v, 0), 0), jnp.where(
+        v > 0, x * x / 2 + d * (1 - v + log_positive(v)), -jnp.inf
+    )
+
+
+def _gamma_latent(states: Array, shape: Any) -> Array:
+    d = jnp.maximum(shape, 1) - 1 / 3
+    return ((jnp.cbrt(random.gamma(states, d + 1 / 3) / d) - 1) * jnp.sqrt(9 * d)).astype(jnp.float32)
+
+
+def _normals(states: Array, label: str, *shape: int) -> Array:
+    states = pin(random.branch(states, label))
+    return random.normal(random.words(states, shape[0] * shape[1])).reshape(*shape, len(states))
+
+
+def initial(process: StickBreaking, rows: int, states: Array) -> Latent:
+    """Exact draws from the proposal's posterior."""
+    if process.counts is None:
+        on_rows = _normals(states, "rows", 2, rows)
+    else:
+        on_rows = _gamma_latent(random.words(random.branch(states, "rows"), rows), process.counts[:, None])[None]
+    return Latent(
+        on_rows,
+        _normals(states, "sticks", 2, process.sticks),
+        _gamma_latent(random.branch(states, "mass"), process.concentration + 1),
+        _normals(states, "atoms", process.base.width, process.sticks),
+        random.words(random.branch(states, "states"), process.sticks),
+    )
+
+
+def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> Latent:
+    """Move one of the blocks, each particle by its own step ρ in [0, 1]."""
+    step = step.astype(jnp.float32)
+    kept = pin(jnp.sqrt(1 - step**2))
+
+    def moved(z: Array, label: str) -> Array:
+        return kept * z + step * _normals(states, label, *z.shape[:2])
+
+    def atoms() -> Latent:
+        # Bits cannot be moved a little, so a few atoms get new ones. One may always, however short the step.
+        count = len(latent.states)
+        renew = random.uniform(random.words(random.branch(states, "renew"), count)) < jnp.maximum(step**2, 0.3 / count)
+        fresh = random.words(random.branch(states, "states"), count)
+        return latent._replace(atoms=moved(latent.atoms, "atoms"), states=jnp.where(renew, fresh, latent.states))
+
+    return lax.switch(
+        block,
+        [
+            lambda: latent._replace(rows=moved(latent.rows, "rows")),
+            lambda: latent._replace(
+                sticks=moved(latent.sticks, "sticks"), mass=moved(latent.mass[None, None], "mass")[0, 0]
+            ),
+            atoms,
+        ],
+    )
+
+
+def base_mass(process: StickBreaking, latent: Latent) -> tuple[Array, Array]:
+    """Gamma(φ) as Gamma(φ + 1)·exp(−Exp(1)/φ), with its correction."""
+    boosted, correction = _gamma(latent.mass, process.concentration + 1)
+    return boosted * jnp.exp(-_exponential(latent.sticks[:, -1]) / process.concentration), correction
+
+
+def log_correction(process: StickBreaking, latent: Latent) -> Array:
+    """What the latents' log density has beyond that of standard normals; a sampler adds it to its target."""
+    total = base_mass(process, latent)[1]
+    return (
+        total if process.counts is None else total + jnp.sum(_gamma(latent.rows[0], process.counts[:, None])[1], axis=0)
+    )
+
+
+def measure_of(
+    process: StickBreaking,
+    latent: Latent,
+    rows: SharedRows,
+    featurise: Callable[[Columns], Any],
+    dtype: Any,
+    states: Array,
+) -> Measure:
+    weights = (
+        _exponential(latent.rows) if process.counts is None else _gamma(latent.rows[0], process.counts[:, None])[0]
+    )
+    shares = stick_shares(_exponential(latent.sticks[:, :-1]).astype(dtype), process.concentration)
+    columns = process.atoms(latent.atoms.astype(float), latent.states)
+    own = Atoms(*pin((featurise(columns), shares * pin(base_mass(process, latent)[0].astype(dtype)))), shared=False)
+    return Measure(states, rows, GivenWeights(pin(weights.astype(dtype))), own)

@@ -1,0 +1,206 @@
+"""A Dirichlet process mixture, as a random measure of weighted atoms."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tajax.data.table import Table, centre_and_spread, is_binary
+from tajax.errors import TajaxError, number_between, whole_number
+from tajax.numerics import random
+from tajax.numerics.atoms import Atoms, Columns, Measure, SharedRows
+from tajax.numerics.fusion import pin
+from tajax.numerics.runtime import pytree, static
+from tajax.proposals.interface import RandomMeasure
+from tajax.proposals.mixture_gibbs import MixturePrior, Parameters, Rows
+from tajax.proposals.quadrature import Nodes, choose_nodes
+
+_MOST_ROWS = 10**6
+
+
+@dataclasses.dataclass(frozen=True)
+class DirichletProcessMixture:
+    """A proposal whose F is smooth: a truncated Dirichlet process mixture, scaled to the data.
+
+    If all columns are continuous, the components are Gaussians with full covariance. Otherwise each is a
+    Gaussian for the continuous covariates, shares for the discrete ones, and a linear or logistic regression
+    for each response.
+
+    Args:
+        concentration: Larger values favour more components.
+        components: Where the mixture is truncated.
+        responses: The columns to regress on all others, in order. By default, those left of the formulas' ~,
+            if any column is discrete.
+        nodes: The quasi-random atoms that stand in for a component, where no exact rule serves the functional.
+        warmup: The sweeps that each chain discards.
+    """
+
+    concentration: float = 1.0
+    components: int = 20
+    responses: Sequence[str] | None = None
+    nodes: int = 128
+    warmup: int = 1000
+
+    def __post_init__(self) -> None:
+        number_between("concentration", self.concentration, 0, 1e3)
+        if whole_number("components", self.components, 2) * whole_number("nodes", self.nodes, 4) > 2**22:
+            raise TajaxError("components × nodes may be at most 4,194,304. Lower one of them.")
+        whole_number("warmup", self.warmup, 0)
+        if isinstance(self.responses, str):
+            raise TajaxError(f"responses must be a list, such as [{self.responses!r}].")
+
+
+def _nodes_for(prior: MixturePrior, normals: int, rule: str, count: int) -> Nodes:
+    # A logistic curve in a continuous covariate is no polynomial.
+    rule = "smooth" if rule == "cubic" and any(prior.is_binary) else rule
+    return choose_nodes(normals, prior.levels, sum(prior.is_binary), rule, count)
+
+
+@pytree
+class Mixture(RandomMeasure):
+    """As a `RandomMeasure`, its blocks are draws from the prior."""
+
+    prior: MixturePrior
+    nodes: Nodes
+    centres: dict[str, Any]  # of the continuous columns
+    scales: dict[str, Any]
+    values: dict[str, Any]  # of the factors
+    continuous: tuple[str, ...] = static()
+    factors: tuple[str, ...] = static()
+    responses: tuple[str, ...] = static()
+
+    @classmethod
+    def of(
+        cls,
+        settings: DirichletProcessMixture,
+        table: Table,
+        discrete: Sequence[str],
+        responses: Sequence[str],
+        rule: str,
+    ) -> "Mixture":
+        """Scale a mixture to the data. `rule` says what its nodes must integrate; see `choose_nodes`."""
+        if table.observations > _MOST_ROWS:
+            raise TajaxError(
+                f"A mixture labels every observation, and takes at most {_MOST_ROWS:,}. Use a DirichletProcess."
+            )
+        for name in set(discrete) & set(responses):
+            if not is_binary(table.columns[name]):
+                raise TajaxError(
+                    f"A mixture's response must be continuous or 0/1, and {name!r} is a factor. Leave it out of "
+                    "responses."
+                )
+        centres, scales, standard = {}, {}, {}
+        for name, column in table.columns.items():
+            if name not in discrete:
+                centres[name], scales[name] = map(np.float64, centre_and_spread(column, table.shares))
+                if not scales[name]:
+                    raise TajaxError(
+                        f"Column {name!r} has the same value in every row, which gives a mixture no scale. Use a "
+                        "DirichletProcess with a base."
+                    )
+            standard[name] = (column - centres.get(name, 0)) / scales.get(name, 1)
+        continuous = tuple(name for name in centres if name not in responses)
+        factors = tuple(name for name in discrete if name not in responses)
+        values = {
+            name: np.array([0.0, 1]) if is_binary(table.columns[name]) else np.unique(table.columns[name])
+            for name in factors
+        }
+        z = np.array([standard[name] for name in continuous]).reshape(len(continuous), len(table))
+        known = [
+            np.ones(len(table)),
+            *z,
+            *(table.columns[name] == value for name in factors for value in values[name][1:]),
+        ]
+        variances = []
+        for name in responses:
+            present = ~np.isnan(standard[name])
+            root, x, y = np.sqrt(table.shares[present]), np.array(known)[:, present], standard[name][present]
+            residuals = y - np.linalg.lstsq((x * root).T, y * root)[0] @ x
+            variances.append(max(np.average(residuals**2, weights=root**2), 1e-8))
+            known.append(np.nan_to_num(standard[name]))
+        prior = MixturePrior(
+            np.float64(settings.concentration),
+            (z * table.shares) @ z.T + 1e-8 * np.eye(len(z)),
+            np.array(variances),
+            settings.components,
+            tuple(len(values[name]) for name in factors),
+            tuple(name in discrete for name in responses),
+        )
+        nodes = _nodes_for(prior, len(centres), rule, settings.nodes)
+        return cls(prior, nodes, centres, scales, values, continuous, factors, tuple(responses))
+
+    def with_rule(self, rule: str, count: int) -> "Mixture":
+        return dataclasses.replace(self, nodes=_nodes_for(self.prior, len(self.centres), rule, count))
+
+    @property
+    def own_atoms(self) -> int:
+        return self.prior.components * len(self.nodes.weights)
+
+    def rows_of(self, columns: Columns, xp: Any = np) -> Rows:
+        def table(names: Sequence[str], convert: Callable[[str], Any], dtype: Any) -> Any:
+            count = len(next(iter(columns.values())))
+            return xp.asarray([convert(name) for name in names], dtype).reshape(len(names), count)
+
+        def standardised(name: str) -> Any:
+            return (columns[name] - self.centres.get(name, 0)) / self.scales.get(name, 1)
+
+        codes = table(self.factors, lambda name: xp.searchsorted(self.values[name], columns[name]), int)
+        return Rows(table(self.continuous, standardised, float), codes, table(self.responses, standardised, float))
+
+    def atoms(self, parameters: Parameters, nodes: Nodes) -> tuple[dict[str, Array], Array]:
+        """One draw's columns and weights, each (components, nodes)."""
+        weights = parameters.weights[:, None] * nodes.weights
+        normals, discrete = iter(nodes.normals), iter(zip(nodes.discrete, nodes.listed, strict=True))
+        noise = [next(normals) for _ in self.continuous]
+        continuous = [
+            parameters.means[:, i, None] + sum(parameters.roots[:, i, j, None] * noise[j] for j in range(i + 1))
+            for i in range(len(noise))
+        ]
+        codes: list[Array] = []
+        responses: list[Array] = []
+        for shares in parameters.shares:
+            value, listed = next(discrete)
+            codes.append(
+                value.astype(int) if listed else jnp.sum(jnp.cumsum(shares, axis=1)[:, :-1, None] < value, axis=1)
+            )
+            weights *= shares[:, codes[-1]] if listed else 1
+        for coefficients, sd, binary in zip(
+            parameters.coefficients, parameters.noise, self.prior.is_binary, strict=True
+        ):
+            fitted = jnp.sum(
+                coefficients.T[..., None] * self.prior.terms(continuous, codes, responses, weights), axis=0
+            )
+            if not binary:
+                responses.append(fitted + sd[:, None] * next(normals))
+                continue
+            value, listed = next(discrete)
+            responses.append(value if listed else (value < jax.nn.sigmoid(fitted)).astype(float))
+            weights *= jax.nn.sigmoid((2 * value - 1) * fitted) if listed else 1
+        standard = zip(self.continuous + self.responses, continuous + responses, strict=True)
+        columns = {name: self.centres.get(name, 0) + self.scales.get(name, 1) * value for name, value in standard}
+        columns |= {name: jnp.asarray(self.values[name])[code] for name, code in zip(self.factors, codes, strict=True)}
+        return {name: jnp.broadcast_to(column, weights.shape) for name, column in columns.items()}, weights
+
+    def measure(self, parameters: Parameters, states: Array, featurise: Callable[[Columns], Any]) -> Measure:
+        """For parameters with the draws on their first axis."""
+        atoms = pin(jax.vmap(lambda one: self.atoms(one, self.nodes))(pin(parameters)))
+        columns, weights = pin(jax.tree.map(lambda values: values.reshape(len(states), -1).T, atoms))
+        return Measure(states, None, None, Atoms(pin(featurise(columns)), weights, shared=False))
+
+    def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
+        return self.measure(jax.vmap(self.prior.draw)(states), states, featurise)
+
+    def new_rows(self, parameters: Parameters, states: Array) -> dict[str, Array]:
+        """An exact draw from one F for each of the `states`."""
+        count = len(self.nodes.listed)
+        normals = random.normal(random.words(random.branch(states, "normals"), len(self.centres))).astype(float)
+        uniforms = random.uniform(random.words(random.branch(states, "uniforms"), count))
+        columns, _ = self.atoms(parameters, Nodes(normals, uniforms, jnp.ones(len(states)), (False,) * count, 1))
+        component = jnp.sum(
+            jnp.cumsum(parameters.weights)[:-1, None] < random.uniform(random.branch(states, "component")), axis=0
+        )
+        return {name: values[component, jnp.arange(len(states))] for name, values in columns.items()}

@@ -1,0 +1,69 @@
+"""What a posterior keeps of how the prior acted, so that it can be drawn, and given another prior."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tajax.errors import TajaxError
+
+
+class Weighted(NamedTuple):
+    theta: np.ndarray  # (parameters, draws)
+    weights: np.ndarray  # which add up to 1, or are all 0
+    independent: float  # the share of the draws that count as independent before any weighting
+
+    @property
+    def effective(self) -> float:
+        return float(self.independent / np.sum(self.weights**2)) if self.weights.any() else 0.0
+
+
+def _weighted(theta: np.ndarray, log_weights: np.ndarray, independent: float) -> Weighted:
+    logs = np.where(log_weights < np.inf, log_weights, -np.inf)  # which catches NaN too
+    weights = np.exp(logs - logs.max()) if logs.max() > -np.inf else np.zeros(len(logs))
+    return Weighted(theta, weights / (weights.sum() or 1), independent)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    places: np.ndarray  # of the parameters that have a prior
+    independent: np.ndarray  # the share of the proposal's draws that count as independent
+    proposal: np.ndarray  # (parameters, draws) from the proposal's posterior
+    proposal_log_p: np.ndarray
+    proposal_log_q: np.ndarray  # +∞ where m is 0 whatever the prior
+    proposal_in_tail: np.ndarray
+    kept: np.ndarray  # (parameters, draws): the posterior's draws, or an even selection of them
+    kept_log_p: np.ndarray
+    kept_log_q: np.ndarray
+    curve_points: np.ndarray  # (places, points): each parameter varied, with the others at their posterior medians
+    curve_log_p: np.ndarray
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {f"evidence_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def within(cls, arrays: Mapping[str, np.ndarray]) -> "Evidence | None":
+        if "evidence_places" not in arrays:
+            return None
+        return cls(**{field.name: arrays[f"evidence_{field.name}"] for field in dataclasses.fields(cls)})
+
+    def under(self, at_proposal: np.ndarray, at_kept: np.ndarray, effective: float) -> Weighted:
+        """The posterior under a prior with these log densities, from whichever draws serve it better.
+
+        `effective` is the effective sample size of the posterior as it is.
+        """
+        with np.errstate(invalid="ignore"):
+            anew = _weighted(self.proposal, at_proposal - self.proposal_log_q, float(self.independent))
+            adjusted = _weighted(self.kept, at_kept - self.kept_log_p, min(effective / len(at_kept), 1))
+        # The posterior's own draws know nothing of where the old prior was 0, or next to it.
+        unseen = anew.weights[self.proposal_log_p < self.kept_log_p.min()].sum()
+        return adjusted if adjusted.effective > anew.effective and (unseen < 0.01 or anew.effective < 20) else anew
+
+
+def required(evidence: Evidence | None, purpose: str) -> Evidence:
+    if evidence is None:
+        raise TajaxError(
+            f"{purpose} needs q, which only tajax.fit with a prior computes. Fit with a prior, however wide."
+        )
+    return evidence

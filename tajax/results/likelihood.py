@@ -1,0 +1,52 @@
+"""The effective likelihood: q(θ | data) / q(θ)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tajax.density.discrete import estimate_masses
+from tajax.density.estimate import estimate_density, point_masses
+from tajax.density.interface import log_density
+from tajax.errors import TajaxError
+from tajax.numerics.random import host_generator
+from tajax.results.evidence import Evidence
+
+
+def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray, widen: float = 1.0) -> np.ndarray:
+    """A Gaussian kernel estimate at evenly spaced `points`."""
+    weights = np.ones(len(values)) if weights is None else weights
+    step = points[1] - points[0]
+    counts = np.histogram(values, len(points), (points[0] - step / 2, points[-1] + step / 2), weights=weights)[0]
+    order = np.argsort(values)
+    low, high = np.interp([0.16, 0.84], np.cumsum(weights[order]) / weights.sum(), values[order])
+    width = max(widen * (high - low) / 2 * (np.sum(weights**2) / weights.sum() ** 2) ** 0.2, step / 2)
+    kernel = np.exp(-(((points - points[:, None]) / width) ** 2) / 2)
+    return kernel @ counts / (kernel.sum(axis=1).max() * step * weights.sum())
+
+
+def _stored_log_q(evidence: Evidence) -> Callable[[np.ndarray], np.ndarray]:
+    if len(evidence.places) > 1:
+        raise TajaxError("A saved posterior keeps q only for a prior on one parameter. Fit again, and use that result.")
+    known = np.concatenate([evidence.proposal[evidence.places[0]], evidence.kept[evidence.places[0]]])
+    logs = np.concatenate([evidence.proposal_log_q, evidence.kept_log_q])
+    order = np.flatnonzero(np.isfinite(logs))[np.argsort(known[np.isfinite(logs)])]
+    return lambda theta: np.interp(theta[0], known[order], logs[order])
+
+
+def effective_likelihood(
+    evidence: Evidence, theta: np.ndarray, log_q: Callable[[np.ndarray], np.ndarray] | None, discrete: bool
+) -> np.ndarray:
+    """At θ (places, points). It is NaN beyond the proposal's draws, where nothing is known of it."""
+    draws, generator = evidence.proposal[evidence.places], host_generator("likelihood")
+    if discrete:
+        log_posterior = log_density(estimate_masses(draws, generator).density, theta)
+    elif len(draws) == 1 and len(point_masses(draws[0])):
+        # A quantile's draws pile up on the data. Only a smoothed version can be set against a density.
+        points = np.linspace(draws.min(), draws.max(), 1024)
+        log_posterior = np.log(np.interp(theta[0], points, smoothed(draws[0], None, points, widen=3)) + 1e-300)
+    else:
+        bounds = np.tile([-np.inf, np.inf], (len(draws), 1))
+        log_posterior = log_density(estimate_density(draws, bounds, generator, with_error=False).density, theta)
+    seen = np.all((theta >= draws.min(axis=1)[:, None]) & (theta <= draws.max(axis=1)[:, None]), axis=0)
+    with np.errstate(over="ignore"):
+        return np.where(seen, np.exp(log_posterior - (log_q or _stored_log_q(evidence))(theta)), np.nan)

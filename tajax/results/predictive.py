@@ -1,0 +1,77 @@
+"""What the posterior says of F itself, and of rows not yet seen."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tajax.errors import TajaxError, number_between, unknown
+
+MOST_CURVES = 2000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Predictive:
+    """New observations, and pointwise bands for each column's distribution."""
+
+    columns: tuple[str, ...]
+    _levels: Mapping[str, Sequence[str]] = dataclasses.field(repr=False)
+    _arrays: Mapping[str, np.ndarray] = dataclasses.field(repr=False)
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        """One new row from the F of each posterior draw, in the order of the draws."""
+        frame = pd.DataFrame(dict(zip(self.columns, self._arrays["predictive_rows"], strict=True)))
+        for name, labels in self._levels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), list(labels))
+        return frame
+
+    def cdf_band(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """P(column ≤ value) under F: its posterior `mean`, with `lower` and `upper` ends."""
+        return self._band("predictive_cdf", column, level)
+
+    def density_band(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The same for the density of a continuous column, under a mixture proposal."""
+        if not self.has_density(column):
+            raise TajaxError(
+                "There is no density here: a Dirichlet process is discrete, and so is a discrete column. "
+                "Use cdf_band, or proposal=tajax.DirichletProcessMixture()."
+            )
+        return self._band("predictive_density", column, level)
+
+    def has_density(self, column: str | None = None) -> bool:
+        return "predictive_density" in self._arrays and bool(
+            self._arrays["predictive_density"][self._place(column)].any()
+        )
+
+    def plot(self, column: str | None = None, level: float = 0.95) -> Any:
+        """The bands beside the data, as a Matplotlib figure."""
+        from tajax.results.plots import predictive_figure
+
+        place = self._place(column)
+        density = self.density_band(column, level) if self.has_density(column) else None
+        return predictive_figure(
+            self.columns[place], self._arrays["predictive_data"][place], self.cdf_band(column, level), density, level
+        )
+
+    def _place(self, column: str | None) -> int:
+        if column is None and len(self.columns) == 1:
+            return 0
+        if column not in self.columns:
+            raise unknown("column", column, self.columns)
+        return self.columns.index(column)
+
+    def _band(self, name: str, column: str | None, level: float) -> pd.DataFrame:
+        level, place = number_between("level", level, 0, 1), self._place(column)
+        curves = self._arrays[name][place].astype(float)
+        lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        return pd.DataFrame(
+            {
+                "value": self._arrays["predictive_points"][place],
+                "mean": curves.mean(axis=1),
+                "lower": lower,
+                "upper": upper,
+            }
+        )
