@@ -37,7 +37,7 @@ def run(config: Path, /, *, out: Path | None = None, json: bool = False) -> None
 
     Args:
         config: The config. Its data path is relative to it.
-        out: A folder for the saved posterior and summary.json.
+        out: A folder for the saved posterior, summary.json and report.html.
         json: Print the summary as JSON.
     """
     from tajax.config.analysis import read_analysis
@@ -57,8 +57,16 @@ def fit(
     outcome: Functional = None,
     treatment: Functional = None,
     observed: Functional = None,
+    group: Functional = None,
+    x: Functional = None,
+    y: Functional = None,
+    time: Functional = None,
+    event: Functional = None,
+    horizon: FunctionalNumber = None,
+    bandwidth: FunctionalNumber = None,
     ridge: FunctionalNumber = None,
     clip: FunctionalNumber = None,
+    method: Annotated[str | None, Parameter(group="Model")] = None,
     prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
     base: Annotated[list[str] | None, Parameter(group="Model")] = None,
     concentration: Annotated[float | None, Parameter(group="Model")] = None,
@@ -88,11 +96,19 @@ def fit(
         column: The column; repeat it for several.
         level: A quantile's level.
         formula: A regression's formula, such as "y ~ x".
-        outcome: The outcome's formula.
+        outcome: The outcome's formula, or its column for ipw and matched.
         treatment: The treatment's formula.
         observed: The formula for whether the outcome is observed.
+        group: The column with the two groups to compare.
+        x: A correlation's first column.
+        y: Its second.
+        time: The time of an event or of censoring.
+        event: 1 for an event, 0 for censoring.
+        horizon: The time up to which survival counts.
+        bandwidth: The width of the kernel for matching.
         ridge: The penalty that keeps a regression defined.
         clip: How near to 0 or 1 a propensity may be.
+        method: tab (the default), or one of its competitors: bb, bel or gb.
         prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
         base: Such as "y=Normal(0, 10)"; repeat it for every column.
         concentration: The Dirichlet process's concentration.
@@ -104,14 +120,14 @@ def fit(
         encoding: The file's encoding.
         sheet: The workbook's sheet.
         missing_values: A cell that means "no value"; repeat it for several.
-        sampler: auto, mh, importance or grid.
+        sampler: auto, mh, importance, grid or smc.
         draws: The draws in each chain (10,000).
         chains: The number of chains (4).
         seed: The seed (0).
         prior_draws: How many draws estimate q; by default, as many as needed.
         credibility: The interval's probability (0.95).
         interval: equal-tailed or hdi.
-        out: A folder for the saved posterior and summary.json.
+        out: A folder for the saved posterior, summary.json and report.html.
         json: Print the summary as JSON.
     """
     options = {name: value for name, value in locals().items() if value is not None}

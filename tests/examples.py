@@ -1,6 +1,7 @@
 """One small data set, and every kind of functional on it with an independent way to compute it from weights."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
+from lifelines import KaplanMeierFitter
 from scipy import optimize
 from scipy.special import expit
+from statsmodels.stats.weightstats import DescrStatsW
 
 from tajax import functionals as fn
 from tajax.methods.analysis import read_data
@@ -24,7 +27,12 @@ def make_data(seed=0, rows=120):
     x = generator.normal(50, 10, rows)
     a = (generator.random(rows) < expit((x - 50) / 15)).astype(float)
     y = 0.3 * (x - 50) + 2 * a + generator.normal(0, 2, rows)
-    return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan)}
+    count, lifetime, watched = (
+        generator.poisson(np.exp(x / 40)),
+        *np.ceil(generator.exponential([[10], [25]], (2, rows))),
+    )
+    survival = {"t": np.minimum(lifetime, watched), "d": (lifetime <= watched).astype(float)}  # with many ties
+    return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan), "count": count, **survival}
 
 
 def model_of(data, functional, proposal=None):
@@ -54,6 +62,46 @@ def log_cosh_centre(data, w):
     return [optimize.brentq(lambda t: w @ np.tanh(data["y"] - t), -50, 50, xtol=1e-13)]
 
 
+def propensity(d, w):
+    return expit(logistic(d["a"], d["x"], w) @ [np.ones(len(w)), d["x"]])
+
+
+def group_means(d, w, column="y"):
+    return [np.average(d[column], weights=w * (d["a"] == arm)) for arm in (1, 0)]
+
+
+def weighted_effect(d, w):
+    chance = propensity(d, w)
+    return [np.subtract(*group_means(d, w / np.where(d["a"] == 1, chance, 1 - chance)))]
+
+
+def matched_effect(d, w):
+    chance = propensity(d, w)
+    nearness = np.exp(-(((chance[:, None] - chance) / 0.04) ** 2) / 2) * w * (d["a"][:, None] != d["a"])
+    return [np.average((2 * d["a"] - 1) * (d["y"] - nearness @ d["y"] / nearness.sum(axis=1)), weights=w)]
+
+
+def effect_on_the_treated(d, w):
+    chance, untreated = propensity(d, w), d["a"] == 0
+    residuals = d["y"] - linear(d["y"][untreated], d["x"][untreated], w[untreated]) @ [np.ones(len(w)), d["x"]]
+    return [w @ (residuals * np.where(untreated, -chance / (1 - chance), 1)) / (w @ d["a"])]
+
+
+def kaplan_meier(d, w):
+    with warnings.catch_warnings(action="ignore"):  # of weights that are not counts
+        return KaplanMeierFitter().fit(d["t"], d["d"], weights=w)
+
+
+def restricted_mean(d, w, horizon=12):
+    curve = kaplan_meier(d, w).survival_function_.iloc[:, 0]
+    return [np.diff(np.minimum(np.append(curve.index, np.inf), horizon)) @ curve.to_numpy()]
+
+
+def skewness(d, w):
+    centred = d["t"] - np.average(d["t"], weights=w)
+    return [np.average(centred**3, weights=w) / np.average(centred**2, weights=w) ** 1.5]
+
+
 @dataclasses.dataclass
 class Example:
     functional: object
@@ -61,6 +109,23 @@ class Example:
 
 
 EXAMPLES = {
+    "skewness": Example(fn.Skewness("t"), skewness),
+    "correlation": Example(
+        fn.Correlation("x", "y"), lambda d, w: [DescrStatsW(np.c_[d["x"], d["y"]], w).corrcoef[0, 1]]
+    ),
+    "mean_difference": Example(fn.MeanDifference("y", "a"), lambda d, w: linear(d["y"], d["a"], w)[1:]),
+    "mean_ratio": Example(fn.MeanRatio("x", "a"), lambda d, w: [np.divide(*group_means(d, w, "x"))]),
+    "poisson_regression": Example(
+        fn.PoissonRegression("count ~ x"),
+        lambda d, w: (
+            sm.GLM(d["count"], sm.add_constant(d["x"]), sm.families.Poisson(), var_weights=w).fit(tol=1e-12).params
+        ),
+    ),
+    "ipw": Example(fn.WeightedEffect("y", "a ~ x"), weighted_effect),
+    "matched": Example(fn.MatchedEffect("y", "a ~ x"), matched_effect),
+    "att": Example(fn.EffectOnTheTreated("y ~ x", "a ~ x"), effect_on_the_treated),
+    "survival": Example(fn.SurvivalProbability("t", "d", 12), lambda d, w: [kaplan_meier(d, w).predict(12)]),
+    "rmst": Example(fn.RestrictedMeanSurvival("t", "d", 12), restricted_mean),
     "mean": Example(fn.Mean(["y", "x"]), lambda d, w: [np.average(d[name], weights=w) for name in "yx"]),
     "mean_variance": Example(
         fn.MeanVariance("y"), lambda d, w: [np.average(d["y"], weights=w), np.cov(d["y"], aweights=w, ddof=0)]

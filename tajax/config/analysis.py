@@ -1,19 +1,26 @@
 """One analysis, as a config describes it."""
 
+import inspect
 import json
 import os
 from pathlib import Path
 from typing import Any, Literal
 
 import pydantic
+import tomli_w
 
 from tajax.config.distributions import parse_distributions
 from tajax.config.model import ProposalSection, build_functional
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.cells import MISSING_VALUES
 from tajax.data.files import DataFile
+from tajax.errors import TajaxError, quoted
+from tajax.methods.bootstrap import bayesian_bootstrap
+from tajax.methods.empirical_likelihood import empirical_likelihood
 from tajax.methods.fit import fit
+from tajax.methods.general_bayes import general_bayes
 from tajax.results.posterior import FILE_NAME, Posterior
+from tajax.results.report import report_html
 from tajax.results.storage import write_text
 
 
@@ -25,8 +32,13 @@ class FileSection(Section):
     missing_values: list[str] = pydantic.Field(default_factory=lambda: list(MISSING_VALUES))
 
 
+_METHODS: dict[str, Any] = {"tab": fit, "bb": bayesian_bootstrap, "bel": empirical_likelihood, "gb": general_bayes}
+_FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional"}
+
+
 class Analysis(Section):
     data: str
+    method: Literal["tab", "bb", "bel", "gb"] = "tab"
     missing: str = "error"
     counts: str | None = None
     sampler: str = "auto"
@@ -34,29 +46,41 @@ class Analysis(Section):
     chains: int = 4
     seed: int = 0
     prior_draws: int | None = None
+    learning_rate: float | list[list[float]] | None = None
+    predict: bool = False
     credibility: float = pydantic.Field(0.95, gt=0, lt=1)
     interval: Literal["equal-tailed", "hdi"] = "equal-tailed"
     file: FileSection = FileSection()
     functional: dict[str, Any]
     prior: dict[str, str] | None = None
     proposal: ProposalSection = ProposalSection()
+    also: dict[str, dict[str, Any]] | None = None
 
     def run(self, folder: Path) -> Posterior:
         """Fit, with the data's path taken from `folder`."""
-        return fit(
-            DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump()),
-            build_functional(self.functional),
-            parse_distributions(self.prior, "prior") if self.prior else None,
-            proposal=self.proposal.build(),
-            **self.model_dump(include={"missing", "counts", "sampler", "draws", "chains", "seed", "prior_draws"}),
-        )
+        method, given = _METHODS[self.method], self.model_dump(exclude=_FOR_THE_SUMMARY, exclude_defaults=True)
+        if foreign := given.keys() - inspect.signature(method).parameters.keys():
+            raise TajaxError(
+                f"The method {self.method!r} takes no {quoted(sorted(foreign))}. Remove that, or change the method."
+            )
+        if "prior" in given:
+            given["prior"] = parse_distributions(given["prior"], "prior") or None
+        if "proposal" in given:
+            given["proposal"] = self.proposal.build()
+        if "also" in given:
+            given["also"] = {name: build_functional(settings) for name, settings in given["also"].items()}
+        file = DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump())
+        return method(file, build_functional(self.functional), **given)
 
     def summarise(self, posterior: Posterior) -> dict[str, Any]:
         return posterior.to_dict(self.credibility, self.interval)
 
     def write(self, posterior: Posterior, out: Path) -> None:
+        summary = self.summarise(posterior)
         posterior.save(out / FILE_NAME)
-        write_text(out / "summary.json", as_json(self.summarise(posterior)) + "\n")
+        write_text(out / "summary.json", as_json(summary) + "\n")
+        config = tomli_w.dumps(self.model_dump(exclude_defaults=True) | {"seed": self.seed}, multiline_strings=True)
+        write_text(out / "report.html", report_html(posterior, summary, f"Analysis of {Path(self.data).name}", config))
 
 
 def as_json(summary: dict[str, Any]) -> str:

@@ -22,14 +22,18 @@ OBSERVED = "observed"
 
 
 def overlap(
-    table: Table, labels: np.ndarray, propensities: np.ndarray, weighted: np.ndarray, both_arms: bool, clip: float
+    table: Table,
+    labels: np.ndarray,
+    propensities: np.ndarray,
+    needed: Sequence[int],
+    weighted: Sequence[int],
+    clip: float,
 ) -> dict[str, Any]:
-    """Report on the full-data propensities. `weighted` marks the rows that are divided by theirs."""
-    own = np.where(labels == 1, propensities, 1 - propensities)
-    counts = table.shares * table.observations
-    clipped = round(counts[weighted & (own < clip)].sum())
+    """Report on the full-data propensities. Every row needs a chance of the `needed` arms."""
+    chances, counts = np.array([1 - propensities, propensities]), table.shares * table.observations
+    clipped = round(sum(counts[(labels == arm) & (chances[arm] < clip)].sum() for arm in weighted))
     # Where an arm is nearly impossible, its outcome is pure extrapolation, whether or not a weight is clipped.
-    lonely = round(counts[(propensities < clip) | (both_arms & (propensities > 1 - clip))].sum())
+    lonely = round(counts[np.any(chances[list(needed)] < clip, axis=0)].sum())
     if lonely:
         warn(
             f"Overlap is poor: {lonely:,} of {table.observations:,} rows have a propensity within {clip:g} of 0 or "
@@ -45,10 +49,12 @@ def overlap(
 
 
 class _DoublyRobust(Functional):
-    """What the two estimators share. They differ in their arms."""
+    """What the estimators with a propensity model share."""
 
     parameter: ClassVar[str]
     arms: ClassVar[dict[int, str]]
+    weighted_arms: ClassVar[tuple[int, ...]]  # those that stand in for rows outside them
+    estimator: ClassVar[Any] = DoublyRobustEstimator
     outcome: str
     ridge: float
     clip: float
@@ -75,6 +81,11 @@ class _DoublyRobust(Functional):
     @property
     def _outcome(self) -> Formula:
         return parse_formula(self.outcome, "outcome")
+
+    @property
+    def explaining(self) -> Formula:
+        """The terms that the default base takes to explain the outcome."""
+        return self._outcome
 
     @property
     def _response(self) -> Variable:
@@ -114,7 +125,8 @@ class _DoublyRobust(Functional):
         fitted, pull, scale = [], [], 0.0
         for arm, words in self.arms.items():
             rows, known = labels == arm, known_labels == arm
-            outcome_terms.check_rows(table, rows, f" among the {words}")
+            if arm in self.weighted_arms:
+                outcome_terms.check_rows(table, rows, f" among the {words}")
             fitted.append(least_squares.fit_rows(x[:, rows], y[rows], table.shares[rows]))
             pull.append(
                 least_squares.ridge_pull(
@@ -122,10 +134,10 @@ class _DoublyRobust(Functional):
                 )
             )
             scale = max(scale, least_squares.residual_scale(y[rows] - fitted[-1] @ x[:, rows], y[rows]))
-        return DoublyRobustEstimator(
+        return self.estimator(
             outcome_terms,
             propensity_terms,
-            LogisticFit.of(propensity_terms.matrix(table), labels, table, ridge),
+            LogisticFit.of_labels(propensity_terms.matrix(table), labels, table, ridge),
             np.float64(centre),
             np.float64(scale),
             np.array(fitted) / scale,
@@ -139,14 +151,27 @@ class _DoublyRobust(Functional):
         )
 
     def roles(self, table: Table) -> Roles:
-        x, labels = Terms.of(self._outcome, table).matrix(table), self._labels(table)
+        x, labels = Terms.of(self.explaining, table).matrix(table), self._labels(table)
         by_arm = np.concatenate([x * (labels == arm) for arm in self.arms])
-        return regression_roles(self._response, by_arm, self._outcome.covariates)
+        return regression_roles(self._response, by_arm, self.explaining.covariates)
 
     def facts(self, table: Table, estimator: DoublyRobustEstimator) -> dict[str, Any]:
-        labels = self._labels(table)
-        weighted = np.isin(labels, list(self.arms))
-        return overlap(table, labels, estimator.propensities(table), weighted, len(self.arms) == 2, self.clip)
+        needed = self.weighted_arms or tuple(self.arms)
+        return overlap(table, self._labels(table), estimator.propensities(table), needed, self.weighted_arms, self.clip)
+
+
+class TwoArms(_DoublyRobust):
+    parameter: ClassVar[str] = "ate"
+    arms: ClassVar[dict[int, str]] = {1: "treated", 0: "untreated"}
+    weighted_arms: ClassVar[tuple[int, ...]] = (1, 0)
+    treatment: str
+
+    @property
+    def _propensity(self) -> Formula:
+        return parse_formula(self.treatment, "treatment")
+
+    def _labels(self, table: Table) -> np.ndarray:
+        return binary_response(self._indicator, table, "treatment")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,6 +197,7 @@ class AIPWMean(_DoublyRobust):
     kind: ClassVar[str] = "aipw_mean"
     parameter: ClassVar[str] = "mean"
     arms: ClassVar[dict[int, str]] = {1: "rows with an observed outcome"}
+    weighted_arms: ClassVar[tuple[int, ...]] = (1,)
     outcome: str
     observed: str
     ridge: float = RIDGE
@@ -216,7 +242,7 @@ class AIPWMean(_DoublyRobust):
 
 
 @dataclasses.dataclass(frozen=True)
-class AverageTreatmentEffect(_DoublyRobust):
+class AverageTreatmentEffect(TwoArms):
     """`ate` = E[m₁(x) − m₀(x) + a·(y − m₁(x))/π(x) − (1 − a)·(y − m₀(x))/(1 − π(x))].
 
     m₁ and m₀ are linear regressions within the arms and π is the logistic regression of the treatment a.
@@ -234,16 +260,7 @@ class AverageTreatmentEffect(_DoublyRobust):
     """
 
     kind: ClassVar[str] = "ate"
-    parameter: ClassVar[str] = "ate"
-    arms: ClassVar[dict[int, str]] = {1: "treated", 0: "untreated"}
     outcome: str
     treatment: str
     ridge: float = RIDGE
     clip: float = CLIP
-
-    @property
-    def _propensity(self) -> Formula:
-        return parse_formula(self.treatment, "treatment")
-
-    def _labels(self, table: Table) -> np.ndarray:
-        return binary_response(self._indicator, table, "treatment")

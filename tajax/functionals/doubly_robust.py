@@ -20,7 +20,7 @@ from tajax.numerics.linalg import combine, pair_products
 from tajax.numerics.runtime import pytree, static
 
 
-class _Features(NamedTuple):
+class Features(NamedTuple):
     propensity: Labelled
     x: Array
     products: Array | None  # for each arm, 0 outside it
@@ -67,7 +67,7 @@ class DoublyRobustEstimator(Estimator, Equations):
         present = ~xp.isnan(columns[self.outcome.names()[0]])
         return present * columns.get(self.indicator.value, 1.0)
 
-    def features(self, columns: Columns, dtype: Any, shared: bool) -> _Features:
+    def features(self, columns: Columns, dtype: Any, shared: bool) -> Features:
         labels = pin(self.labels(columns, jnp))
         propensity = self.propensity.features(self.propensity_terms(columns), labels, dtype, shared)
         wide = self.outcome_terms(columns)
@@ -79,7 +79,7 @@ class DoublyRobustEstimator(Estimator, Equations):
         x, members = wide.astype(dtype), stacked((labels == arm).astype(dtype) for arm in self.arms)
         x, residuals = pin((x, residuals))
         contrast = residuals[0] - sum(residuals[1:])
-        return _Features(
+        return Features(
             propensity,
             x,
             joined(pair_products(x) * member for member in members) if shared else None,
@@ -87,6 +87,13 @@ class DoublyRobustEstimator(Estimator, Equations):
             joined([jnp.ones_like(x[:1]), x, propensity.score, *(x * part for part in residuals)]),
             joined([contrast[None], *(x * member for member in members)]),
         )
+
+    def inverse_chances(self, atoms: Atoms, beta: Array, among: Array | None = None) -> tuple[Array, Array]:
+        """1 / P(an atom's own arm | x), clipped; and the weight that was capped `among` those that use it."""
+        inverse = pin(1 + jnp.exp(-atoms.linear(atoms.features.propensity.signed, beta)))
+        most, least = (1 / self.clip).astype(inverse.dtype), (1 / (1 - self.clip)).astype(inverse.dtype)
+        among = jnp.sum(atoms.features.members, axis=0) if among is None else among
+        return jnp.clip(inverse, least, most), atoms.sum(among[None], jnp.where(inverse > most, atoms.weights, 0))[0]
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         size, arms = len(self.outcome_terms), len(self.arms)
@@ -103,13 +110,10 @@ class DoublyRobustEstimator(Estimator, Equations):
         total = sums[0]
         mean_x, score, scores = jnp.split(sums[1:] / total, [size, size + len(self.propensity_terms)])
         beta, status = self.propensity.solve(measure, lambda features: features.propensity, total, score, careful)
-        most, least = (1 / self.clip).astype(total.dtype), (1 / (1 - self.clip)).astype(total.dtype)
 
         def last_pass(atoms: Atoms) -> tuple[Array, Array]:
-            features = atoms.features
-            inverse = pin(1 + jnp.exp(-atoms.linear(features.propensity.signed, beta)))
-            capped = atoms.sum(jnp.sum(features.members, axis=0)[None], jnp.where(inverse > most, atoms.weights, 0))
-            return atoms.sum(features.last_pass, atoms.weights * jnp.clip(inverse, least, most)), capped[0]
+            inverse, capped = self.inverse_chances(atoms, beta)
+            return atoms.sum(atoms.features.last_pass, atoms.weights * inverse), capped
 
         weighted, capped = measure.integrate(last_pass)
         weighted = (weighted / total).astype(jnp.float64)
@@ -136,7 +140,7 @@ class DoublyRobustEstimator(Estimator, Equations):
         features = self.features(columns, float, shared=False)
         x, beta = features.x, unknowns[1 + self.fitted.size :]
         changes = unknowns[1 : 1 + self.fitted.size].reshape(*self.fitted.shape, -1)
-        inverse = jnp.clip(1 + jnp.exp(-combine(features.propensity.signed, beta)), 1 / (1 - self.clip), 1 / self.clip)
+        inverse = self.inverse_chances(Atoms(features, jnp.ones(()), shared=False), beta)[0]
         influence, normal_equations = -unknowns[0], []
         for index, sign in zip(range(len(self.arms)), (1, -1), strict=False):
             residual = features.members[index] * (sign * features.last_pass[0] - combine(x, changes[index]))
@@ -144,7 +148,7 @@ class DoublyRobustEstimator(Estimator, Equations):
             normal_equations.append(
                 x * residual - self.propensity.ridge * (self.pull[index][:, None] + changes[index])[:, None]
             )
-        return joined([influence[None], *normal_equations, self.propensity.gradient(features.propensity.signed, beta)])
+        return joined([influence[None], *normal_equations, self.propensity.row_gradients(features.propensity, beta)])
 
     def theta(self, unknowns: Array) -> Array:
         return self.scale * unknowns[:1] + self.centre * (len(self.arms) == 1)

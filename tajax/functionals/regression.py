@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from tajax.functionals import least_squares
 from tajax.functionals.interface import Equations, Estimator, Functional, MomentEstimator, Roles, Solution, solution
 from tajax.functionals.logistic import Labelled, LogisticFit, scaled_ridge
 from tajax.functionals.terms import Terms, binary_response, check_binary_atoms, regression_roles
-from tajax.numerics.atoms import Atoms, Columns, Measure
+from tajax.numerics.atoms import Columns, Measure
 from tajax.numerics.fusion import joined, pin
 from tajax.numerics.linalg import combine, pair_products
 from tajax.numerics.runtime import pytree, static
@@ -177,12 +176,7 @@ class LogisticEstimator(RegressionEstimator):
         return self.fit.features(self.terms(columns), self.response.evaluate(columns, jnp), dtype, shared)
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
-        def summand(atoms: Atoms) -> Array:
-            score = atoms.features.score
-            return atoms.sum(joined([jnp.ones_like(score[:1]), score]), atoms.weights)
-
-        sums = measure.integrate(summand)
-        beta, status = self.fit.solve(measure, lambda features: features, sums[0], sums[1:] / sums[0], careful)
+        beta, status, _ = self.fit.solve_alone(measure, lambda features: features, careful)
         return solution(self.theta(beta.astype(jnp.float64)), status)
 
     @property
@@ -190,11 +184,10 @@ class LogisticEstimator(RegressionEstimator):
         return self.fit.coefficients
 
     def values(self, columns: Columns, unknowns: Array) -> Array:
-        return self.fit.gradient(self.features(columns, float, shared=False).signed, unknowns)
+        return self.fit.row_gradients(self.features(columns, float, shared=False), unknowns)
 
     def loss(self, columns: Columns, unknowns: Array) -> Array:
-        margin = combine(self.features(columns, float, shared=False).signed, unknowns)
-        return jax.nn.softplus(-margin) + self.fit.ridge * jnp.sum(unknowns**2, axis=0) / 2
+        return self.fit.row_losses(self.features(columns, float, shared=False), unknowns)
 
     def theta(self, unknowns: Array) -> Array:
         return self.terms.coefficients(unknowns)
@@ -220,7 +213,7 @@ class LogisticRegression(Regression):
         terms = self.terms(table, reference)
         labels = binary_response(self.response, table, "response")
         ridge = scaled_ridge(self.ridge, binary_response(self.response, reference, "response"), reference)
-        fit = LogisticFit.of(terms.matrix(table), labels, table, ridge)
+        fit = LogisticFit.of_labels(terms.matrix(table), labels, table, ridge)
         if fit.is_separated:
             raise TajaxError(
                 f"The terms separate {self.response.label} perfectly, in all rows or in some level, so the "

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from tajax.errors import TajaxError, number_between, quoted, unknown
-from tajax.results import diagnostics, regions, storage
+from tajax.results import diagnostics, export, regions, storage
 from tajax.results.evidence import Evidence, required
 from tajax.results.likelihood import effective_likelihood
 from tajax.results.predictive import Predictive
+from tajax.results.report import summary_html
+from tajax.results.text import as_text
 
 FILE_NAME = "posterior.npz"
 _FORMAT, _VERSION = "tajax posterior", 1
@@ -116,6 +118,37 @@ class Posterior:
         found = effective_likelihood(evidence, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
         return found.reshape(values.shape[1:])[()]
 
+    def plot(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
+        """The prior, the proposal's posterior, the effective likelihood and the result, as a Matplotlib figure."""
+        return _plots().update_figure(self, parameters, level)
+
+    def plot_joint(self, parameters: Sequence[str] | None = None) -> Any:
+        """Contours for each pair of parameters."""
+        return _plots().joint_figure(self, parameters)
+
+    def plot_trace(self, parameters: str | Sequence[str] | None = None) -> Any:
+        return _plots().trace_figure(self, parameters)
+
+    def plot_sensitivity(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
+        """The mean and the interval as the prior is made narrower and wider."""
+        return _plots().sensitivity_figure(self, parameters, number_between("level", level, 0, 1))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each draw, with `chain`, `draw` and the parameters."""
+        return export.as_frame(self.draws)
+
+    def to_arviz(self) -> Any:
+        """InferenceData for ArviZ 0.x, or a DataTree for 1.x."""
+        rows = self._arrays.get("predictive_rows", ())
+        shape = next(iter(self.draws.values())).shape
+        return export.as_arviz(
+            self.draws,
+            {name: row.reshape(shape) for name, row in zip(self.settings.get("predict") or (), rows, strict=True)},
+        )
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.to_dict())
+
     def __getstate__(self) -> dict[str, Any]:
         """Traced functions cannot be pickled, so a copy for another process is like a saved one."""
         return vars(self) | {"proposal": None, "log_q": None}
@@ -146,9 +179,14 @@ class Posterior:
         storage.write_archive(_file_in(path), _FORMAT, _VERSION, record, arrays)
 
     def __repr__(self) -> str:
-        from tajax.results.text import as_text
-
         return as_text(self.to_dict())
+
+
+def _plots() -> Any:
+    """Matplotlib is slow to import, and most fits draw nothing."""
+    from tajax.results import plots
+
+    return plots
 
 
 def _file_in(path: str | os.PathLike[str]) -> Path:

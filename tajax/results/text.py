@@ -45,6 +45,8 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     """What a reader should know beside the table, short of a warning."""
     settings, found = summary["settings"], summary["diagnostics"]
     lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
+    if "comparison" in found:
+        lines.append(f"Compared: {found['comparison']}")
     if settings["dropped_rows"]:
         lines.append(f"Dropped {settings['dropped_rows']:,} row(s) with missing values.")
     if found.get("acceptance_rate") is not None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+
+from tajax.results.plots import Figure
 
 _STYLES = {
     "tab": ("θ-augmented", "#0072B2", "o"),

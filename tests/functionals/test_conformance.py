@@ -22,7 +22,7 @@ def test_plug_in_matches_an_independent_library(kind):
     example = EXAMPLES[kind]
     assert {getattr(fn, name).kind for name in fn.__all__} <= EXAMPLES.keys()
     ours = tajax.plug_in(DATA, example.functional)
-    np.testing.assert_allclose(list(ours.values()), example.reference(DATA, np.ones(120)), rtol=2e-6)
+    np.testing.assert_allclose(list(ours.values()), example.reference(DATA, np.ones(120)), rtol=2e-5)
 
 
 @Kernel

@@ -61,7 +61,18 @@ def test_empirical_likelihood_of_a_quantile_is_a_step_function():
 
 
 @pytest.mark.parametrize(
-    "kind", ["linear_regression", "logistic_regression", "aipw_mean", "ate", "estimating_equation"]
+    "kind",
+    [
+        "linear_regression",
+        "poisson_regression",
+        "correlation",
+        "mean_ratio",
+        "aipw_mean",
+        "ate",
+        "ipw",
+        "att",
+        "estimating_equation",
+    ],
 )
 def test_with_many_rows_empirical_likelihood_agrees_with_the_bootstrap(kind):
     """They differ by O(1/√n) posterior sds."""

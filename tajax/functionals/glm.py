@@ -1,0 +1,123 @@
+"""Ridge regression with a canonical link for a block of measures, started from the full-data fit."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tajax.data.table import Table
+from tajax.functionals.interface import MOST_LOST_IN_FLOAT32, STABILISER
+from tajax.numerics.atoms import Atoms, Measure
+from tajax.numerics.fusion import joined, pin
+from tajax.numerics.linalg import apply, combine, invert_with_ridge, symmetric
+from tajax.numerics.newton import Step, damped_newton
+from tajax.numerics.runtime import pytree
+
+_QUICK_STEPS = 6
+_CAREFUL_STEPS = 300
+# Picks an atom's (terms, their products or None, the full-data fit's score, the response) out of its features.
+Pick = Callable[[Any], Any]
+
+
+@pytree
+class Fit:
+    coefficients: Any
+    inverse_hessian: Any
+    ridge: Any
+    standard_error: Any  # the least of any combination of the whitened coefficients
+
+    @staticmethod
+    def derivatives(linear: Any, y: Any, xp: Any) -> tuple[Any, Any]:
+        """Of an atom's loss in its linear predictor: minus the first, and the second."""
+        raise NotImplementedError
+
+    @staticmethod
+    def loss(linear: Any, y: Any, xp: Any) -> Any:
+        raise NotImplementedError
+
+    @classmethod
+    def of(cls, x: np.ndarray, y: np.ndarray | None, table: Table, ridge: float) -> Self:
+        """Fit the data's own terms (terms, rows), on the host."""
+        shares, beta = table.shares, np.zeros(len(x))
+
+        def loss(beta: np.ndarray) -> float:
+            with np.errstate(over="ignore"):
+                return shares @ cls.loss(beta @ x, y, np) + ridge * beta @ beta / 2
+
+        for _ in range(_CAREFUL_STEPS):
+            pull, curvature = cls.derivatives(beta @ x, y, np)
+            inverse = np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
+            step = inverse @ (x @ (shares * pull) - ridge * beta)
+            if np.linalg.norm(step) < 1e-6 * (1 + np.linalg.norm(beta)):
+                break
+            ceiling = (level := loss(beta)) + 1e-12 * abs(level)
+            while not loss(beta + step) <= ceiling:
+                step /= 2
+            beta = beta + step
+        covariance = inverse @ (x * (shares * pull**2)) @ x.T @ inverse / table.observations
+        least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[0], 1e-14, 1))
+        return cls(beta + step, inverse, np.float64(ridge), least)
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether only the ridge keeps some coefficient finite, in which case it rules the curvature there."""
+        return bool(self.ridge * np.linalg.eigvalsh(self.inverse_hessian)[-1] > 0.02 and self.ridge <= STABILISER)
+
+    def row_losses(self, features: Any, beta: Array) -> Array:
+        return self.loss(combine(features[0], beta), features[3], jnp) + self.ridge * jnp.sum(beta**2, axis=0) / 2
+
+    def row_gradients(self, features: Any, beta: Array) -> Array:
+        return (
+            self.ridge * beta[:, None] - features[0] * self.derivatives(combine(features[0], beta), features[3], jnp)[0]
+        )
+
+    def solve_alone(self, measure: Measure, pick: Pick, careful: bool) -> tuple[Array, Array, Array]:
+        """`solve`, with a first pass of its own. Also returns each measure's total weight."""
+
+        def summand(atoms: Atoms) -> Array:
+            score = pick(atoms.features)[2]
+            return atoms.sum(joined([jnp.ones_like(score[:1]), score]), atoms.weights)
+
+        sums = measure.integrate(summand)
+        return *self.solve(measure, pick, sums[0], sums[1:] / sums[0], careful), sums[0]
+
+    def solve(self, measure: Measure, pick: Pick, total: Array, score: Array, careful: bool) -> tuple[Array, Array]:
+        """Coefficients (terms, draws) and status, given each measure's `total` weight and its mean `score`."""
+        dtype = total.dtype
+        ridge = self.ridge.astype(dtype)
+
+        def loss(beta: Array) -> Array:
+            def summand(atoms: Atoms) -> Array:
+                x, _, _, y = pick(atoms.features)
+                return atoms.total(atoms.weights * self.loss(pin(atoms.linear(x, beta)), y, jnp))
+
+            return measure.integrate(summand) / total + ridge * jnp.sum(beta**2, axis=0) / 2
+
+        def propose(beta: Array) -> Step:
+            def summand(atoms: Atoms) -> tuple[Array, Array]:
+                x, products, _, y = pick(atoms.features)
+                pull, curvature = self.derivatives(atoms.linear(x, beta), y, jnp)
+                return atoms.sum(x, atoms.weights * pull), atoms.gram(x, products, atoms.weights * curvature)
+
+            pull, curvature = measure.integrate(summand)
+            descent = pull / total - ridge * beta
+            inverse, lost = invert_with_ridge(symmetric(curvature / total), ridge)
+            direction = apply(inverse, descent)
+            squared = jnp.sum(direction**2, axis=0)
+            if not careful:
+                # A last step s leaves an error near s²/2, which is then a thousandth of the posterior sd.
+                return Step(
+                    jnp.where(lost < MOST_LOST_IN_FLOAT32, direction, jnp.nan), squared < 2e-3 * self.standard_error
+                )
+            level, slope = loss(beta), jnp.sum(direction * descent, axis=0)
+            ceiling, is_last = level + 1e-12 * jnp.abs(level), squared < 1e-10 * (1 + jnp.sum(beta**2, axis=0))
+            return Step(direction, is_last, lambda point, length: loss(point) <= ceiling - 1e-4 * length * slope)
+
+        start = jnp.broadcast_to(self.coefficients.astype(dtype)[:, None], score.shape)
+        if careful:
+            return damped_newton(propose, start, _CAREFUL_STEPS)
+        # The influence function gives the first step without a pass over the atoms.
+        first_step = self.inverse_hessian.astype(dtype) @ (score - ridge * start)
+        return damped_newton(propose, start + first_step, _QUICK_STEPS)

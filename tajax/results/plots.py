@@ -1,0 +1,287 @@
+"""Pictures of a posterior. Figures are made without pyplot, so they need no screen and leave no global state."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from tajax.errors import TajaxError, unknown
+from tajax.results.evidence import Evidence, required
+from tajax.results.likelihood import smoothed
+
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#E69F00", "#009E73", "#777777"
+_MOST_PANELS = 12
+_POINTS = 401
+_RELIABLE = 200
+
+
+class Figure(matplotlib.figure.Figure):
+    """Shows in a notebook even before pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
+def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Any]]:
+    across = min(count, across)
+    down = -(-count // across)
+    figure = Figure(figsize=(max(3.6 * across, 7), height * down + (1 if count == 1 else 0.5)), layout="constrained")
+    grid = list(figure.subplots(down, across, squeeze=False).ravel())
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in grid[count:]:
+        axes.set_visible(False)
+    return figure, grid[:count]
+
+
+def _legend(figure: Figure, grid: Sequence[Any]) -> None:
+    entries = {label: handle for axes in grid for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        fontsize=8.5,
+        columnspacing=1.2,
+    )
+
+
+def chosen(posterior: Any, parameters: str | Sequence[str] | None, most: int = _MOST_PANELS) -> list[str]:
+    """The parameters to draw. By default the first few, starting with those that have a prior."""
+    names, evidence = list(posterior.draws), posterior._evidence
+    if parameters is None:
+        first = [] if evidence is None else [names[place] for place in evidence.places]
+        return list(dict.fromkeys(first + names))[:most]
+    picked = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in picked:
+        if name not in names:
+            raise unknown("parameter", name, names)
+    if not picked:
+        raise TajaxError("Name at least one parameter to draw.")
+    return picked
+
+
+def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    return np.histogram(values, np.append(points, points[-1] + 1) - 0.5, weights=weights)[0] / (
+        len(values) if weights is None else weights.sum()
+    )
+
+
+def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
+    evidence: Evidence | None = posterior._evidence
+    place, draws = (
+        list(posterior.draws).index(name),
+        posterior.draws[name].ravel()[:: max(posterior.draws[name].size // 50_000, 1)],
+    )
+    slot = None if evidence is None or place not in evidence.places else list(evidence.places).index(place)
+    ends = np.concatenate(
+        [
+            np.quantile(values, [0.002, 0.998])
+            for values in (draws, draws if evidence is None else evidence.proposal[place])
+        ]
+    )
+    margin = np.ptp(ends) / 8 or max(abs(ends[0]) * 1e-6, 1e-6)
+    discrete = slot is not None and posterior.settings["discrete_prior"]
+    points = (
+        np.arange(ends.min() - 1, ends.max() + 2).round()
+        if discrete
+        else np.linspace(ends.min() - margin, ends.max() + margin, _POINTS)
+    )
+    curve, marks = (_masses, {"marker": "o", "markersize": 4}) if discrete else (smoothed, {})
+    result = curve(draws, None, points)
+    lower, upper = posterior.interval(level)[name]
+    axes.fill_between(
+        points,
+        result,
+        where=(points >= lower) & (points <= upper),
+        color=BLUE,
+        alpha=0.18,
+        linewidth=0,
+        label=f"{100 * level:g}% interval",
+    )
+    axes.plot(points, result, color=BLUE, linewidth=2.2, label="posterior", zorder=3, **marks)
+    if evidence is not None:
+        alone = curve(evidence.proposal[place], None, points)
+        axes.plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior", **marks)
+    if evidence is not None and slot is not None:
+        prior = np.exp(
+            np.interp(points, evidence.curve_points[slot], np.maximum(evidence.curve_log_p[slot], -700), -700, -700)
+        )
+        several = len(evidence.places) > 1
+        prior *= 0.5 * result.max() / prior.max() if several else 1
+        label = "prior (a scaled slice)" if several else "prior"
+        axes.plot(
+            points,
+            np.minimum(prior, 1.5 * max(result.max(), alone.max())),
+            color=ORANGE,
+            linewidth=1.8,
+            label=label,
+            **marks,
+        )
+        # Weighting the proposal's draws by 1/q leaves the likelihood. A few far draws would swamp it, so they are
+        # capped.
+        weights = np.minimum(np.exp(np.minimum(np.median(evidence.proposal_log_q) - evidence.proposal_log_q, 50)), 30)
+        axes.plot(
+            points,
+            curve(evidence.proposal[place], weights, points),
+            color=GREEN,
+            linestyle="--",
+            linewidth=1.5,
+            label="effective likelihood (scaled)",
+            **marks,
+        )
+    axes.set_xlabel(name, parse_math=False)
+    axes.set(ylim=(0, None), yticks=[], xlim=(points[0], points[-1]))
+    axes.locator_params(axis="x", nbins=6)
+    axes.spines["left"].set_visible(False)
+
+
+def update_figure(posterior: Any, parameters: Any, level: float) -> Figure:
+    names = chosen(posterior, parameters)
+    figure, grid = _panels(len(names), 3)
+    for axes, name in zip(grid, names, strict=True):
+        _draw_update(axes, posterior, name, level)
+    _legend(figure, grid)
+    return figure
+
+
+def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool) -> None:
+    # The histogram is taken along axes that undo the correlation, or a narrow ridge would be smoothed wide.
+    origin = np.median(pair, axis=1, keepdims=True)
+    centred = pair - origin
+    core = centred[:, np.all(np.abs(centred) <= np.quantile(np.abs(centred), 0.99, axis=1)[:, None], axis=0)]
+    slope = core[0] @ core[1] / (core[0] @ core[0] or 1)
+    sheared = np.stack([centred[0], centred[1] - slope * centred[0]])
+    low, high = np.quantile(sheared, [0.001, 0.999], axis=1)
+    margin = np.maximum((high - low) / 8, 1e-9 * (1 + np.abs(origin[:, 0])))
+    counts, across, up = np.histogram2d(sheared[0], sheared[1], 80, np.column_stack([low - margin, high + margin]))
+    density = ndimage.gaussian_filter(counts, 2.2)
+    order = np.argsort(-density, axis=None)
+    held = np.cumsum(counts.ravel()[order]) / pair.shape[1]
+    levels = np.unique(
+        density.ravel()[order][np.minimum(np.searchsorted(held, [0.95, 0.5]), len(held) - 1)] * [1, 1 + 1e-9]
+    )
+    x, y = np.meshgrid((across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2, indexing="ij")
+    x, y = x + origin[0], y + slope * x + origin[1]
+    if filled:
+        axes.contourf(x, y, density, [*levels, np.inf], colors=[(colour, 0.15), (colour, 0.35)])
+    axes.contour(x, y, density, levels, colors=colour, linewidths=1.5 if filled else 1)
+    axes.plot([], [], color=colour, label=label)
+
+
+def joint_figure(posterior: Any, parameters: Any) -> Figure:
+    names, everything, evidence = chosen(posterior, parameters, most=4), list(posterior.draws), posterior._evidence
+    if len(names) < 2:
+        raise TajaxError("Joint contours need at least two parameters.")
+    pairs = [(first, second) for index, first in enumerate(names) for second in names[index + 1 :]]
+    figure, grid = _panels(len(pairs), 3, height=3.3)
+    for axes, pair in zip(grid, pairs, strict=True):
+        if evidence is not None:
+            _contours(
+                axes,
+                evidence.proposal[[everything.index(name) for name in pair]],
+                GREY,
+                "proposal's posterior",
+                filled=False,
+            )
+        _contours(
+            axes,
+            np.stack([posterior.draws[name].ravel() for name in pair]),
+            BLUE,
+            "posterior (50% and 95% regions)",
+            filled=True,
+        )
+        axes.set_xlabel(pair[0], parse_math=False)
+        axes.set_ylabel(pair[1], parse_math=False)
+    _legend(figure, grid)
+    return figure
+
+
+def trace_figure(posterior: Any, parameters: Any) -> Figure:
+    names = chosen(posterior, parameters, most=6)
+    figure, grid = _panels(len(names), 1, height=1.7)
+    for axes, name in zip(grid, names, strict=True):
+        stride = max(posterior.draws[name].shape[1] // 500, 1)
+        for number, chain in enumerate(posterior.draws[name][:8], start=1):
+            axes.plot(
+                np.arange(len(chain))[::stride], chain[::stride], linewidth=0.6, alpha=0.75, label=f"chain {number}"
+            )
+        axes.set_ylabel(name, parse_math=False)
+    grid[-1].set_xlabel("draw" if stride == 1 else f"draw (one in {stride:,} is shown)")
+    _legend(figure, grid)
+    return figure
+
+
+def sensitivity(posterior: Any, name: str, level: float) -> pd.DataFrame:
+    """The posterior as the prior is raised to the power 1/width², which makes a normal prior `width` times as wide."""
+    evidence, place = required(posterior._evidence, "Sensitivity to the prior"), list(posterior.draws).index(name)
+    rows = []
+    for width in 2.0 ** np.arange(-2, 3.01, 0.5):
+        found = evidence.under(
+            evidence.proposal_log_p / width**2, evidence.kept_log_p / width**2, min(posterior.ess().values())
+        )
+        lower, upper = np.quantile(
+            found.theta[place], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
+        )
+        rows.append(
+            {
+                "width": width,
+                "mean": found.weights @ found.theta[place],
+                "lower": lower,
+                "upper": upper,
+                "ess": found.effective,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def sensitivity_figure(posterior: Any, parameters: Any, level: float) -> Figure:
+    names = chosen(posterior, parameters, most=6)
+    figure, grid = _panels(len(names), 3)
+    for axes, name in zip(grid, names, strict=True):
+        table = sensitivity(posterior, name, level)
+        sure, unsure = table.where(table.ess >= _RELIABLE), table[table.ess < _RELIABLE]
+        axes.fill_between(
+            table.width, sure.lower, sure.upper, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * level:g}% interval"
+        )
+        axes.plot(table.width, sure["mean"], color=BLUE, marker="o", markersize=4, label="posterior mean")
+        if len(unsure):
+            axes.plot(unsure.width, unsure["mean"], "x", color=GREY, label="too few effective draws")
+        axes.axvline(1, color=ORANGE, linewidth=1.5, label="your prior")
+        axes.set_xscale("log", base=2)
+        axes.set_xticks([0.25, 0.5, 1, 2, 4, 8], ["¼", "½", "1", "2", "4", "8"])
+        axes.set_xlabel("the prior's width, times")
+        axes.set_ylabel(name, parse_math=False)
+    _legend(figure, grid)
+    return figure
+
+
+def predictive_figure(
+    name: str, data: np.ndarray, cdf: pd.DataFrame, density: pd.DataFrame | None, level: float
+) -> Figure:
+    bands = {"distribution function": cdf} | ({} if density is None else {"density": density})
+    figure, grid = _panels(len(bands), 2, height=3.1)
+    grid[0].ecdf(data, color=GREY, linewidth=1, label="data")
+    if density is not None:
+        grid[1].hist(data, min(max(len(data) // 10, 8), 40), density=True, color=GREY, alpha=0.3)
+    for axes, (label, band) in zip(grid, bands.items(), strict=True):
+        axes.fill_between(
+            band.value,
+            band.lower,
+            band.upper,
+            color=BLUE,
+            alpha=0.22,
+            linewidth=0,
+            label=f"pointwise {100 * level:g}% band",
+        )
+        axes.plot(band.value, band["mean"], color=BLUE, linewidth=1.8, label="posterior mean")
+        axes.set_xlabel(name, parse_math=False)
+        axes.set_ylabel(label)
+    _legend(figure, grid)
+    return figure

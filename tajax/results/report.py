@@ -1,0 +1,106 @@
+"""A posterior as HTML: a table for notebooks, and one self-contained page to show to others."""
+
+import base64
+import io
+import json
+from collections.abc import Iterator, Mapping
+from html import escape
+from typing import Any
+
+from tajax.results.text import heading, remarks, rounded, table_cells
+from tajax.version import __version__
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; }
+body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; margin-bottom: 0; overflow-wrap: anywhere; } h2 { font-size: 1.15rem; margin-top: 2.2rem; }
+.quiet, figcaption { color: #555; font-size: 0.9rem; } .lead { font-size: 1.15rem; }
+.wide { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.3rem 0.8rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; }
+.warning { border-left: 4px solid #e69f00; background: #fff6e5; padding: 0.6rem 1rem; }
+figure { margin: 0; } img { max-width: 100%; height: auto; }
+pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere; font-size: 0.85rem; }
+"""
+# Even if some text escaped our escaping, the page could load and run nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def summary_html(summary: Mapping[str, Any]) -> str:
+    header, *rows = table_cells(summary)
+    lines = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in [("th", header), *(("td", row) for row in rows)]
+    ]
+    return (
+        f'<p class="quiet">{escape(heading(summary))}</p><div '
+        f'class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div><p '
+        f'class="quiet">{"<br>".join(map(escape, remarks(summary)))}</p>'
+        + "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in summary["warnings"])
+    )
+
+
+def _pictures(posterior: Any, level: float) -> Iterator[tuple[str, str, Any]]:
+    has_prior = posterior._evidence is not None
+    explanation = "The posterior is the prior times the effective likelihood, which is what the data say. The proposal's posterior is the result before the prior is applied."
+    yield (
+        "The result",
+        explanation if has_prior else "The posterior, with its interval shaded.",
+        posterior.plot(level=level),
+    )
+    if len(posterior.draws) > 1:
+        yield (
+            "Parameters together",
+            "A tilted region means that the two are hard to tell apart.",
+            posterior.plot_joint(),
+        )
+    if has_prior:
+        caption = "A flat line means that the answer rests on the data. A slope means that it rests on the prior too."
+        yield "How much the prior matters", caption, posterior.plot_sensitivity(level=level)
+    for column in list(posterior.settings.get("predict") or ())[:6]:
+        yield (
+            f"The distribution of {column}",
+            "The band holds for each value by itself.",
+            posterior.predictive.plot(column, level),
+        )
+    yield "The draws", "The chains should overlap, with no trends and no long flat stretches.", posterior.plot_trace()
+
+
+def _figure_html(title: str, caption: str, figure: Any) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    source = base64.b64encode(image.getvalue()).decode()
+    return (
+        f'<h2>{escape(title)}</h2><figure><img width="{round(100 * figure.get_figwidth())}" alt="{escape(title)}" '
+        f'src="data:image/png;base64,{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    )
+
+
+def report_html(posterior: Any, summary: Mapping[str, Any], title: str, config: str | None) -> str:
+    level, evidence = summary["interval"]["level"], posterior._evidence
+    name = list(posterior.draws)[0 if evidence is None else evidence.places[0]]
+    mean, lower, upper = (
+        rounded(summary["parameters"][name][key], summary["parameters"][name]["sd"])
+        for key in ("mean", "lower", "upper")
+    )
+    repeat = (
+        ""
+        if config is None
+        else f"<p>Save this config and pass it to <code>tajax run</code>. The data's path is relative to it.</p><pre>{escape(config)}</pre>"
+    )
+    record = json.dumps(
+        {"settings": summary["settings"], "diagnostics": summary["diagnostics"]}, indent=2, ensure_ascii=False
+    )
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><title>{escape(title)}</title><style>{_STYLE}</style></head>
+<body><h1>{escape(title)}</h1>
+<p class="lead"><b>{escape(name)}</b> is about <b>{mean}</b>,
+and lies between {lower} and {upper} with probability {100 * level:g}%.</p>
+{summary_html(summary)}
+{"" if summary["warnings"] else "<p>There were no warnings.</p>"}
+{"".join(_figure_html(*picture) for picture in _pictures(posterior, level))}
+<h2>Repeating this run</h2>{repeat}
+<details><summary>All settings and diagnostics</summary><pre>{escape(record)}</pre></details>
+<p class="quiet">Made by tajax {__version__}. θ-augmentation is due to Meng and Stephens, arXiv:2204.09862.</p>
+</body></html>
+"""
