@@ -193,11 +193,13 @@ def _check_writable(folder: Path) -> None:
 
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
     from tajax.config.analysis import as_json
+    from tajax.numerics import runtime
     from tajax.results.text import as_text
 
     if out is not None:
         _check_writable(out)
     _keep_compiled_kernels()
+    runtime.fits_once = True
     posterior = analysis.run(folder)
     summary = analysis.summarise(posterior)
     try:

@@ -5,6 +5,8 @@ import hypothesis
 import jax
 import pytest
 
+from tajax.numerics import runtime
+
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -22,6 +24,12 @@ def kernel_cache(tmp_path_factory):
     folder = os.environ.setdefault("TAJAX_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def as_a_library(monkeypatch):
+    """The command line changes this for its own process, which here is the tests' too."""
+    monkeypatch.setattr(runtime, "fits_once", False)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.special import expit
 
 from tajax.data.expressions import Expression
@@ -90,10 +90,25 @@ class DoublyRobustEstimator(Estimator, Equations):
 
     def inverse_chances(self, atoms: Atoms, beta: Array, among: Array | None = None) -> tuple[Array, Array]:
         """1 / P(an atom's own arm | x), clipped; and the weight that was capped `among` those that use it."""
-        inverse = pin(1 + jnp.exp(-atoms.linear(atoms.features.propensity.signed, beta)))
-        most, least = (1 / self.clip).astype(inverse.dtype), (1 / (1 - self.clip)).astype(inverse.dtype)
+        signed = atoms.features.propensity.signed
+        most, least = (1 / self.clip).astype(signed.dtype), (1 / (1 - self.clip)).astype(signed.dtype)
         among = jnp.sum(atoms.features.members, axis=0) if among is None else among
-        return jnp.clip(inverse, least, most), atoms.sum(among[None], jnp.where(inverse > most, atoms.weights, 0))[0]
+
+        def inverse() -> Array:
+            return 1 + jnp.exp(-atoms.linear(signed, beta))
+
+        def capped() -> Array:
+            return atoms.sum(among[None], jnp.where(inverse() > most, atoms.weights, 0))[0]
+
+        if not atoms.shared:
+            return jnp.clip(inverse(), least, most), capped()
+        # Counting takes a pass over the rows, which a bound on their linear predictors can usually spare.
+        fitted = self.propensity.coefficients.astype(signed.dtype)
+        distance = jnp.sqrt(jnp.max(jnp.sum((beta - fitted[:, None]) ** 2, axis=0)))
+        farthest = jnp.max(jnp.linalg.norm(signed, axis=0) * distance - combine(signed, fitted))
+        return jnp.clip(inverse(), least, most), lax.cond(
+            farthest < jnp.log(most - 1), lambda: jnp.zeros_like(beta[0]), capped
+        )
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         size, arms = len(self.outcome_terms), len(self.arms)

@@ -14,8 +14,10 @@ from tajax.numerics.fusion import joined, pin
 from tajax.numerics.linalg import apply, combine, invert_with_ridge, symmetric
 from tajax.numerics.newton import Step, damped_newton
 from tajax.numerics.runtime import pytree
+from tajax.numerics.status import Status
 
-_QUICK_STEPS = 6
+_QUICK_STEPS = 4
+_STEPS_PER_HESSIAN = 3
 _CAREFUL_STEPS = 300
 # Picks an atom's (terms, their products or None, the full-data fit's score, the response) out of its features.
 Pick = Callable[[Any], Any]
@@ -29,8 +31,13 @@ class Fit:
     standard_error: Any  # the least of any combination of the whitened coefficients
 
     @staticmethod
-    def derivatives(linear: Any, y: Any, xp: Any) -> tuple[Any, Any]:
-        """Of an atom's loss in its linear predictor: minus the first, and the second."""
+    def pull(linear: Any, y: Any, xp: Any) -> Any:
+        """Minus the derivative of an atom's loss in its linear predictor."""
+        raise NotImplementedError
+
+    @staticmethod
+    def curvature(pull: Any, y: Any) -> Any:
+        """The second derivative."""
         raise NotImplementedError
 
     @staticmethod
@@ -47,8 +54,8 @@ class Fit:
                 return shares @ cls.loss(beta @ x, y, np) + ridge * beta @ beta / 2
 
         for _ in range(_CAREFUL_STEPS):
-            pull, curvature = cls.derivatives(beta @ x, y, np)
-            inverse = np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
+            pull = cls.pull(beta @ x, y, np)
+            inverse = np.linalg.inv((x * (shares * cls.curvature(pull, y))) @ x.T + ridge * np.eye(len(beta)))
             step = inverse @ (x @ (shares * pull) - ridge * beta)
             if np.linalg.norm(step) < 1e-6 * (1 + np.linalg.norm(beta)):
                 break
@@ -69,9 +76,7 @@ class Fit:
         return self.loss(combine(features[0], beta), features[3], jnp) + self.ridge * jnp.sum(beta**2, axis=0) / 2
 
     def row_gradients(self, features: Any, beta: Array) -> Array:
-        return (
-            self.ridge * beta[:, None] - features[0] * self.derivatives(combine(features[0], beta), features[3], jnp)[0]
-        )
+        return self.ridge * beta[:, None] - features[0] * self.pull(combine(features[0], beta), features[3], jnp)
 
     def solve_alone(self, measure: Measure, pick: Pick, careful: bool) -> tuple[Array, Array, Array]:
         """`solve`, with a first pass of its own. Also returns each measure's total weight."""
@@ -95,29 +100,54 @@ class Fit:
 
             return measure.integrate(summand) / total + ridge * jnp.sum(beta**2, axis=0) / 2
 
-        def propose(beta: Array) -> Step:
-            def summand(atoms: Atoms) -> tuple[Array, Array]:
+        def local(beta: Array, with_curvature: bool) -> tuple[Array, Any]:
+            """The direction of steepest descent, and the inverse Hessian with the digits that it lost."""
+
+            def summand(atoms: Atoms) -> tuple[Array, Array | None]:
                 x, products, _, y = pick(atoms.features)
-                pull, curvature = self.derivatives(atoms.linear(x, beta), y, jnp)
-                return atoms.sum(x, atoms.weights * pull), atoms.gram(x, products, atoms.weights * curvature)
+                pull = self.pull(atoms.linear(x, beta), y, jnp)
+                if not with_curvature:
+                    return atoms.sum(x, atoms.weights * pull), None
+                pull = pin(pull)
+                return atoms.sum(x, atoms.weights * pull), atoms.gram(
+                    x, products, atoms.weights * self.curvature(pull, y)
+                )
 
             pull, curvature = measure.integrate(summand)
-            descent = pull / total - ridge * beta
-            inverse, lost = invert_with_ridge(symmetric(curvature / total), ridge)
-            direction = apply(inverse, descent)
-            squared = jnp.sum(direction**2, axis=0)
-            if not careful:
-                # A last step s leaves an error near s²/2, which is then a thousandth of the posterior sd.
-                return Step(
-                    jnp.where(lost < MOST_LOST_IN_FLOAT32, direction, jnp.nan), squared < 2e-3 * self.standard_error
-                )
-            level, slope = loss(beta), jnp.sum(direction * descent, axis=0)
-            ceiling, is_last = level + 1e-12 * jnp.abs(level), squared < 1e-10 * (1 + jnp.sum(beta**2, axis=0))
+            return pull / total - ridge * beta, with_curvature and invert_with_ridge(
+                symmetric(curvature / total), ridge
+            )
+
+        def careful_step(beta: Array) -> Step:
+            descent, (inverse, _) = local(beta, with_curvature=True)
+            direction, level = apply(inverse, descent), loss(beta)
+            ceiling, slope = level + 1e-12 * jnp.abs(level), jnp.sum(direction * descent, axis=0)
+            is_last = _squared(direction) < 1e-10 * (1 + _squared(beta))
             return Step(direction, is_last, lambda point, length: loss(point) <= ceiling - 1e-4 * length * slope)
+
+        def quick_step(beta: Array) -> Step:
+            """Newton's step, then a few more with the same Hessian, which cost a fraction as much."""
+            descent, (inverse, lost) = local(beta, with_curvature=True)
+            first = jnp.where(lost < MOST_LOST_IN_FLOAT32, apply(inverse, descent), jnp.nan)
+
+            def is_last(step: Array) -> Array:
+                # The error after a step is near half its length times the first one's: here 0.001 posterior sds.
+                return _squared(step) * _squared(first) < (2e-3 * self.standard_error) ** 2
+
+            def further(point: Array) -> Step:
+                step = apply(inverse, local(point, with_curvature=False)[0])
+                return Step(jnp.where(_squared(step) <= _squared(first), step, jnp.nan), is_last(step))
+
+            point, status = damped_newton(further, beta + first, _STEPS_PER_HESSIAN, is_last(first))
+            return Step(point - beta, status == Status.OK.value)
 
         start = jnp.broadcast_to(self.coefficients.astype(dtype)[:, None], score.shape)
         if careful:
-            return damped_newton(propose, start, _CAREFUL_STEPS)
+            return damped_newton(careful_step, start, _CAREFUL_STEPS)
         # The influence function gives the first step without a pass over the atoms.
         first_step = self.inverse_hessian.astype(dtype) @ (score - ridge * start)
-        return damped_newton(propose, start + first_step, _QUICK_STEPS)
+        return damped_newton(quick_step, start + first_step, _QUICK_STEPS)
+
+
+def _squared(vectors: Array) -> Array:
+    return jnp.sum(vectors**2, axis=0)

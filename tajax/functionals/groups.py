@@ -127,7 +127,14 @@ class _Groups(Functional):
         return groups == np.unique(groups)[:, None]
 
     def roles(self, table: Table) -> Roles:
-        return Roles(self.responses, self._members(table).astype(float))
+        members = self._members(table).astype(float)
+        return Roles(self.responses, members, relative_spread=self._centres_and_spreads(table)[1] @ members)
+
+    def _centres_and_spreads(self, table: Table) -> np.ndarray:
+        y, shares = table.columns[column_name(self.column)], table.shares
+        return np.array(
+            [centre_and_spread(y[rows], shares[rows] / shares[rows].sum()) for rows in self._members(table)]
+        ).T
 
     def facts(self, table: Table, estimator: Any) -> dict[str, Any]:
         reference, other = self._labels(table)
@@ -135,13 +142,8 @@ class _Groups(Functional):
         return {"comparison": f"{self.group} = {other} {operation} {self.group} = {reference}"}
 
     def bind(self, table: Table, reference: Table) -> GroupsEstimator:
-        name, group, shares = column_name(self.column), column_name(self.group), table.shares
-        centres, spreads = np.array(
-            [
-                centre_and_spread(table.columns[name][rows], shares[rows] / shares[rows].sum())
-                for rows in self._members(table)
-            ]
-        ).T
+        name, group = column_name(self.column), column_name(self.group)
+        centres, spreads = self._centres_and_spreads(table)
         if self.parameter == "ratio" and centres[0] == 0:
             raise TajaxError(
                 f"The mean of {name!r} is 0 in the reference group, so there is no ratio. Use MeanDifference."

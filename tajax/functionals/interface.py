@@ -154,6 +154,8 @@ class Roles:
     outcomes: tuple[str, ...]
     explained_by: np.ndarray | None = None  # (terms, rows)
     on_log_scale: tuple[str, ...] = ()
+    relative_spread: np.ndarray | None = None  # of the outcome in each row, where it is known to differ
+    may_be_shares: bool = False  # 0/1 columns that are never 1 together are the levels of one factor
 
 
 class Functional:

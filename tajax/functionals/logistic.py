@@ -40,9 +40,12 @@ class LogisticFit(glm.Fit):
         return cls.of(x * (2 * labels - 1), None, table, ridge)
 
     @staticmethod
-    def derivatives(linear: Any, y: Any, xp: Any) -> tuple[Any, Any]:
-        miss = expit(-linear) if xp is np else pin(jax.nn.sigmoid(-linear))
-        return miss, miss * (1 - miss)
+    def pull(linear: Any, y: Any, xp: Any) -> Any:
+        return expit(-linear) if xp is np else jax.nn.sigmoid(-linear)
+
+    @staticmethod
+    def curvature(pull: Any, y: Any) -> Any:
+        return pull * (1 - pull)
 
     @staticmethod
     def loss(linear: Any, y: Any, xp: Any) -> Any:
@@ -50,5 +53,5 @@ class LogisticFit(glm.Fit):
 
     def features(self, x: Array, labels: Array, dtype: Any, shared: bool) -> Labelled:
         signed = pin((x * (2 * labels - 1)).astype(dtype))
-        miss = self.derivatives(combine(signed, self.coefficients.astype(dtype)), None, jnp)[0]
+        miss = pin(self.pull(combine(signed, self.coefficients.astype(dtype)), None, jnp))
         return Labelled(signed, pair_products(signed) if shared else None, signed * miss)

@@ -16,6 +16,7 @@ from tajax.functionals.interface import (
     Equations,
     Functional,
     MomentEstimator,
+    Roles,
     Solution,
     column_name,
     solution,
@@ -51,7 +52,7 @@ def central_second(first: Array, second: Array, careful: bool) -> tuple[Array, A
     """A variance from raw moments, and a status that asks for float64 where the subtraction ate the digits."""
     variance = second - first**2
     if careful:
-        return jnp.where(variance < 1e-13 * second, 0, variance), failing(False, Status.SINGULAR)
+        return jnp.where(variance < 1e-13 * second, 0, variance), jnp.zeros(variance.shape, jnp.int8)
     return variance, failing(variance * MOST_LOST_IN_FLOAT32 < second, Status.SINGULAR)
 
 
@@ -146,6 +147,9 @@ class Mean(Functional):
 
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=self._columns)
+
+    def roles(self, table: Table) -> Roles:
+        return Roles(self._columns, may_be_shares=True)
 
     def bind(self, table: Table, reference: Table) -> MeanEstimator:
         names = ("mean",) if isinstance(self.column, str) else tuple(f"mean[{name}]" for name in self._columns)

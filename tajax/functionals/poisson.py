@@ -10,7 +10,7 @@ from jax import Array
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals import glm
-from tajax.functionals.interface import Solution, solution
+from tajax.functionals.interface import Roles, Solution, solution
 from tajax.functionals.regression import Regression, RegressionEstimator
 from tajax.numerics.atoms import Columns, Measure
 from tajax.numerics.fusion import pin
@@ -28,9 +28,12 @@ class _Counted(NamedTuple):
 @pytree
 class PoissonFit(glm.Fit):
     @staticmethod
-    def derivatives(linear: Any, y: Any, xp: Any) -> tuple[Any, Any]:
-        mean = xp.exp(linear)
-        return y - mean, mean
+    def pull(linear: Any, y: Any, xp: Any) -> Any:
+        return y - xp.exp(linear)
+
+    @staticmethod
+    def curvature(pull: Any, y: Any) -> Any:
+        return y - pull
 
     @staticmethod
     def loss(linear: Any, y: Any, xp: Any) -> Any:
@@ -83,6 +86,15 @@ class PoissonRegression(Regression):
     """
 
     kind: ClassVar[str] = "poisson_regression"
+
+    def roles(self, table: Table) -> Roles:
+        estimator = self.bind(table, table)
+        x = estimator.terms.matrix(table)
+        means = np.exp(estimator.fit.coefficients @ x)
+        # The fitted means explain the response, and its spread grows as their square root.
+        return dataclasses.replace(
+            super().roles(table), explained_by=np.vstack([x, means]), relative_spread=np.sqrt(means)
+        )
 
     def bind(self, table: Table, reference: Table) -> PoissonEstimator:
         terms, (label, expression) = self.terms(table, reference), (self.response.label, self.response.expression)

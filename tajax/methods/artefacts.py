@@ -1,5 +1,7 @@
 """Ways in which a posterior can be computed well and still mislead."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import betainc, logsumexp
 
@@ -10,6 +12,7 @@ from tajax.functionals.quantile import QuantileEstimator
 from tajax.methods.induced import InducedDensity
 from tajax.methods.priors import Prior
 from tajax.proposals.scaled_base import ScaledBase
+from tajax.samplers.interface import Pool
 
 _ROWS_THAT_SHOW_A_SIGN = 10
 
@@ -81,3 +84,35 @@ def _check_the_quantiles_tails(
             f"say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the prior's far "
             "tail, which these draws leave out. Use a prior that covers only plausible values, or none."
         )
+
+
+def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.ndarray, names: Sequence[str]) -> None:
+    """A sharp peak of the prior beyond the proposal's draws can hold the posterior, and no weight would show it."""
+    if prior is None or pool is None or len(prior.places) > 1 or prior.discrete:
+        return
+    (place,) = prior.places
+    alone, (lower, upper) = pool.theta[place, : 2**16], pool.bounds[place]
+    low, centre, high = np.quantile(alone, [0.16, 0.5, 0.84])
+    if low == high:
+        return
+    # Out there, the proposal's posterior is taken to be normal.
+    scores = np.linspace(-9, 9, 2**13)
+    points = centre + scores * (high - low) / 2
+    possible = (np.abs(scores) > 3) & (points > lower) & (points < upper)
+    if not possible.any():
+        return
+    logs = np.full(len(points), -np.inf)
+    # m looks at this parameter alone, so the others may be anything.
+    logs[possible] = pool.log_m(np.tile(points[possible], (len(pool.theta), 1))) - scores[possible] ** 2 / 2
+    log_evidence = logsumexp(pool.log_weights) - np.log(len(pool.log_weights))
+    for side in (scores < 0, scores > 0):
+        odds = np.exp(min(logsumexp(logs[side]) - log_evidence, 50)) * (scores[1] - scores[0]) / np.sqrt(2 * np.pi)
+        peak = points[side][np.argmax(logs[side])]
+        found = np.mean(np.sign(peak - centre) * (draws[place] - centre) > 3 * (high - low) / 2)
+        if odds / (1 + odds) > max(0.05, 5 * found):
+            warn(
+                f"The prior is so high near {names[place]} = {peak:.4g}, far from the data, that the posterior "
+                "probably has a second mode there, which these draws miss. Use a prior without such a sharp peak, or "
+                "check its units."
+            )
+            return

@@ -24,7 +24,9 @@ def default_concentration(table: Table, functional: Functional, estimator: Estim
     roles = functional.roles(table)
     binary = roles is None or any(is_binary(table.columns[name]) for name in roles.outcomes)
     least = (
-        _ENOUGH_FOR_A_SMOOTH_Q if binary and len(table.columns) > 1 else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
+        _ENOUGH_FOR_A_SMOOTH_Q
+        if binary and len(functional.needs(list(table.columns)).columns) > 1
+        else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
     )
     return float(min(max(least, len(estimator.names)), _MOST_CONCENTRATION))
 
@@ -90,11 +92,19 @@ def default_base(table: Table, functional: Functional) -> ScaledBase:
     else:
         centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
         spread = SPREAD
-        if len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1:  # the indicators of one factor
+        if (
+            roles.may_be_shares and len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1
+        ):  # the indicators of one factor
             centres = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0))
             coin = np.zeros_like(coin)
     noise = np.zeros((len(names), max(len(roles.outcomes), 1)))
     if noisy.any():
         noise[noisy, : noisy.sum()] = _noise(table, roles, [names[j] for j in np.flatnonzero(noisy)], spread)
+    stretch = np.ones(centres.shape[1])
+    if roles.relative_spread is not None and roles.relative_spread.any():
+        stretch = roles.relative_spread / np.sqrt(table.shares @ roles.relative_spread**2)
+        stretch = np.where(stretch > 0, stretch, 1)  # equal values in a group are no proof that all would be
     multiplicative = np.array([name in roles.on_log_scale for name in names])
-    return ScaledBase(centres, cumulative, noise, noisy & ~(values < 0).any(axis=1), multiplicative, coin, names)
+    return ScaledBase(
+        centres, cumulative, stretch, noise, noisy & ~(values < 0).any(axis=1), multiplicative, coin, names
+    )

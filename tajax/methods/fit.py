@@ -1,5 +1,6 @@
 """θ-augmented inference."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,7 +8,8 @@ from tajax.data.table import Table
 from tajax.errors import TajaxError, unknown, whole_number
 from tajax.functionals.interface import Estimator, Functional
 from tajax.functionals.joint import check_further
-from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.artefacts import warn_of_an_unseen_mode
 from tajax.methods.further import Further
 from tajax.methods.induced import InducedDensity
 from tajax.methods.mixture_model import MixtureModel
@@ -93,9 +95,14 @@ def fit(
             grid.check_size(len(estimator.names))
         traced = None if prior is None else build_prior(prior, estimator.names)
         model, further = model.suited_to(traced), Further.of(also, predict, functional, estimator, table)
-        weighting = _weighting_for(model, traced, log_q, log_m, prior_draws, seed)
-        sample = sample_mixture if model.dirichlet is None else sample_dirichlet
-        sampled = sample(model, table, estimator, further, weighting, sampler, request)
+        for other, _, _ in further.functionals:
+            model.check_atoms(other)
+        weigh = functools.cache(lambda: _weighting_for(model, traced, log_q, log_m, prior_draws, seed))
+        if model.dirichlet is None:
+            sampled = sample_mixture(model, table, estimator, further, weigh(), sampler, request)
+        else:
+            sampled = sample_dirichlet(model, table, estimator, further, weigh, sampler, request)
+        weighting = weigh()
         warn_of_few_draws(sampled.result, request, _CONFLICT if sampled.sampler in RESAMPLERS else _SLOW_MIXING)
         settings = {
             "prior": traced and traced.description,
@@ -108,6 +115,8 @@ def fit(
             "sampler": sampled.sampler,
         }
         diagnostics = sampled.diagnostics | (weighting.report(table) if weighting else {})
+        if weighting is not None and sampled.result.effective.min() >= FEWEST_EFFECTIVE:
+            warn_of_an_unseen_mode(weighting.prior, sampled.pool, sampled.result.draws, estimator.names)
         arrays = gather_evidence(weighting, sampled.pool, sampled.proposal, sampled.result.draws)
         return assemble(
             *(

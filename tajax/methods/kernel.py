@@ -1,7 +1,6 @@
 """The hot loop: random measures to θ, block by block."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from tajax.numerics.atoms import Columns, SharedRows
 from tajax.numerics.blocking import Blocking
 from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
-from tajax.numerics.status import Status
 from tajax.proposals.interface import RandomMeasure
 
 
@@ -22,30 +20,25 @@ def solve_draws(
     process: RandomMeasure,
     columns: Columns,
     state: Array,
-    first: Array,
+    numbers: Array,
     count: Array,
     *,
     blocking: Blocking,
+    careful: bool,
 ) -> Solution:
-    """Draws number `first` to `first + count`, at the front of arrays of the blocking's capacity.
+    """`count` draws, at the front of arrays of the blocking's capacity. With no `columns` they are prior draws.
 
-    With no `columns` they are prior draws, which are nearly singular and always solved with care.
+    `numbers` says which draws: all of their numbers, or just the first if they follow one another.
     """
-
-    def solver(careful: bool) -> Any:
-        dtype = jnp.float64 if careful else estimator.quick_dtype
-        shared, own = (functools.partial(estimator.features, dtype=dtype, shared=flag) for flag in (True, False))
-        rows = SharedRows.of(columns, shared, blocking.tile) if columns else None
-        return lambda places: estimator.evaluate(
-            process.block(pin(random.word(state, first + places)), rows, own, dtype), careful
-        )
-
-    two_attempts = bool(columns) and estimator.quick_dtype is not None
-    solve = solver(careful=not two_attempts)
+    dtype = jnp.float64 if careful else estimator.quick_dtype
+    shared, own = (functools.partial(estimator.features, dtype=dtype, shared=flag) for flag in (True, False))
+    rows = SharedRows.of(columns, shared, blocking.tile) if columns else None
 
     def fill_block(block: Array, results: Solution) -> Solution:
         offset = block * blocking.draws
-        solved = solve(offset + jnp.arange(blocking.draws))
+        places = offset + jnp.arange(blocking.draws)
+        states = pin(random.word(state, numbers[places] if numbers.ndim else numbers + places))
+        solved = estimator.evaluate(process.block(states, rows, own, dtype), careful)
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solved
         )
@@ -55,23 +48,7 @@ def solve_draws(
         jnp.zeros(blocking.capacity, jnp.int8),
         jnp.zeros(blocking.capacity, jnp.float32),
     )
-    results = lax.fori_loop(0, -(-count // blocking.draws), fill_block, empty)
-    if not two_attempts:
-        return results
-    failed = (results.status != Status.OK.value) & (jnp.arange(blocking.capacity) < count)
-
-    def retry(results: Solution) -> Solution:
-        # A draw is a function of its number, so the failures can be gathered into dense blocks and made again.
-        solve_carefully, size = solver(careful=True), blocking.retry_draws
-        places = jnp.nonzero(failed, size=blocking.capacity + size, fill_value=jnp.argmax(failed))[0]
-
-        def mend_block(block: Array, results: Solution) -> Solution:
-            picked = lax.dynamic_slice_in_dim(places, block * size, size)
-            return jax.tree.map(lambda whole, part: whole.at[..., picked].set(part), results, solve_carefully(picked))
-
-        return lax.fori_loop(0, -(-jnp.sum(failed) // size), mend_block, results)
-
-    return lax.cond(jnp.any(failed), retry, lambda results: results, results)
+    return lax.fori_loop(0, -(-count // blocking.draws), fill_block, empty)
 
 
 solve_draws_kernel = Kernel(solve_draws)

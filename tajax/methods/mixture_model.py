@@ -31,9 +31,10 @@ def _pilot(mixture: Mixture) -> dict[str, Array]:
     return {name: values.reshape(-1) for name, values in rows.items()}
 
 
-def check_atoms(mixture: Mixture, estimator: Estimator) -> None:
+def _check_atoms(mixture: Mixture, estimator: Estimator) -> None:
     try:
-        estimator.check_atoms(_pilot(mixture))
+        if not estimator.is_cubic:
+            estimator.check_atoms(_pilot(mixture))
     except TajaxError as error:
         raise TajaxError(
             "A mixture's normal components reach every real number, which this functional cannot take. Transform the "
@@ -71,8 +72,7 @@ class MixtureModel(Model):
                     "last."
                 )
         mixture = Mixture.of(settings, table, discrete, responses, rule_for(estimator))
-        if not estimator.is_cubic:
-            check_atoms(mixture, estimator)
+        _check_atoms(mixture, estimator)
         return cls(
             functional,
             dataclasses.replace(settings, responses=responses),
@@ -96,6 +96,9 @@ class MixtureModel(Model):
             return UNBOUNDED
         values = self.process.values.get(name, (0.0, 1.0))
         return float(values[0]), float(values[-1])
+
+    def check_atoms(self, estimator: Estimator) -> None:
+        _check_atoms(self.process, estimator)
 
     def is_continuous(self, name: str) -> bool:
         return name in self.process.centres

@@ -15,7 +15,7 @@ from tajax.errors import TajaxError, warn
 from tajax.functionals.interface import Estimator
 from tajax.methods.analysis import Request
 from tajax.methods.further import Further
-from tajax.methods.mixture_model import check_atoms, rule_for
+from tajax.methods.mixture_model import rule_for
 from tajax.methods.mixture_prediction import predict, solve_on
 from tajax.methods.model import Model
 from tajax.methods.sampling import Sampled, resample
@@ -176,10 +176,9 @@ def sample_mixture(
             parameters = jax.tree.map(lambda values: values[result.sources.ravel()], parameters)
     diagnostics = _diagnose(model, estimator, parameters, chained, result, failed)
     for extra, _, names in further.functionals:
-        if not extra.is_cubic:
-            check_atoms(mixture, extra)
         suited = mixture.with_rule(rule_for(extra), settings.nodes)
         values = solve_on(suited, extra, parameters).reshape(len(names), request.chains, -1)
+        _quadrature_error(suited, settings.nodes, extra, parameters, values)
         result = result.with_rows(
             values,
             np.minimum(
@@ -233,24 +232,27 @@ def _diagnose(
             f"The functional had no value in {failed.mean():.1%} of the moves, which were rejected. Make it defined "
             "for every real number."
         )
-    error = 0.0
-    if (
-        len(mixture.nodes.weights) > 2 * len(mixture.centres) * mixture.nodes.combinations and mixture.centres
-    ) or not all(mixture.nodes.listed):
-        some = jax.tree.map(
-            lambda values: values[np.linspace(0, len(values) - 1, _CHECKED_DRAWS).astype(int)], parameters
-        )
-        finer = mixture.with_rule("rough", 16 * settings.nodes if len(mixture.centres) > 1 else 64 * settings.nodes)
-        gaps = solve_on(finer, estimator, some) - solve_on(mixture, estimator, some)
-        error = float(np.max(np.sqrt(np.mean(gaps**2, axis=1)) / np.maximum(result.draws.std(axis=(1, 2)), 1e-300)))
-        if error > 0.1:
-            warn(
-                f"The atoms that stand in for the mixture move θ by {error:.2g} of its posterior sd. Raise nodes, or "
-                "use a DirichletProcess."
-            )
     return {
         "solves": failed.size,
         "failed_solves": dict(+collections.Counter({Status.NOT_CONVERGED.message: int(failed.sum())})),
         "last_component_weight": last_weight,
-        "quadrature_error": error,
+        "quadrature_error": _quadrature_error(mixture, settings.nodes, estimator, parameters, result.draws),
     }
+
+
+def _quadrature_error(
+    mixture: Mixture, nodes: int, estimator: Estimator, parameters: Parameters, draws: np.ndarray
+) -> float:
+    """How far a much finer rule moves a few of the draws, in posterior sds."""
+    if mixture.nodes.is_exact:
+        return 0.0
+    some = jax.tree.map(lambda values: values[np.linspace(0, len(values) - 1, _CHECKED_DRAWS).astype(int)], parameters)
+    finer = mixture.with_rule("rough", (16 if len(mixture.centres) > 1 else 64) * nodes)
+    gaps = solve_on(finer, estimator, some) - solve_on(mixture, estimator, some)
+    error = float(np.max(np.sqrt(np.mean(gaps**2, axis=1)) / np.maximum(draws.std(axis=(1, 2)), 1e-300)))
+    if error > 0.1:
+        warn(
+            f"The atoms that stand in for the mixture move {estimator.names[0]} by {error:.2g} of its posterior sd. "
+            "Raise nodes, or use a DirichletProcess."
+        )
+    return error

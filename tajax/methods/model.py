@@ -22,6 +22,16 @@ from tajax.proposals.scaled_base import ScaledBase
 ATOMS_TO_COMPARE = 64
 
 
+def _check_atoms(base: Base, estimator: Estimator) -> None:
+    if isinstance(base, ModelBase):  # the default is right by construction
+        estimator.check_atoms(base.pilot())
+
+
+def _rounded(functional: Functional, table: Table, grid: Mapping[str, float]) -> Table:
+    """Rounding makes new ties, which a functional may want in another order."""
+    return functional.prepare(round_table(table, grid)) if any(grid.values()) else table
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     functional: Functional
@@ -45,11 +55,10 @@ class Model:
         elif not isinstance(base, Base):
             base = build_base(base, table, functional.derived_columns)
         grid = proposal.grid_widths(base)
-        table = round_table(table, grid)
+        table = _rounded(functional, table, grid)
         estimator = functional.bind(table, table)
         base.check_can_produce(table, grid)
-        if isinstance(base, ModelBase):
-            estimator.check_atoms(base.pilot())
+        _check_atoms(base, estimator)
         if proposal.concentration is None:
             proposal = dataclasses.replace(proposal, concentration=default_concentration(table, functional, estimator))
         widths = {name: np.float64(width) for name, width in grid.items()}
@@ -78,7 +87,7 @@ class Model:
         """Round and check other prepared data, and bind the same functional of F to them."""
         if table.levels != self.reference.levels:
             raise TajaxError("These data have other labels than those that q was made for. Leave log_q out.")
-        table = round_table(table, self.process.grid)
+        table = _rounded(self.functional, table, self.process.grid)
         self.process.base.check_can_produce(table, self.process.grid)
         return table, self.functional.bind(table, self.reference)
 
@@ -88,6 +97,9 @@ class Model:
 
     def column_bounds(self, name: str) -> Bounds:
         return self.process.base.bounds(name)
+
+    def check_atoms(self, estimator: Estimator) -> None:
+        _check_atoms(self.process.base, estimator)
 
     def is_continuous(self, name: str) -> bool:
         return self.process.base.is_continuous(name)

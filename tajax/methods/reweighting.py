@@ -8,6 +8,7 @@ import numpy as np
 from tajax.density.interface import log_density
 from tajax.errors import TajaxError, quoted, warn
 from tajax.methods.analysis import FEWEST_EFFECTIVE, fitting
+from tajax.methods.artefacts import warn_of_artefacts
 from tajax.methods.priors import Prior, build_prior
 from tajax.methods.weighting import Weighting
 from tajax.numerics.random import host_generator
@@ -104,7 +105,9 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
             {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None},
         )
         if posterior.log_q is not None:
-            accuracy = posterior.log_q.accuracy(Weighting.resampled(kept))
+            accuracy = posterior.log_q.accuracy(sample := Weighting.resampled(kept))
+            if posterior.settings["log_q"] is None:  # else q belongs to other data
+                warn_of_artefacts(posterior.log_q, traced, posterior.log_q.model.reference, sample)
             posterior.log_q.warn_of_doubts(accuracy)
             changes["q_error"] = dict(zip(names, accuracy.of_means.tolist(), strict=True))
         log_q = _selection(np.repeat(evidence.proposal_log_q if from_proposal else evidence.kept_log_q, counts)[None])[

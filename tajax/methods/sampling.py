@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def sample_dirichlet(
     table: Table,
     estimator: Estimator,
     further: Further,
-    weighting: Weighting | None,
+    weigh: Callable[[], Weighting | None],
     sampler: str,
     request: Request,
 ) -> Sampled:
@@ -83,6 +84,8 @@ def sample_dirichlet(
     rows = table if joint else collapse_ties(table)
     request.check_memory(len((joint or estimator).names))
     stream = model.posterior_stream(rows, joint or estimator, request.seed)
+    stream.compile_ahead()  # on another core, while this one estimates q
+    weighting = weigh()
     values, size = stream.take(request.total), len(estimator.names)
     named, pool, diagnostics = size + len(further.names), None, dict[str, Any]()
     if weighting is None:

@@ -3,8 +3,10 @@
 import collections
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any
 
+import jax
 import numpy as np
 
 from tajax.data.table import Table
@@ -18,6 +20,7 @@ from tajax.numerics.status import Status
 from tajax.proposals.interface import RandomMeasure
 
 _NOTICEABLE_WEIGHT = 1e-7  # the last sticks weigh next to nothing, and clipping them changes nothing
+_compiled_ahead: set[Any] = set()
 
 
 def plan_blocks(estimator: Estimator, own_atoms: int, rows: int) -> Blocking:
@@ -25,7 +28,7 @@ def plan_blocks(estimator: Estimator, own_atoms: int, rows: int) -> Blocking:
     floats = own_atoms * width * (2 if rows and estimator.quick_dtype is np.float32 else 4) + 4 * width**2
     if estimator.holds_all_rows:
         floats += 4 * rows * width
-    return choose_blocking(rows if estimator.reads_row_weights else 0, floats, estimator.iterates and not rows)
+    return choose_blocking(rows if estimator.reads_row_weights else 0, floats, estimator.iterates)
 
 
 class DrawStream:
@@ -39,18 +42,52 @@ class DrawStream:
         self.work *= 10 if estimator.iterates else 1
         self.arguments = (estimator.for_atoms(rows + process.own_atoms), process, table.columns if table else {}, state)
         self.label = "Prior draws" if table is None else "Posterior draws"
+        # Prior draws are nearly singular, so a quick attempt at them would be wasted.
+        self.is_careful = table is None or estimator.quick_dtype is None
+        self._compiling: list[Future[Any]] = []
         self.attempted = 0
         self.failures: collections.Counter[str] = collections.Counter()
         self.clipped_draws = 0
         self.clipped_weight = 0.0
 
+    def _call(self, arguments: Any, numbers: Any, count: int, retrying: bool = False) -> Solution:
+        blocking = self.blocking.for_retries() if retrying else self.blocking
+        return solve_draws_kernel(
+            *arguments, numbers, np.int64(count), blocking=blocking, careful=retrying or self.is_careful
+        )
+
+    def compile_ahead(self) -> None:
+        """Start compiling the kernels that this stream may need, if that has not been done before."""
+        leaves, structure = jax.tree.flatten(self.arguments)
+        shapes, started = (structure, self.blocking, *map(np.shape, leaves)), []
+        if shapes not in _compiled_ahead and not runtime.is_worker():
+            _compiled_ahead.add(shapes)
+            started.append(runtime.in_background(self._call, self.arguments, np.int64(0), 0))
+            # Most fits retry nothing, but the next one with these shapes might, and it should not have to compile.
+            if not self.is_careful and not runtime.fits_once:
+                numbers = np.zeros(self.blocking.for_retries().capacity, np.int64)
+                started.append(runtime.in_background(self._call, self.arguments, numbers, 0, True))
+        self._compiling += started
+
     def _solve(self, count: int) -> Solution:
+        self.compile_ahead()
         arguments, first = runtime.to_device(self.arguments), self.attempted
+        while self._compiling:
+            self._compiling.pop().result()
+        return self._gather(lambda offset, length: self._call(arguments, np.int64(first + offset), length), count)
 
-        def call(offset: int, length: int) -> Solution:
-            return solve_draws_kernel(*arguments, np.int64(first + offset), np.int64(length), blocking=self.blocking)
+    def _retry(self, results: Solution) -> None:
+        """A draw is a function of its number, so the failures can be gathered into dense blocks and made again."""
+        failed, size = np.flatnonzero(results.status), self.blocking.for_retries().capacity
+        arguments = runtime.to_device(self.arguments)
 
-        return self._gather(call, count)
+        def mend(start: int) -> None:
+            places = failed[start : start + size]
+            numbers = np.pad(self.attempted + places, (0, size - len(places)), "edge")
+            for whole, part in zip(results, self._call(arguments, numbers, len(places), retrying=True), strict=True):
+                whole[..., places] = part[..., : len(places)]
+
+        list(runtime.parallel_map(mend, range(0, len(failed), size)))
 
     def _gather(self, call: Callable[[int, int], Solution], count: int, datasets: tuple[int, ...] = ()) -> Solution:
         results = Solution(
@@ -71,7 +108,9 @@ class DrawStream:
         return results
 
     def record(self, results: Solution) -> np.ndarray:
-        """Count what went wrong in the next draws, and return those that were solved."""
+        """Finish the next draws, count what went wrong, and return those that were solved."""
+        if not self.is_careful and results.status.any():
+            self._retry(results)
         theta, status, clipped = results
         self.attempted += len(status)
         if status.any():
@@ -127,7 +166,7 @@ def take_together(streams: Sequence[DrawStream], count: int, batch: int) -> list
         def call(offset: int, length: int) -> Solution:
             # The repeats that fill a short batch are asked for no draws.
             own = (*stacked, np.full(batch, offset), np.where(np.arange(batch) < len(group), length, 0))
-            return kernel(own, blocking=leader.blocking)
+            return kernel(own, blocking=leader.blocking, careful=leader.is_careful)
 
         return leader._gather(call, count, (batch,))
 

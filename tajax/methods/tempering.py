@@ -27,6 +27,7 @@ from tajax.samplers import smc
 from tajax.samplers.interface import Chains, Pool
 
 _PILOT_RUNS = 2
+_MOST_STARTS = 200
 _DISAGREEMENT = 0.023  # two standard deviations into the tail
 
 
@@ -43,8 +44,11 @@ class DirichletParticles(smc.System):
     def initial(self, states: Array) -> latents.Latent:
         return latents.initial(self.process, len(next(iter(self.columns.values()))), states)
 
-    def perturbed(self, latent: latents.Latent, block: Array, step: Array, states: Array) -> latents.Latent:
+    def perturbed(self, latent: latents.Latent, block: Array, step: Array, states: Array) -> tuple[latents.Latent, Array]:
         return latents.perturbed(latent, block, step, states)
+
+    def kept(self, accepted: Array, block: Array, new: latents.Latent, old: latents.Latent) -> latents.Latent:
+        return latents.kept(accepted, block, new, old)
 
     def _solve(self, estimator: Estimator, latent: latents.Latent, states: Array, careful: bool) -> Solution:
         dtype = jnp.float64 if careful else estimator.quick_dtype
@@ -104,14 +108,19 @@ def temper(
 
     def runs(label: str, count: int) -> list[smc.Run]:
         system = runtime.to_device(DirichletParticles(*traced, process, rows.columns, weighting.m, tile=2048))
+
+        def run_until_alive(index: int) -> smc.Run:
+            # Under a prior with hard bounds, a run may start with no particle inside them. It then ends at once.
+            for attempt in range(_MOST_STARTS):
+                state = random.stream(request.seed, "smc", label, index, attempt)
+                run = smc.run_kernel(system, state, particles=particles, snapshots=snapshots)
+                if run.stages > 0:
+                    break
+            return run
+
         finished = []
         with progress(f"Tempering{label}", count) as advance:
-            for run in runtime.parallel_map(
-                lambda index: smc.run_kernel(
-                    system, random.stream(request.seed, "smc", label, index), particles=particles, snapshots=snapshots
-                ),
-                range(count),
-            ):
+            for run in runtime.parallel_map(run_until_alive, range(count)):
                 finished.append(run)
                 advance(1)
         if any(run.power < 1 for run in finished):

@@ -21,10 +21,10 @@ class Blocking:
     tile: int  # the most rows handled at once
     capacity: int  # the most draws that one call of the kernel returns
 
-    @property
-    def retry_draws(self) -> int:
+    def for_retries(self) -> "Blocking":
         """Few draws need a second, careful solve, and each waits for the slowest in its block."""
-        return max(1, min(self.draws, 8), self.draws // 16)
+        draws = max(min(self.draws, 8), self.draws // 16)
+        return Blocking(draws, self.tile, 32 * draws)
 
 
 def _power_of_two_within(value: float, low: int, high: int) -> int:
@@ -45,19 +45,19 @@ def host_memory() -> int:
         return total
 
 
-def choose_blocking(rows: int, floats_per_draw: int, uneven: bool = False, device: Any = None) -> Blocking:
+def choose_blocking(rows: int, floats_per_draw: int, iterates: bool = False, device: Any = None) -> Blocking:
     """Size blocks for `rows` shared rows and `floats_per_draw` further numbers in each draw.
 
-    `uneven` says that some draws take far more steps than others, and hold up their whole block.
+    A solver that `iterates` keeps more arrays alive, and on prior draws its slowest lane holds up the block.
     """
     device = device or runtime.devices()[0]
     if device.platform == "cpu":
         # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
         tile = 2048 if rows <= 2048 else 1024
-        fitting = 2**16 / max(min(rows, tile), floats_per_draw / 4, 1)
+        fitting = 2 ** (16 - iterates) / max(min(rows, tile), floats_per_draw / 4, 1)
         # A wide solve is ruled by its matrix products, which want more draws at once than the cache does.
         least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 else 32)
-        draws, capacity = _power_of_two_within(fitting, least, 32 if uneven else 512), 2**14
+        draws, capacity = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512), 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
         tile = 2**14

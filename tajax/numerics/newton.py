@@ -42,7 +42,9 @@ def _step_length(point: Array, step: Step, searching: Array) -> Array:
     return jnp.where(searching, 0, length)
 
 
-def damped_newton(propose: Callable[[Array], Step], start: Array, max_steps: int) -> tuple[Array, Array]:
+def damped_newton(
+    propose: Callable[[Array], Step], start: Array, max_steps: int, solved: Array | bool = False
+) -> tuple[Array, Array]:
     """Follow `propose` from `start` (p, batch), with backtracking. Returns the points and their `Status`."""
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -58,7 +60,7 @@ def damped_newton(propose: Callable[[Array], Step], start: Array, max_steps: int
     _, point, status = lax.while_loop(
         lambda carry: (carry[0] < max_steps) & jnp.any(carry[2] == _RUNNING),
         advance,
-        (jnp.int32(0), start, jnp.full(start.shape[1:], _RUNNING, jnp.int8)),
+        (jnp.int32(0), start, failing(jnp.broadcast_to(solved, start.shape[1:]), Status.OK, _RUNNING)),
     )
     return point, failing(status == _RUNNING, Status.NOT_CONVERGED, status)
 

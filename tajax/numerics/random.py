@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from tajax.numerics.elementary import log_positive, sine_quarter_turn
+from tajax.numerics.fusion import pin
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -74,14 +75,15 @@ def gamma(state: Array, shape: Any) -> Array:
     """Float64 Gamma(shape, 1) by Marsaglia and Tsang (2000). A shape of 0 gives 0."""
     shape = jnp.asarray(shape, jnp.float64)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    c = lax.rsqrt(9 * d)
+    state, d, c = pin((state, d, lax.rsqrt(9 * d)))
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, found = carry
-        x = normal(word(state, 2 * count + 1)).astype(jnp.float64)
+        x, luck = pin((normal(word(state, 2 * count + 1)), exponential(word(state, 2 * count + 2))))
+        x = x.astype(jnp.float64)
         v = (1 + c * x) ** 3
         bound = 0.5 * x * x + d * (1 - v + log_positive(v))
-        accepted = (v > 0) & (-exponential(word(state, 2 * count + 2)) < bound)
+        accepted = (v > 0) & (-luck < bound)
         return count + 1, jnp.where((found < 0) & accepted, d * v, found)
 
     missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), -1.0)

@@ -6,7 +6,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -27,6 +27,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _thread = threading.local()
+fits_once = False  # the command line sets this: it has no later fit to compile for
 
 
 def static(**options: Any) -> Any:
@@ -179,6 +180,17 @@ def worker_count() -> int:
 @functools.cache
 def _executor(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="tajax")
+
+
+def in_background(function: Callable[..., R], *arguments: Any) -> "Future[R]":
+    """Start a call on another thread, for this thread's device. XLA compiles without holding Python's lock."""
+    device = jax.default_device.value
+
+    def run() -> R:
+        with as_worker(), jax.default_device(device):
+            return function(*arguments)
+
+    return _executor(worker_count()).submit(run)
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

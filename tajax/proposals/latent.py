@@ -7,7 +7,9 @@ sampler that moves this way needs no derivative, and accepts on m(θ) alone.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tajax.numerics import random
@@ -16,7 +18,7 @@ from tajax.numerics.elementary import log_positive
 from tajax.numerics.fusion import pin
 from tajax.proposals.dirichlet import StickBreaking, stick_shares
 
-BLOCKS = 3  # the rows' weights, the base's weights, and the base's atoms
+BLOCKS = 4  # the rows' weights, the base's weights, the base's atoms, and a leap
 
 
 class Latent(NamedTuple):
@@ -67,8 +69,33 @@ def initial(process: StickBreaking, rows: int, states: Array) -> Latent:
     )
 
 
-def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> Latent:
-    """Move one of the blocks, each particle by its own step ρ in [0, 1]."""
+def _leap(latent: Latent, states: Array) -> tuple[Latent, Array]:
+    """Propose the base's mass and its first atom afresh, half of the time as one heavy atom far out.
+
+    Such an atom can explain a conflict better than the rows can, and small steps would seldom find it.
+    """
+    width = len(latent.atoms)
+    centres = np.array([2.5, 0, 0, 0, 0, *[0] * width], np.float32)[:, None]
+    spreads = np.array([1.5, 0.5, 0.5, 1.4, 1.4, *[1 + 1.2 / width] * width], np.float32)[:, None]
+
+    def log_excess(z: Array) -> Array:
+        """The proposal's log density over the standard normal's."""
+        return jnp.logaddexp(0, jnp.sum((z**2 - ((z - centres) / spreads) ** 2) / 2 - np.log(spreads), axis=0))
+
+    old = jnp.concatenate([latent.mass[None], latent.sticks[:, -1], latent.sticks[:, 0], latent.atoms[:, 0]])
+    noise = _normals(states, "leap", len(old), 1)[:, 0]
+    new = jnp.where(random.branch(states, "far") >> 63 == 0, noise, centres + spreads * noise)
+    moved = latent._replace(
+        mass=new[0],
+        sticks=latent.sticks.at[:, -1].set(new[1:3]).at[:, 0].set(new[3:5]),
+        atoms=latent.atoms.at[:, 0].set(new[5:]),
+        states=latent.states.at[0].set(random.branch(states, "states")),
+    )
+    return moved, log_excess(old) - log_excess(new)
+
+
+def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> tuple[Latent, Array]:
+    """Move one of the blocks, each particle by its own step ρ in [0, 1]. Also returns the log Hastings factor."""
     step = step.astype(jnp.float32)
     kept = pin(jnp.sqrt(1 - step**2))
 
@@ -82,16 +109,28 @@ def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> Laten
         fresh = random.words(random.branch(states, "states"), count)
         return latent._replace(atoms=moved(latent.atoms, "atoms"), states=jnp.where(renew, fresh, latent.states))
 
+    def sticks() -> Latent:
+        return latent._replace(sticks=moved(latent.sticks, "sticks"), mass=moved(latent.mass[None, None], "mass")[0, 0])
+
+    even = jnp.zeros_like(step)
     return lax.switch(
         block,
         [
-            lambda: latent._replace(rows=moved(latent.rows, "rows")),
-            lambda: latent._replace(
-                sticks=moved(latent.sticks, "sticks"), mass=moved(latent.mass[None, None], "mass")[0, 0]
-            ),
-            atoms,
+            lambda: (latent._replace(rows=moved(latent.rows, "rows")), even),
+            lambda: (sticks(), even),
+            lambda: (atoms(), even),
+            lambda: _leap(latent, states),
         ],
     )
+
+
+def kept(accepted: Array, block: Array, new: Latent, old: Latent) -> Latent:
+    def choose(new: Any, old: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+
+    # The rows are by far the largest part, and only their own move touches them.
+    rows = lax.cond(block == 0, lambda: choose(new.rows, old.rows), lambda: old.rows)
+    return Latent(rows, *choose(new[1:], old[1:]))
 
 
 def base_mass(process: StickBreaking, latent: Latent) -> tuple[Array, Array]:

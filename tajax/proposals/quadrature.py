@@ -21,6 +21,7 @@ class Nodes:
     weights: Any  # (nodes,)
     listed: tuple[bool, ...] = static()
     combinations: int = static()  # of the listed values; the nodes come in that many equal groups
+    is_exact: bool = static(default=False)
 
 
 def _quasi_random(normals: int, uniforms: int, count: int) -> np.ndarray:
@@ -67,4 +68,5 @@ def choose_nodes(normals: int, levels: Sequence[int], binary_responses: int, rul
         np.tile(np.full(size, 1 / size) if weights is None else weights, len(combinations)),
         (few,) * len(levels) + (True,) * binary_responses,
         len(combinations),
+        few and (rule == "cubic" or not normals),
     )

@@ -42,6 +42,7 @@ class ScaledBase(Base):
 
     centres: Any  # (columns, centres)
     cumulative: Any  # (centres,) running probabilities, or None if they are equal
+    stretch: Any  # (centres,): how many times the usual noise each gets
     noise: Any  # (columns, width); the rows of columns without noise are 0
     non_negative: Any  # (columns,): folded back at 0
     multiplicative: Any  # (columns,): the noise is on the log scale
@@ -61,10 +62,12 @@ class ScaledBase(Base):
         chance = random.uniform(random.branch(states, "centre"))
         picked = (chance * count).astype(int) if self.cumulative is None else jnp.searchsorted(self.cumulative, chance)
         picked, tosses = pin((picked, random.branch(states, "coins")))
+        stretch = 1 if count == 1 else pin(self.stretch.at[picked].get(mode="clip"))
         atoms = {}
         for index, name in enumerate(self.columns):
             centre = self.centres[index, 0] if count == 1 else pin(self.centres[index].at[picked].get(mode="clip"))
             noise = sum(self.noise[index, j] * normals[j] for j in range(self.width))
+            noise *= stretch
             value = centre + noise
             if count > 1:
                 value = jnp.where(self.multiplicative[index], centre * jnp.exp(noise), value)

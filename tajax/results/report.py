@@ -42,7 +42,10 @@ def summary_html(summary: Mapping[str, Any]) -> str:
 
 def _pictures(posterior: Any, level: float) -> Iterator[tuple[str, str, Any]]:
     has_prior = posterior._evidence is not None
-    explanation = "The posterior is the prior times the effective likelihood, which is what the data say. The proposal's posterior is the result before the prior is applied."
+    explanation = (
+        "The posterior is the prior times the effective likelihood, which is what the data say. "
+        "The proposal's posterior is the result before the prior is applied."
+    )
     yield (
         "The result",
         explanation if has_prior else "The posterior, with its interval shaded.",
@@ -75,31 +78,28 @@ def _figure_html(title: str, caption: str, figure: Any) -> str:
     )
 
 
-def report_html(posterior: Any, summary: Mapping[str, Any], title: str, config: str | None) -> str:
+def report_html(posterior: Any, summary: Mapping[str, Any], title: str, config: str) -> str:
     level, evidence = summary["interval"]["level"], posterior._evidence
     name = list(posterior.draws)[0 if evidence is None else evidence.places[0]]
     mean, lower, upper = (
         rounded(summary["parameters"][name][key], summary["parameters"][name]["sd"])
         for key in ("mean", "lower", "upper")
     )
-    repeat = (
-        ""
-        if config is None
-        else f"<p>Save this config and pass it to <code>tajax run</code>. The data's path is relative to it.</p><pre>{escape(config)}</pre>"
-    )
+    advice = "<p>Save this config and pass it to <code>tajax run</code>. The data's path is relative to it.</p>"
     record = json.dumps(
         {"settings": summary["settings"], "diagnostics": summary["diagnostics"]}, indent=2, ensure_ascii=False
     )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><title>{escape(title)}</title><style>{_STYLE}</style></head>
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
 <p class="lead"><b>{escape(name)}</b> is about <b>{mean}</b>,
 and lies between {lower} and {upper} with probability {100 * level:g}%.</p>
 {summary_html(summary)}
 {"" if summary["warnings"] else "<p>There were no warnings.</p>"}
 {"".join(_figure_html(*picture) for picture in _pictures(posterior, level))}
-<h2>Repeating this run</h2>{repeat}
+<h2>Repeating this run</h2>{advice}<pre>{escape(config)}</pre>
 <details><summary>All settings and diagnostics</summary><pre>{escape(record)}</pre></details>
 <p class="quiet">Made by tajax {__version__}. θ-augmentation is due to Meng and Stephens, arXiv:2204.09862.</p>
 </body></html>

@@ -1,6 +1,6 @@
 """Sequential Monte Carlo: temper from the proposal's posterior to the target, which is that times m.
 
-Each stage raises the power of m as far as half of the particles can bear, resamples, and moves the particles
+Each stage raises the power of m as far as the particles can bear, resamples, and moves the particles
 until they have forgotten where they stood. At the full power the moves go on, and supply the draws.
 """
 
@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from tajax.numerics import random
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import Kernel
 from tajax.samplers.interface import Chains
 
 RUNS = 16
 _MOST_STAGES = 200
-_SWEEPS = (3, 40)  # the fewest and the most in a stage
+_SWEEPS = (3, 20)  # the fewest and the most in a stage
 _FORGOTTEN = 0.35  # the correlation with the stage's start at which it may end
 _ACCEPTANCE = 0.35
+_KEPT_EFFECTIVE = 0.6
 
 
 class System:
@@ -30,7 +32,12 @@ class System:
     def initial(self, states: Array) -> Any:
         raise NotImplementedError
 
-    def perturbed(self, latent: Any, block: Array, step: Array, states: Array) -> Any:
+    def perturbed(self, latent: Any, block: Array, step: Array, states: Array) -> tuple[Any, Array]:
+        """Proposed latents, and the log Hastings factor."""
+        raise NotImplementedError
+
+    def kept(self, accepted: Array, block: Array, new: Any, old: Any) -> Any:
+        """The new latents where a move was accepted, and the old ones elsewhere."""
         raise NotImplementedError
 
     def evaluate(self, latent: Any, states: Array) -> "Evaluation":
@@ -59,11 +66,11 @@ class Run(NamedTuple):
 
 
 def _next_power(log_m: Array, power: Array) -> tuple[Array, Array]:
-    """The largest rise of the power that keeps half of the living particles effective, and their weights."""
+    """The largest rise of the power that keeps enough of the living particles effective, and their weights."""
     alive = log_m > -jnp.inf
     rises = (1 - power) * 2.0 ** -jnp.arange(0, 60, 0.25)
     weights = jnp.where(alive, jnp.exp(rises[:, None] * (log_m - jnp.max(log_m))), 0)
-    enough = jnp.sum(weights, axis=1) ** 2 >= jnp.sum(alive) / 2 * jnp.sum(weights**2, axis=1)
+    enough = jnp.sum(weights, axis=1) ** 2 >= _KEPT_EFFECTIVE * jnp.sum(alive) * jnp.sum(weights**2, axis=1)
     chosen = jnp.argmax(enough.at[-1].set(True))
     return jnp.where(chosen == 0, 1.0, power + rises[chosen]), weights[chosen]
 
@@ -73,11 +80,9 @@ def _memory(before: Evaluation, after: Evaluation) -> Array:
     first, second = (jnp.concatenate([each.theta, each.slow[None]]) for each in (before, after))
     first, second = (values - values[:, :1] for values in (first, second))
     first, second = (values - values.mean(axis=1, keepdims=True) for values in (first, second))
-    return jnp.max(
-        jnp.nan_to_num(
-            jnp.sum(first * second, axis=1) * lax.rsqrt(jnp.sum(first**2, axis=1) * jnp.sum(second**2, axis=1))
-        )
-    )
+    correlations = jnp.sum(first * second, axis=1) * lax.rsqrt(jnp.sum(first**2, axis=1) * jnp.sum(second**2, axis=1))
+    # Particles that are all copies of one have no correlation to show, and the most to forget.
+    return jnp.maximum(jnp.max(jnp.nan_to_num(correlations[:-1])), jnp.nan_to_num(correlations[-1], nan=1))
 
 
 class _Particles(NamedTuple):
@@ -98,13 +103,15 @@ def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> 
         stretch = 2.2 * random.uniform(random.branch(states, "step")) - 1.5
         # The very first move has no length. It only evaluates, which spares compiling the functional twice.
         step = jnp.where(crowd.moves > 0, jnp.exp(jnp.minimum(crowd.log_steps[block] + stretch, 0)), 0)
-        latent = system.perturbed(crowd.latent, block, step, states)
+        latent, hastings = system.perturbed(crowd.latent, block, step, states)
         new, old = system.evaluate(latent, states), crowd.now
-        gain = power * (new.log_m - old.log_m) + new.log_correction - old.log_correction
+        gain = power * (new.log_m - old.log_m) + new.log_correction - old.log_correction + hastings
         accepted = (gain > -random.exponential(random.branch(states, "accept"))) | (crowd.moves == 0)
-        latent, now = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), (latent, new), (crowd.latent, old))
+        accepted = pin(accepted)
+        now = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+        latent = system.kept(accepted, block, latent, crowd.latent)
         tallies = jnp.stack([accepted, new.failed]).mean(axis=1, dtype=float)
-        log_steps = jnp.minimum(crowd.log_steps.at[block].add(1.5 * (tallies[0] - _ACCEPTANCE)), 1)
+        log_steps = jnp.clip(crowd.log_steps.at[block].add(1.5 * (tallies[0] - _ACCEPTANCE)), -30, 1)
         return _Particles(latent, now, log_steps, crowd.moves + 1, crowd.tallies + tallies)
 
     def stage(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -23,7 +23,7 @@ def _first_difference(old: Any, new: Any, where: str) -> str | None:
         pairs = [(a, b, f"{where}[{index}]") for index, (a, b) in enumerate(zip(old, new, strict=True))]
     elif "probes" in where:
         # Other hardware rounds a little differently.
-        same = isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-7)
+        same = isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-5)
         return (
             None if same else f"the data, prior, base or functional of {where.partition('.')[0]} now give other numbers"
         )

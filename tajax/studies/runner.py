@@ -63,7 +63,7 @@ def study(
         settings |= {
             "sizes": list(plan.sizes),
             "methods": list(plan.draws),
-            "scenarios": [setup.describe() for setup in setups],
+            "scenarios": [setup.describe(plan) for setup in setups],
         }
         checkpoint = None if out is None else Checkpoint(Path(out).expanduser())
         rows = {}

@@ -1,5 +1,6 @@
 """The work that is done once for a scenario: trying it on pilot data, and estimating q."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -108,12 +109,14 @@ class Setup:
         q = InducedDensity(model, self.prior.places, self.prior.discrete, 0, shared.estimate, shared.prior_draws)
         return dataclasses.replace(self, model=model, q=q)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self, plan: Plan) -> dict[str, Any]:
         """The scenario in words, and as a few numbers that change if one of its functions does."""
         scenario, proposal = self.scenario, self.proposal
-        probes = [
-            moment for values in self.pilot.columns.values() for moment in (np.nanmean(values), np.nanstd(values))
-        ]
+        probes = []
+        for n in plan.sizes:
+            with contextlib.suppress(TajaxError), collecting_warnings(quiet=True):
+                columns = plan.table(scenario, n, "probe").columns.values()
+                probes += [moment(np.nan_to_num(values)) for values in columns for moment in (np.sum, np.std)]
         if self.prior is not None:
             truth = dict(self.judged.values())
             centre = np.array([truth.get(place, 0.5) for place in self.prior.places])[:, None]
@@ -132,7 +135,7 @@ class Setup:
             "prior": self.prior and self.prior.description,
             "proposal": dataclasses.asdict(proposal) if self.model is None else self.model.describe(),
             "learning_rate": np.asarray(scenario.learning_rate).tolist(),
-            "probes": [float(probe) for probe in probes],
+            "probes": np.nan_to_num(probes).tolist(),
         }
 
 

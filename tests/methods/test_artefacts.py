@@ -74,3 +74,47 @@ def test_a_location_rounded_to_float32_is_reported():
             {"y": 1.7e9 + TEN}, fn.Mean(["y"]), {"mean": dist.MultivariateNormal(np.array([1.7e9 + 3]), 4 * np.eye(1))}
         )
     assert any("float32 location" in str(warning.message) for warning in caught)
+
+
+def test_a_sharp_peak_of_the_prior_beyond_the_draws_is_reported():
+    error = 0.5 / np.sqrt(1000)
+    with pytest.warns(TajaxWarning, match="near mean = 0.587.*second mode"):
+        tajax.fit(
+            {"y": np.arange(1000) < 500}, fn.Mean("y"), {"mean": dist.StudentT(3, 0.5 + 5.5 * error, error / 100)}
+        )
+
+
+def test_the_default_keeps_a_small_mean_small_beside_a_large_one():
+    generator, group = np.random.default_rng(0), np.arange(100) % 2
+    data = {"g": group, "y": generator.poisson(np.where(group, 100, 0.5) * generator.gamma(10, 0.1, 100))}
+    for functional, name in ((fn.PoissonRegression("y ~ g"), "g"), (fn.MeanRatio("y", "g"), "ratio")):
+        plain = tajax.bayesian_bootstrap(data, functional, draws=2000)
+        assert_moments(tajax.fit(data, functional, draws=2000), name, plain.mean()[name], plain.sd()[name], 0.6)
+
+
+def test_two_rare_events_that_never_met_may_still_be_correlated():
+    data = {"a": np.arange(50) < 4, "b": np.arange(50) > 46}
+    assert tajax.fit(data, fn.Correlation("a", "b")).interval()["correlation"][1] > 0.2
+
+
+def test_times_that_a_grid_ties_are_put_in_order_again():
+    times, events = np.random.default_rng(0).exponential(10, 400), np.arange(400) % 2
+    proposal = tajax.DirichletProcess(1, {"t": dist.Exponential(0.1), "d": dist.Bernoulli(0.5)}, grid=2)
+    ours, rounded = (
+        tajax.fit({"t": t, "d": events}, fn.SurvivalProbability("t", "d", 15), proposal=proposal)
+        for t in (times, 2 * np.round(times / 2))
+    )
+    assert_moments(ours, "survival", rounded.mean()["survival"], rounded.sd()["survival"], 0.03)
+
+
+def test_reweighting_and_further_functionals_get_the_checks_of_a_fit():
+    with pytest.warns(TajaxWarning) as caught:
+        tajax.reweight(
+            tajax.fit({"y": TEN}, fn.Quantile("y"), {"quantile": dist.Normal(3, 2)}), {"quantile": dist.Normal(0, 3000)}
+        )
+    assert any("too wide for this quantile" in str(warning.message) for warning in caught)
+    proposal = tajax.DirichletProcess(1, {"t": dist.Normal(), "d": dist.Normal()})
+    with pytest.raises(TajaxError, match="Bernoulli base"):
+        tajax.fit(
+            {"t": [1, 2], "d": [1, 1]}, fn.Mean("t"), proposal=proposal, also={"s": fn.SurvivalProbability("t", "d", 1)}
+        )

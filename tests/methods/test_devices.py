@@ -52,11 +52,15 @@ def test_the_draws_lower_for_cuda(kind):
     model = model_of(make_data(), EXAMPLES[kind].functional)
     for stream in (model.posterior_stream(model.reference, model.estimator, 0), model.prior_stream(0)):
         arguments = (*stream.arguments, np.int64(0), np.int64(1))
-        assert_fit_for_a_gpu(lowered_for_cuda(solve_draws_kernel, *arguments, blocking=stream.blocking))
+        assert_fit_for_a_gpu(
+            lowered_for_cuda(solve_draws_kernel, *arguments, blocking=stream.blocking, careful=stream.is_careful)
+        )
     if kind == "mean":
         stacked = batching.stack([arguments], 8)
         assert_fit_for_a_gpu(
-            lowered_for_cuda(batching.over_datasets(solve_draws_kernel), stacked, blocking=stream.blocking)
+            lowered_for_cuda(
+                batching.over_datasets(solve_draws_kernel), stacked, blocking=stream.blocking, careful=stream.is_careful
+            )
         )
 
 
@@ -123,5 +127,9 @@ def test_memory_does_not_grow_with_rows_times_draws():
     model = model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
     stream = model.posterior_stream(model.reference, model.estimator, 0)
     with runtime.precise():
-        compiled = solve_draws_kernel.jitted().lower(*stream.arguments, 0, 1, blocking=stream.blocking).compile()
+        compiled = (
+            solve_draws_kernel.jitted()
+            .lower(*stream.arguments, 0, 1, blocking=stream.blocking, careful=stream.is_careful)
+            .compile()
+        )
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20

@@ -62,6 +62,12 @@ def test_a_conflict_of_eight_standard_errors():
     )
 
 
+def test_hard_bounds_that_few_proposals_meet():
+    posterior = disagreeing({"y": np.arange(50) < 5}, MEAN, {"mean": dist.Uniform(0.26, 0.4)})
+    grid = np.linspace(0.26, 0.4, 2001)
+    assert_moments(posterior, "mean", *oracles.moments(grid, stats.binom.pmf(5, 50, grid)), 0.05)
+
+
 def test_a_quantile_pulled_between_the_rows():
     edges = np.linspace(-2, 4, 6001) + 5e-4
     exact = oracles.augmented(
