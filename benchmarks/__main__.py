@@ -11,12 +11,12 @@ from benchmarks import report
 from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
-SUITES = ("peers", "growth", "cold-start", "block-sweep")
+SUITES = ("peers", "growth", "cold-start", "conflict", "mixture", "density-models", "block-sweep")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES[:3], help="by default, the first three")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES[:-1], help="by default, all but the last")
     parser.add_argument(
         "--only", nargs="+", metavar="CASE", help="which cases of the peers suite, such as mean or nhefs"
     )

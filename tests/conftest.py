@@ -27,9 +27,9 @@ def kernel_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def as_a_library(monkeypatch):
-    """The command line changes this for its own process, which here is the tests' too."""
-    monkeypatch.setattr(runtime, "fits_once", False)
+def compile_on_demand(request, monkeypatch):
+    """Only a test that counts compilations needs the kernels that a later fit might want."""
+    monkeypatch.setattr(runtime, "fits_once", "compilations" not in request.fixturenames)
 
 
 @pytest.fixture

@@ -66,7 +66,7 @@ def _local_fit(counts: np.ndarray, bandwidth: float) -> np.ndarray:
 
 
 def node_of(scores: np.ndarray) -> np.ndarray:
-    return np.clip(np.rint(scores / _STEP) + _SIDE // 2, 0, _SIDE - 1).astype(np.intp)
+    return np.clip(np.rint(scores / _STEP) + _SIDE // 2, 0, _SIDE - 1).astype(np.int16)
 
 
 def fit_copula_grid(

@@ -15,7 +15,7 @@ from tajax.density.logspline import fit_log_counts
 from tajax.errors import TajaxError
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import stacked
-from tajax.numerics.runtime import Kernel, pytree
+from tajax.numerics.runtime import Kernel, parallel_map, pytree
 
 MOST_DIMENSIONS = 20
 FEWEST_DRAWS = 200
@@ -104,21 +104,26 @@ def estimate_density(
     if draws.shape[1] < FEWEST_DRAWS:
         raise TooFewDraws(all_lumps)
     frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
-    u = map_draws(_on_frame, frame, draws)
+    u = map_draws(_on_frame, frame, draws, size=2**15)
     low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
     step = (high - low) * np.float32((1 + 1e-5) / _BINS)
-    position = np.clip((u - low[:, None]) / step[:, None] + 1, 0, _BINS + 1)
-    bins = position.astype(np.intp)
-    variants = (MEMBERS if size > 2 else _VARIANTS) * with_error
-    margins, scores = zip(*(_margin(bins[j], low[j], step[j], generator, variants) for j in range(size)), strict=True)
+    variants, generators = (MEMBERS if size > 2 else _VARIANTS) * with_error, generator.spawn(size)
+
+    def fit_margin(j: int) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Its two tables, and each draw's place in the form that the copula takes."""
+        position = np.clip((u[j] - low[j]) / step[j] + 1, 0, _BINS + 1)
+        bins = position.astype(np.intp)
+        margin, scores = _margin(bins, low[j], step[j], generators[j], variants)
+        if size > 2:
+            return margin, scores, np.interp(position, np.arange(_BINS + 2) + 0.5, scores)
+        return margin, scores, node_of(scores).take(bins) if size == 2 else None
+
+    margins, scores, places = zip(*parallel_map(fit_margin, range(size)), strict=True)
     copulas: list[Any] = [None] * (1 + variants)
     if size == 2:
-        copulas = fit_copula_grid(node_of(scores[0])[bins[0]], node_of(scores[1])[bins[1]], generator, variants)
+        copulas = fit_copula_grid(places[0], places[1], generator, variants)
     elif size > 2:
-        nodes = np.arange(_BINS + 2) + 0.5
-        copulas = fit_copula_mixture(
-            np.stack([np.interp(position[j], nodes, scores[j]) for j in range(size)]), generator
-        )
+        copulas = fit_copula_mixture(np.stack(places), generator)
     best, *others = (
         SplineCopulaDensity(
             frame,

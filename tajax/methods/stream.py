@@ -59,7 +59,7 @@ class DrawStream:
     def compile_ahead(self) -> None:
         """Start compiling the kernels that this stream may need, if that has not been done before."""
         leaves, structure = jax.tree.flatten(self.arguments)
-        shapes, started = (structure, self.blocking, *map(np.shape, leaves)), []
+        shapes, started = (structure, self.blocking, runtime.fits_once, *map(np.shape, leaves)), []
         if shapes not in _compiled_ahead and not runtime.is_worker():
             _compiled_ahead.add(shapes)
             started.append(runtime.in_background(self._call, self.arguments, np.int64(0), 0))

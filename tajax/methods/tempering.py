@@ -44,7 +44,9 @@ class DirichletParticles(smc.System):
     def initial(self, states: Array) -> latents.Latent:
         return latents.initial(self.process, len(next(iter(self.columns.values()))), states)
 
-    def perturbed(self, latent: latents.Latent, block: Array, step: Array, states: Array) -> tuple[latents.Latent, Array]:
+    def perturbed(
+        self, latent: latents.Latent, block: Array, step: Array, states: Array
+    ) -> tuple[latents.Latent, Array]:
         return latents.perturbed(latent, block, step, states)
 
     def kept(self, accepted: Array, block: Array, new: latents.Latent, old: latents.Latent) -> latents.Latent:

@@ -25,6 +25,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     # The YNNPACK library costs more to call than it saves on arrays this small.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # These halve the time that JAX 0.10 takes to compile, and cost nothing at run time.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
 }
 _thread = threading.local()
 fits_once = False  # the command line sets this: it has no later fit to compile for
@@ -74,11 +77,19 @@ def cores() -> int:
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """The options are XLA's internals and only affect speed, so a release that drops one goes without."""
-    try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return (
+        _CPU_OPTIONS
+        if known(_CPU_OPTIONS)
+        else {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+    )
 
 
 def shares_host_memory() -> bool:

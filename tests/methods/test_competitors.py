@@ -18,6 +18,7 @@ from tests.examples import EXAMPLES, linear, make_data
 from tests.methods.test_exact import VARIANCE, joint_prior
 from tests.oracles import TEN, assert_moments
 
+pytestmark = pytest.mark.filterwarnings("ignore:DescStat:FutureWarning")
 Y, DATA = {"y": TEN}, make_data()
 ratio = Kernel(log_likelihood_ratio)
 
@@ -63,15 +64,11 @@ def test_empirical_likelihood_of_a_quantile_is_a_step_function():
 @pytest.mark.parametrize(
     "kind",
     [
-        "linear_regression",
-        "poisson_regression",
-        "correlation",
-        "mean_ratio",
-        "aipw_mean",
-        "ate",
-        "ipw",
-        "att",
-        "estimating_equation",
+        *("linear_regression", "correlation", "mean_ratio", "aipw_mean"),
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("poisson_regression", "ate", "ipw", "att", "estimating_equation")
+        ),
     ],
 )
 def test_with_many_rows_empirical_likelihood_agrees_with_the_bootstrap(kind):

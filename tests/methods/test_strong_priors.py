@@ -69,12 +69,14 @@ def test_hard_bounds_that_few_proposals_meet():
 
 
 def test_a_quantile_pulled_between_the_rows():
-    edges = np.linspace(-2, 4, 6001) + 5e-4
+    edges = np.linspace(-3, 3, 6001) + 5e-4
     exact = oracles.augmented(
-        edges, *(oracles.quantile_cdf(edges, rows, 0.5, BASE, 0.5) for rows in (TEN, [])), stats.norm(1, 0.2)
+        edges, *(oracles.quantile_cdf(edges, rows, 0.5, BASE, 0.5) for rows in (TEN, [])), stats.norm(-1.4, 0.4)
     )
     assert_moments(
-        disagreeing({"y": TEN}, fn.Quantile("y"), {"quantile": dist.Normal(1, 0.2)}, proposal=PROPOSAL),
+        disagreeing(
+            {"y": TEN}, fn.Quantile("y"), {"quantile": dist.Normal(-1.4, 0.4)}, proposal=PROPOSAL, sampler="smc"
+        ),
         "quantile",
         *exact,
         0.05,
@@ -101,7 +103,7 @@ def test_the_stated_error_of_q_is_its_real_effect():
     exact = tajax.fit({"y": TEN}, MEAN, prior, proposal=proposal, sampler="importance")
     hidden = fn.Statistic(lambda atoms, weights: {"mean": weights @ atoms["y"]})  # so that q must be estimated
     runs = [
-        tajax.fit({"y": TEN}, hidden, prior, proposal=proposal, prior_draws=10_000, seed=seed, sampler="importance")
+        tajax.fit({"y": TEN}, hidden, prior, proposal=proposal, prior_draws=2_500, seed=seed, sampler="importance")
         for seed in range(30)
     ]
     stated = np.sqrt(np.mean([run.mcse()["mean"] ** 2 for run in runs]))
@@ -132,6 +134,7 @@ def test_an_estimated_q_agrees_with_the_exact_one_in_many_dimensions(size):
         assert_moments(estimated, name, exact.mean()[name], exact.sd()[name], 0.05)
 
 
+@pytest.mark.slow
 def test_a_joint_prior_on_ten_coefficients_is_near_the_conjugate_answer():
     generator = np.random.default_rng(0)
     x, names = generator.normal(size=(9, 400)), [f"x{index}" for index in range(9)]

@@ -1,0 +1,64 @@
+"""Set the results of the paper's two configs beside the figures that it publishes.
+
+Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER
+"""
+
+import sys
+
+import numpy as np
+
+import tajax
+from benchmarks import report
+
+_METRICS = ("coverage", "size", "bias", "risk")
+# Meng and Stephens, Tables 1 to 3: for tab, bb, bel and gb in turn. Text keeps the digits that were printed.
+_MEAN_VARIANCE = {
+    ("joint", 20): "0.98 30 | 0.80 30 | 0.84 26 | 0.78 26",
+    ("joint", 50): "0.96 15 | 0.88 14 | 0.89 13 | 0.87 13",
+    ("mean", 20): "0.95 2.61 0.05 0.92 | 0.93 2.70 0.10 1.03 | 0.95 2.59 0.08 0.91 | 0.93 2.63 0.06 0.93",
+    ("mean", 50): "0.94 1.73 0.04 0.40 | 0.92 1.76 0.01 0.42 | 0.94 1.79 0.02 0.42 | 0.94 1.77 0.05 0.41",
+    ("variance", 20): "1.00 9.6 0.6 11 | 0.83 9.6 1.0 17 | 0.88 8.3 0.9 10 | 0.82 8.4 1.6 11",
+    ("variance", 50): "0.98 7.2 0.4 6 | 0.88 7.1 0.6 8 | 0.91 6.4 0.5 6 | 0.86 6.8 1.1 6",
+}
+# Table 4: for n = 20, 50, 100 and 500 in turn. "<0.01" is entered as 0.00.
+_MISSING = {
+    "1": "0.93 5.3 0.12 3.9 | 0.94 3.3 0.00 1.5 | 0.93 2.3 0.00 0.7 | 0.95 1.0 0.00 0.1",
+    "2": "0.89 8.5 0.61 11.2 | 0.92 5.9 0.20 5.6 | 0.90 4.5 0.11 3.9 | 0.91 2.3 0.00 0.8",
+    "3": "0.93 5.5 0.09 4.4 | 0.94 3.4 0.01 1.8 | 0.94 2.4 0.02 0.8 | 0.97 1.1 0.01 0.2",
+    "4": "0.89 9.4 1.09 13.7 | 0.83 6.6 0.72 8.6 | 0.78 5.2 0.68 5.5 | 0.76 3.0 0.40 2.1",
+}
+
+
+def _beside(ours: object, published: str) -> dict[str, str]:
+    """Bold marks a gap beyond the paper's rounding plus two standard errors of a difference of two such studies."""
+    cells = {}
+    for metric, text in zip(_METRICS, published.split(), strict=False):
+        value, error = getattr(ours, metric), getattr(ours, f"{metric}_se")
+        decimals = len(text.partition(".")[2])
+        differs = abs(value - float(text)) > 0.5 * 10**-decimals + 2 * np.sqrt(2) * error
+        cell = f"{value:.{min(decimals + 1, 2)}f} ({text})"
+        cells[metric] = f"**{cell}**" if differs else cell
+    return cells
+
+
+def main(mean_variance: str, missing: str) -> None:
+    ours = tajax.load_study(mean_variance).metrics.set_index(["parameter", "n", "method"])
+    rows = [
+        {"region": parameter, "n": n, "method": method} | _beside(ours.loc[parameter, n, method], published)
+        for (parameter, n), line in _MEAN_VARIANCE.items()
+        for method, published in zip(("tab", "bb", "bel", "gb"), line.split("|"), strict=True)
+    ]
+    print(report.table(rows), end="\n\n")
+    rows = []
+    for row in tajax.load_study(missing).metrics.itertuples():
+        published = _MISSING[row.scenario.split("_")[1]].split("|")[(20, 50, 100, 500).index(row.n)]
+        rows.append(
+            {"scenario": row.scenario, "n": row.n}
+            | _beside(row, published)
+            | {"failed": row.failed, "warned": row.warned}
+        )
+    print(report.table(rows))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
