@@ -1,4 +1,4 @@
-"""The default proposal's 95% coverage under a vague prior, beside the Bayesian bootstrap's, for every built-in functional.
+"""The default proposal's 95% coverage under a vague prior, beside the bootstrap's, for each built-in functional.
 
 Run `python -m benchmarks.coverage --help`. It resumes if it is interrupted.
 """
@@ -80,8 +80,9 @@ def truths(law: str) -> dict[str, float]:
     e = (LAWS[law].ppf((np.arange(100_000) + 0.5) / 100_000) - mean) / sd
     x, weights = np.polynomial.hermite_e.hermegauss(60)
     shift = float(2 * np.average(x * special.expit(x / 2), weights=weights))  # E[x | a = 1]
-    return dict.fromkeys(("linear slope", "ATE", "ATT", "IPW", "matched", "variance"), 1.0) | {
+    return dict.fromkeys(("ATE", "ATT", "IPW", "matched", "variance"), 1.0) | {
         "mean": 0.0,
+        "linear slope": 1 + shift / 2,  # x also acts through the treatment
         "median": float(np.median(e)),
         "skewness": float(LAWS[law].stats("s")),
         "correlation": (1 + shift / 2) / np.sqrt(2.25 + shift),

@@ -10,7 +10,16 @@ from jax import Array
 
 from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError
-from tajax.functionals.interface import Bounds, Equations, Functional, MomentEstimator, Solution, column_name, solution
+from tajax.functionals.interface import (
+    Bounds,
+    Equations,
+    Functional,
+    MomentEstimator,
+    Roles,
+    Solution,
+    column_name,
+    solution,
+)
 from tajax.functionals.moments import Standardiser, central_second
 from tajax.numerics.atoms import Columns
 from tajax.numerics.fusion import joined
@@ -89,6 +98,9 @@ class _Shape(Functional):
         if len(set(self._columns)) < len(self._columns):
             raise TajaxError("A correlation needs two different columns.")
         return Needs(numbers=self._columns)
+
+    def roles(self, table: Table) -> Roles:
+        return Roles(self._columns, is_scale_free=True)
 
     def bind(self, table: Table, reference: Table) -> ShapeEstimator:
         for name in self._columns:

@@ -7,9 +7,10 @@ from tajax.errors import TajaxError
 from tajax.functionals.interface import Estimator, Functional, Roles
 from tajax.proposals.scaled_base import ScaledBase
 
-# In standard deviations of the data. Both were chosen by the coverage study in docs/coverage.md.
-SPREAD = 2.0
-RESIDUAL_SPREAD = 1.5
+# In standard deviations of the data. They were chosen by the coverage study in docs/coverage.md.
+SPREAD = 3.0
+SCALE_FREE_SPREAD = 1.7
+RESIDUAL_SPREAD = 1.75
 _ENOUGH_FOR_A_SMOOTH_Q = 4.0
 _MOST_CONCENTRATION = 32.0
 _BY_LEVERAGE = 0.8
@@ -91,7 +92,7 @@ def default_base(table: Table, functional: Functional) -> ScaledBase:
         centres, cumulative = values, np.cumsum(_row_chances(table, roles))
     else:
         centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
-        spread = SPREAD
+        spread = SCALE_FREE_SPREAD if roles.is_scale_free else SPREAD
         if (
             roles.may_be_shares and len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1
         ):  # the indicators of one factor

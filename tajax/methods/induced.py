@@ -17,12 +17,18 @@ from tajax.methods.stream import DrawStream
 from tajax.numerics.random import host_generator
 from tajax.samplers.interface import normalised
 
-# How far the error of q may move a posterior mean or sd, in posterior sds.
-WANTED_ERROR = 0.005
-WORRYING_ERROR = 0.03
 _TAIL_SHARE = 0.002  # of the posterior, in the part of q that is extrapolated
 _WORRYING_TAIL_SHARE = 0.02
 _WORK = 2**31  # for all prior draws together; a few seconds on a laptop
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How hard to work on q."""
+
+    wanted_error: float = 0.005  # how far its error may move a posterior mean or sd, in posterior sds
+    first_draws: int | None = None  # by default, as many as are cheap
+    most_draws: int | None = None  # by default, a few seconds' worth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,23 +127,26 @@ class InducedDensity:
         of_means, of_sds = np.sqrt(np.mean([means**2, sds**2], axis=2))
         return Accuracy(of_means, of_sds, float(in_tail.mean()))
 
-    def draws_needed(self, accuracy: Accuracy, wanted_error: float) -> int:
+    def draws_needed(self, accuracy: Accuracy, effort: Effort) -> int:
         """How many prior draws would be enough, or affordable; no more than it has if it needs no more."""
-        growth = (accuracy.worst / wanted_error) ** 2
+        growth = (accuracy.worst / effort.wanted_error) ** 2
         if accuracy.tail_share > _TAIL_SHARE:
             growth = max(growth, 4)
         if growth <= 1:
             return self.prior_draws
-        return min(int(self.prior_draws * np.clip(1.5 * growth, 2, 16)), max(self.most_draws, self.prior_draws))
+        return min(
+            int(self.prior_draws * np.clip(1.5 * growth, 2, 16)),
+            max(effort.most_draws or self.most_draws, self.prior_draws),
+        )
 
-    def warn_of_doubts(self, accuracy: Accuracy) -> None:
+    def warn_of_doubts(self, accuracy: Accuracy, wanted_error: float = Effort.wanted_error) -> None:
         if accuracy.tail_share > _WORRYING_TAIL_SHARE:
             warn(
                 f"{accuracy.tail_share:.0%} of the posterior lies in the tail of q, beyond nearly all of the "
                 f"{self.prior_draws:,} prior draws, so the weights m = p/q are guesses there. Use a base that is wider "
                 "or centred on the data, or a lower concentration; the default proposal is both."
             )
-        elif accuracy.worst > WORRYING_ERROR:
+        elif accuracy.worst > 6 * wanted_error:
             warn(
                 f"The uncertainty in q moves the posterior by about {accuracy.worst:.2g} of its sd, after "
                 f"{self.prior_draws:,} prior draws. Raise prior_draws, put the prior on fewer parameters, or use a "

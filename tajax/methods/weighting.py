@@ -15,7 +15,7 @@ from tajax.errors import TajaxError, quoted
 from tajax.functionals.moments import MeanVarianceEstimator
 from tajax.functionals.quantile import QuantileEstimator
 from tajax.methods.artefacts import warn_of_artefacts
-from tajax.methods.induced import WANTED_ERROR, Accuracy, InducedDensity, continuous_parameter, discrete_parameter
+from tajax.methods.induced import Accuracy, Effort, InducedDensity, continuous_parameter, discrete_parameter
 from tajax.methods.model import Model
 from tajax.methods.priors import Prior
 from tajax.numerics.fusion import pin, stacked
@@ -102,13 +102,13 @@ class Weighting:
     m: Density
     prior: Prior | None = None
     q: InducedDensity | None = None
-    wanted_error: float | None = None  # None keeps q as it is
+    effort: Effort = dataclasses.field(default_factory=Effort)
     accuracy: Accuracy | None = None
     sample: np.ndarray | None = None  # of the posterior, where q was last judged
 
     @property
     def may_improve(self) -> bool:
-        return self.q is not None and self.wanted_error is not None and self.q.prior_draws < self.q.most_draws
+        return self.q is not None and 0 < self.q.prior_draws < (self.effort.most_draws or self.q.most_draws)
 
     @staticmethod
     def resampled(draws: np.ndarray) -> np.ndarray:
@@ -123,9 +123,9 @@ class Weighting:
     def improved_for(self, sample: np.ndarray) -> bool:
         """Judge q where this sample of the posterior lies. Returns whether it was replaced by a better one."""
         self.judge(sample)
-        if self.q is None or self.prior is None or self.accuracy is None or self.wanted_error is None:
+        if self.q is None or self.prior is None or self.accuracy is None or self.q.stream is None:
             return False
-        if (needed := self.q.draws_needed(self.accuracy, self.wanted_error)) <= self.q.prior_draws:
+        if (needed := self.q.draws_needed(self.accuracy, self.effort)) <= self.q.prior_draws:
             return False
         self.q = self.q.with_draws(needed)
         self.m = PriorRatio.of(self.prior, self.q.estimate.density, self.model)
@@ -151,7 +151,7 @@ class Weighting:
         """Warn of any doubt about q, and return its diagnostics."""
         if self.q is None or self.prior is None or self.accuracy is None or self.sample is None:
             return {}
-        self.q.warn_of_doubts(self.accuracy)
+        self.q.warn_of_doubts(self.accuracy, self.effort.wanted_error)
         warn_of_artefacts(self.q, self.prior, table, self.sample)
         return {
             "q": "estimated" if self.q.prior_draws else "exact",
@@ -166,10 +166,11 @@ def build_weighting(
     seed: int,
     q: InducedDensity | None = None,
     prior_draws: int | None = None,
-    wanted_error: float = WANTED_ERROR,
+    effort: Effort | None = None,
 ) -> Weighting:
     """m = p/q. With `prior_draws`, q gets that many and no more."""
-    q = q or InducedDensity.of(model, prior.places, prior.discrete, seed, prior_draws)
+    effort = effort or Effort(first_draws=prior_draws, most_draws=prior_draws)
+    q = q or InducedDensity.of(model, prior.places, prior.discrete, seed, effort.first_draws)
     if (q.places, q.discrete) != (prior.places, prior.discrete):
         names = quoted(model.estimator.names[place] for place in prior.places)
         raise TajaxError(
@@ -177,6 +178,4 @@ def build_weighting(
         )
     if prior_draws and q.stream is not None and q.prior_draws < prior_draws:
         q = q.with_draws(prior_draws)
-    return Weighting(
-        model, PriorRatio.of(prior, q.estimate.density, model), prior, q, None if prior_draws else wanted_error
-    )
+    return Weighting(model, PriorRatio.of(prior, q.estimate.density, model), prior, q, effort)

@@ -11,6 +11,7 @@ from tajax.errors import TajaxError, collecting_warnings, one_line
 from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, warn_of_failures
 from tajax.methods.bootstrap import bootstrap_stream
 from tajax.methods.further import Further
+from tajax.methods.induced import Effort
 from tajax.methods.mixture_sampling import sample_mixture
 from tajax.methods.pseudo_posterior import as_pool, build_target, propose_together
 from tajax.methods.sampling import RESAMPLERS
@@ -21,9 +22,6 @@ from tajax.samplers import metropolis
 from tajax.samplers.interface import Pool
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup
-
-# A study averages over many data sets, so an error of q that is new for each may be this many posterior sds.
-_ERROR_OF_OWN_Q = 0.02
 
 
 @dataclasses.dataclass
@@ -68,7 +66,10 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
     else:
         assert model is not None
         if setup.prior is not None:
-            fit.weighting = build_weighting(model, setup.prior, seed, setup.q, wanted_error=_ERROR_OF_OWN_Q)
+            # An error of q that is new for each data set averages out, so a rough q will do.
+            draws = 2**10 * len(setup.prior.places) ** 2
+            effort = None if setup.q else Effort(wanted_error=0.03, first_draws=draws, most_draws=4 * draws)
+            fit.weighting = build_weighting(model, setup.prior, seed, setup.q, effort=effort)
         if model.dirichlet is not None:
             fit.source = model.posterior_stream(collapse_ties(table), estimator, seed)
         else:  # a Markov chain shares no kernel call with other data sets
