@@ -1,6 +1,6 @@
-"""Set the results of the paper's two configs beside the figures that it publishes.
+"""Set the results of the paper's configs beside the figures that it publishes.
 
-Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER
+Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER ALL_DRAWS_FOLDER
 """
 
 import sys
@@ -41,7 +41,22 @@ def _beside(ours: object, published: str) -> dict[str, str]:
     return cells
 
 
-def main(mean_variance: str, missing: str) -> None:
+def _effect_of_fewer_draws(missing: str, with_all_draws: str) -> list[dict[str, object]]:
+    """Our usual draws less the paper's number of them, on the same data sets, and the study's own standard error."""
+    usual, full = tajax.load_study(missing), tajax.load_study(with_all_draws).results
+    paired = usual.results.merge(full, on=["scenario", "n", "dataset"], suffixes=("", "_full"))
+    errors, rows = usual.metrics.set_index(["scenario", "n"]), []
+    for cell, pairs in paired.groupby(["scenario", "n"]):
+        row = dict(zip(("scenario", "n"), cell, strict=True))
+        for metric, column in zip(_METRICS, ("covers", "size", "error", "risk"), strict=True):
+            row[metric] = (
+                f"{(pairs[column] - pairs[f'{column}_full']).mean():+.4f} ({errors.loc[cell, f'{metric}_se']:.4f})"
+            )
+        rows.append(row)
+    return rows
+
+
+def main(mean_variance: str, missing: str, with_all_draws: str) -> None:
     ours = tajax.load_study(mean_variance).metrics.set_index(["parameter", "n", "method"])
     rows = [
         {"region": parameter, "n": n, "method": method} | _beside(ours.loc[parameter, n, method], published)
@@ -57,7 +72,7 @@ def main(mean_variance: str, missing: str) -> None:
             | _beside(row, published)
             | {"failed": row.failed, "warned": row.warned}
         )
-    print(report.table(rows))
+    print(report.table(rows), report.table(_effect_of_fewer_draws(missing, with_all_draws)), sep="\n\n")
 
 
 if __name__ == "__main__":

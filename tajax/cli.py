@@ -1,6 +1,7 @@
 """The `tajax` command. JAX is imported only once there is work to do."""
 
 import contextlib
+import logging
 import os
 import re
 import sys
@@ -200,7 +201,12 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
         _check_writable(out)
     _keep_compiled_kernels()
     runtime.fits_once = True
-    posterior = analysis.run(folder)
+    log = logging.getLogger("tajax")
+    log.disabled = not json  # the printed summary counts the dropped rows itself
+    try:
+        posterior = analysis.run(folder)
+    finally:
+        log.disabled = False
     summary = analysis.summarise(posterior)
     try:
         print(as_json(summary) if json else as_text(summary, with_warnings=False), flush=True)

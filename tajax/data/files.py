@@ -56,13 +56,14 @@ def open_file(file: DataFile, expected: Sequence[str]) -> Source:
             start = stream.read(16)
     except OSError as error:
         raise TajaxError(f"Cannot open the data file {str(path)!r}: {error.strerror}. Check its path.") from None
+    source: Source
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         source = _open_workbook(path, file.sheet, expected)
     elif start.startswith(b"PAR1"):
-        return MemorySource(_with_reader(path, "Parquet", pd.read_parquet))
+        source = MemorySource(_with_reader(path, "Parquet", pd.read_parquet))
     elif start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
         # As in Stata itself, a labelled column is its numbers.
-        return MemorySource(_with_reader(path, "Stata", pd.read_stata, convert_categoricals=False))
+        source = MemorySource(_with_reader(path, "Stata", pd.read_stata, convert_categoricals=False))
     else:
         source = open_text(path, file.encoding, file.separator, expected)
     source.decimal, source.missing_values = file.decimal, ("", *file.missing_values)

@@ -2,8 +2,10 @@
 
 import dataclasses
 import decimal
+import logging
 import numbers
 import os
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,11 +50,14 @@ def load_table(source: Source, needs: Needs, missing: str = "error", counts: str
         if source.names.count(name) > 1:
             raise TajaxError(f"The data have {source.names.count(name)} columns named {name!r}. Rename them.")
     cells = source.read(needs.columns)
+    codes_for_missing = [code for text in cells.missing_values if (code := to_number(tidy(text), ".")) is not None]
     columns, levels = {}, {}
     for name in needs.columns:
         columns[name], labels = _convert(name, cells, needs)
         if labels is not None:
             levels[name] = labels
+        elif codes_for_missing:
+            columns[name] = np.where(np.isin(columns[name], codes_for_missing), np.nan, columns[name])
     table = Table(columns, levels, positions=cells.positions, position_word=cells.position_word)
     if not len(table):
         raise TajaxError("The data have no rows.")
@@ -105,8 +110,8 @@ def _ordered_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tup
     check_level_count(name, len(labels))
     rank = {_label(label): place for place, label in enumerate(declared)}
     ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
-    if len({label.casefold() for label in labels}) < len(labels) and not declared:
-        warn(f"Column {name!r} has labels that differ only in case: {quoted(ordered)}. They count as different.")
+    if len({unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}) < len(labels) and not declared:
+        warn(f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different.")
     return ordered
 
 
@@ -154,7 +159,10 @@ def _check_values(table: Table, needs: Needs, missing: str) -> Table:
     if incomplete.all():
         raise TajaxError(f"No rows are left: every one lacks a value in {quoted(culprits)}.")
     kept = table.take(~incomplete)
-    return dataclasses.replace(kept, dropped=table.observations - kept.observations)
+    dropped = table.observations - kept.observations
+    # The user asked for this, so it is no doubt about the result; but it must never pass unseen.
+    logging.getLogger("tajax").warning("Dropped %s row(s) with missing values in %s.", f"{dropped:,}", quoted(culprits))
+    return dataclasses.replace(kept, dropped=dropped)
 
 
 def _drop_unused_levels(table: Table) -> Table:

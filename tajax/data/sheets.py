@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tajax.data.cells import MISSING_VALUES, decimal_marks, tidy
+from tajax.data.cells import decimal_marks, tidy
 from tajax.data.source import Cells, Source
 from tajax.errors import TajaxError, warn
 
@@ -42,8 +42,6 @@ class SheetSource(Source):
         usual_decimal: str | None = ".",
     ) -> None:
         self.title, self.numbered_rows, self.position_word = title, numbered_rows, position_word
-        self.decimal: str | None = None
-        self.missing_values: Sequence[str] = MISSING_VALUES
         top = [row for _, row in itertools.islice(numbered_rows(), TOP_ROWS)]
         if not any(map(filled, top)):
             raise TajaxError(f"{title} has no rows.")

@@ -30,6 +30,8 @@ class Source:
     """Named columns that can be read on demand."""
 
     names: list[str]
+    decimal: str | None = None
+    missing_values: Sequence[str] = MISSING_VALUES
     hint: str = ""  # added to the error for an unknown column
 
     def read(self, names: Sequence[str]) -> Cells:
@@ -75,7 +77,7 @@ class MemorySource(Source):
         self.names = [normal_name(key) for key in self.keys]
 
     def read(self, names: Sequence[str]) -> Cells:
-        cells = Cells({})
+        cells = Cells({}, decimal=self.decimal, missing_values=self.missing_values)
         for name in names:
             values = nw.from_native(self.data[self.keys[self.names.index(name)]], allow_series=True, pass_through=True)
             if isinstance(values, nw.Series):

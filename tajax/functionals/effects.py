@@ -7,8 +7,8 @@ from tajax.data.formula import Formula, parse_formula
 from tajax.errors import number_between
 from tajax.functionals.causal import CLIP, TwoArms
 from tajax.functionals.interface import column_name
+from tajax.functionals.propensity_weighting import MatchedEstimator, TreatedEstimator, WeightedEstimator
 from tajax.functionals.regression import RIDGE
-from tajax.functionals.weighting import MatchedEstimator, TreatedEstimator, WeightedEstimator
 
 
 @dataclasses.dataclass(frozen=True)

@@ -126,8 +126,17 @@ def test_options_settle_what_a_file_leaves_open(saved):
     assert (table.columns["größe"].tolist(), table.levels["g"], table.dropped) == ([1250, 2500], ("EU", "NA"), 1)
 
 
-def test_a_missing_value_may_be_a_number():
-    assert contents(load({"y": [1, None, 2]}, Needs(("y",)), missing="drop")) == {"y": [1, 2]}
+def test_a_number_may_stand_for_missing_and_dropped_rows_are_counted_aloud(saved, tmp_path, caplog):
+    pd.DataFrame({"y": [1, -999, 2]}).to_stata(tmp_path / "data.dta")
+    for path in (saved("y\n1\n-999.0\n2\n"), tmp_path / "data.dta"):
+        assert contents(load(DataFile(path, missing_values=["-999"]), Needs(("y",)), missing="drop")) == {"y": [1, 2]}
+    assert caplog.messages == ["Dropped 1 row(s) with missing values in 'y'."] * 2
+
+
+@pytest.mark.parametrize("other", ["Drug", "drug.", "ｄｒｕｇ"])
+def test_labels_that_are_nearly_alike_warn(other):
+    with pytest.warns(TajaxWarning, match="count as different"):
+        assert len(load({"g": ["drug", other]}, Needs(either=("g",))).levels["g"]) == 2
 
 
 def test_one_column_files(saved):

@@ -58,6 +58,13 @@ def test_format_1_still_opens():
     )
 
 
+def test_format_1_keeps_its_predictions_and_its_evidence():
+    stored = tajax.load(ROOT / "tests/stored/posterior-1.npz")
+    assert len(stored.predictive.observations) == 20 and stored.predictive.cdf_band()["mean"].is_monotonic_increasing
+    with pytest.warns(tajax.TajaxWarning, match="no longer reliable"):  # it has only 20 draws
+        assert tajax.reweight(stored, {"mean": dist.Normal(6, 1)}).mean()["mean"] > stored.mean()["mean"]
+
+
 def test_a_failed_save_leaves_the_old_file(posterior, tmp_path, monkeypatch):
     (path := tmp_path / "result").write_text("old")
 
