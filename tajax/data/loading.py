@@ -110,8 +110,13 @@ def _ordered_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tup
     check_level_count(name, len(labels))
     rank = {_label(label): place for place, label in enumerate(declared)}
     ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
-    if len({unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}) < len(labels) and not declared:
-        warn(f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different.")
+    if (
+        len({unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}) < len(labels)
+        and not declared
+    ):
+        warn(
+            f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different."
+        )
     return ordered
 
 

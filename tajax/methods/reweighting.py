@@ -27,7 +27,7 @@ def _selection(theta: np.ndarray) -> np.ndarray:
 
 def _curves(prior: Prior, proposal: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     places = list(prior.places)
-    ends = np.concatenate([np.quantile(draws[places, ::8], [0.002, 0.998], axis=1) for draws in (proposal, kept)])
+    ends = np.concatenate([np.quantile(draws[places], [0.002, 0.998], axis=1) for draws in (proposal, kept)])
     low, high = ends.min(axis=0), ends.max(axis=0)
     points = np.linspace(low - (high - low) / 4, high + (high - low) / 4, _CURVE_POINTS, axis=1)
     points = np.round(points) if prior.discrete else points

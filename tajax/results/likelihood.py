@@ -12,7 +12,7 @@ from tajax.numerics.random import host_generator
 from tajax.results.evidence import Evidence
 
 
-def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray, widen: float = 1.0) -> np.ndarray:
+def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray, widen: float = 1.4) -> np.ndarray:
     """A Gaussian kernel estimate at evenly spaced `points`."""
     weights = np.ones(len(values)) if weights is None else weights
     step = points[1] - points[0]

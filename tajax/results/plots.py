@@ -30,7 +30,7 @@ class Figure(matplotlib.figure.Figure):
 def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Any]]:
     across = min(count, across)
     down = -(-count // across)
-    figure = Figure(figsize=(max(3.6 * across, 7), height * down + (1 if count == 1 else 0.5)), layout="constrained")
+    figure = Figure(figsize=(max(4 * across, 8), height * down + (1 if count == 1 else 0.5)), layout="constrained")
     grid = list(figure.subplots(down, across, squeeze=False).ravel())
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
@@ -111,10 +111,10 @@ def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
         axes.plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior", **marks)
     if evidence is not None and slot is not None:
         prior = np.exp(
-            np.interp(points, evidence.curve_points[slot], np.maximum(evidence.curve_log_p[slot], -700), -700, -700)
+            np.interp(points, evidence.curve_points[slot], np.maximum(evidence.curve_log_p[slot], -700), np.nan, np.nan)
         )
         several = len(evidence.places) > 1
-        prior *= 0.5 * result.max() / prior.max() if several else 1
+        prior *= 0.5 * result.max() / np.nanmax(prior) if several else 1
         label = "prior (a scaled slice)" if several else "prior"
         axes.plot(
             points,
@@ -151,7 +151,8 @@ def update_figure(posterior: Any, parameters: Any, level: float) -> Figure:
     return figure
 
 
-def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool) -> None:
+def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool) -> np.ndarray:
+    """Draw the 50% and 95% regions, and return points that span them."""
     # The histogram is taken along axes that undo the correlation, or a narrow ridge would be smoothed wide.
     origin = np.median(pair, axis=1, keepdims=True)
     centred = pair - origin
@@ -173,6 +174,8 @@ def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool
         axes.contourf(x, y, density, [*levels, np.inf], colors=[(colour, 0.15), (colour, 0.35)])
     axes.contour(x, y, density, levels, colors=colour, linewidths=1.5 if filled else 1)
     axes.plot([], [], color=colour, label=label)
+    inside = ndimage.binary_dilation(density >= levels[0], iterations=3)
+    return np.stack([x[inside], y[inside]])
 
 
 def joint_figure(posterior: Any, parameters: Any) -> Figure:
@@ -182,21 +185,20 @@ def joint_figure(posterior: Any, parameters: Any) -> Figure:
     pairs = [(first, second) for index, first in enumerate(names) for second in names[index + 1 :]]
     figure, grid = _panels(len(pairs), 3, height=3.3)
     for axes, pair in zip(grid, pairs, strict=True):
+        spans = []
         if evidence is not None:
-            _contours(
-                axes,
-                evidence.proposal[[everything.index(name) for name in pair]],
-                GREY,
-                "proposal's posterior",
-                filled=False,
+            spans.append(
+                _contours(
+                    axes,
+                    evidence.proposal[[everything.index(name) for name in pair]],
+                    GREY,
+                    "proposal's posterior",
+                    filled=False,
+                )
             )
-        _contours(
-            axes,
-            np.stack([posterior.draws[name].ravel() for name in pair]),
-            BLUE,
-            "posterior (50% and 95% regions)",
-            filled=True,
-        )
+        draws = np.stack([posterior.draws[name].ravel() for name in pair])
+        x, y = np.hstack([*spans, _contours(axes, draws, BLUE, "posterior (50% and 95% regions)", filled=True)])
+        axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         axes.set_xlabel(pair[0], parse_math=False)
         axes.set_ylabel(pair[1], parse_math=False)
     _legend(figure, grid)
