@@ -122,7 +122,7 @@ EXAMPLES = {
         ),
     ),
     "ipw": Example(fn.WeightedEffect("y", "a ~ x"), weighted_effect),
-    "matched": Example(fn.MatchedEffect("y", "a ~ x"), matched_effect),
+    "matched": Example(fn.MatchedEffect("y", "a ~ x", bandwidth=0.04), matched_effect),
     "att": Example(fn.EffectOnTheTreated("y ~ x", "a ~ x"), effect_on_the_treated),
     "survival": Example(fn.SurvivalProbability("t", "d", 12), lambda d, w: [kaplan_meier(d, w).predict(12)]),
     "rmst": Example(fn.RestrictedMeanSurvival("t", "d", 12), restricted_mean),

@@ -22,6 +22,8 @@ from tajax.data.loading import check_level_count
 from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError, one_line
 
+_ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
+
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
@@ -166,9 +168,24 @@ def _refuse_explosion(text: str) -> None:
         _check_term_count(brackets[-1].current / 40)  # the bound counts each repeat of a term
 
 
-def _variable(factor: Any, text: str) -> Variable:
-    label = normal_name(factor.expr)
+def _with_aliases(text: str) -> tuple[str, list[str]]:
+    """Hide odd names from the parser, which would rewrite a µ in them, or trip over a bracket."""
+    names: list[str] = []
+
+    def alias(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        if match[0] not in names:
+            names.append(match[0])
+        return f"_odd_{names.index(match[0])}_"
+
+    return _ODD_NAME.sub(alias, text), names
+
+
+def _variable(factor: Any, text: str, odd_names: list[str]) -> Variable:
+    label = re.sub(r"_odd_(\d+)_", lambda match: odd_names[int(match[1])] if odd_names else match[0], factor.expr)
     if factor.eval_method.value == "lookup":
+        label = normal_name(label.strip("`"))
         return Variable(label, Expression.name(label))
     if factor.eval_method.value == "literal":
         raise TajaxError(f"Cannot read {text!r}: put arithmetic with {label} inside I(...).")
@@ -185,10 +202,11 @@ def _parse(text: str) -> Formula:
     from formulaic import Formula as Parsed
     from formulaic.formula import SimpleFormula
 
+    plain, odd_names = _with_aliases(text)
     try:
-        _refuse_explosion(text)
+        _refuse_explosion(plain)
         with warnings.catch_warnings(action="ignore"):
-            parsed: Any = Parsed(text)
+            parsed: Any = Parsed(plain)
     except TajaxError:
         raise
     except Exception as error:  # the parser lets syntax, recursion and its own errors through
@@ -205,9 +223,10 @@ def _parse(text: str) -> Formula:
     if left is not None and not (isinstance(left, SimpleFormula) and len(left) == 1 and len(left[0].factors) == 1):
         raise TajaxError(f"The formula {text!r} must have one response on its left. Put arithmetic inside I(...).")
     terms = tuple(
-        () if str(term) == "1" else tuple(_variable(factor, text) for factor in term.factors) for term in right
+        () if str(term) == "1" else tuple(_variable(factor, text, odd_names) for factor in term.factors)
+        for term in right
     )
-    return Formula(text, None if left is None else _variable(left[0].factors[0], text), terms)
+    return Formula(text, None if left is None else _variable(left[0].factors[0], text, odd_names), terms)
 
 
 def parse_formula(text: Any, argument: str = "formula", needs_response: bool = True) -> Formula:

@@ -91,7 +91,7 @@ class MatchedEffect(_WithoutOutcomeModel):
     weighted_arms: ClassVar[tuple[int, ...]] = ()
     outcome: str
     treatment: str
-    bandwidth: float = 0.04
+    bandwidth: float = 0.02
     ridge: float = RIDGE
 
     def __post_init__(self) -> None:

@@ -42,11 +42,12 @@ def test_ten_numbers(functional, name, proposal, mean, sd, sampler):
 
 @pytest.mark.parametrize("sampler", RESAMPLERS)
 def test_a_prior_against_the_data_warns(sampler):
-    with pytest.warns(TajaxWarning, match="draws are effective.*disagrees with the data"):
+    with pytest.warns(TajaxWarning):
         posterior = tajax.fit(
             {"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(9, 0.3)}, proposal=normal_base(0.5, 10), sampler=sampler
         )
     assert posterior.ess()["mean"] < 50
+    assert any("draws are effective" in text and "disagrees with the data" in text for text in posterior.warnings)
 
 
 @every_sampler
