@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from tajax.density.interface import TAIL_DRAWS
 
+_FEWEST_KNOTS = 13  # with fewer, the bias at a peak outgrows the noise, which is all that the variants show
 _MOST_KNOTS = 64
 _MISFIT = 14.0  # χ² over four cells; by chance in under 1% of intervals
 _CELLS = 256
@@ -71,7 +72,7 @@ def fit_log_counts(counts: np.ndarray, generator: np.random.Generator, variants:
     by_count = edges_at(_CELLS)
     edges = np.unique(np.concatenate([by_count - 1, by_count, np.linspace(0, bins, _CELLS // 2 + 1).astype(int)]))
     centres, widths, observed = (edges[:-1] + edges[1:]) / 2, np.diff(edges), np.diff(running[edges])
-    knots = np.unique(edges_at(round(2 * total**0.18)) - 0.5)
+    knots = np.unique(edges_at(max(round(2 * total**0.18), _FEWEST_KNOTS)) - 0.5)
     if len(knots) < 4:
         knots = np.union1d(knots, np.linspace(0, bins, 4))
     guess = np.log((observed + 0.5) / widths)

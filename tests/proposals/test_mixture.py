@@ -182,7 +182,7 @@ def test_mixed_columns_give_about_the_bootstraps_answer(kind):
     functional = EXAMPLES[kind].functional
     smooth, plain = (
         tajax.fit(
-            DATA, functional, proposal=DirichletProcessMixture(components=10, warmup=250), draws=1000, predict=True
+            DATA, functional, proposal=DirichletProcessMixture(components=14, warmup=250), draws=1000, predict=True
         ),
         tajax.fit(DATA, functional),
     )
