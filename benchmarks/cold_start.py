@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import Isolated
+from benchmarks.timing import Isolated, compile_spans, covered
 
 _CONFIG = Path(__file__).parent.parent / "configs/nhefs.toml"
 
@@ -20,17 +20,13 @@ def _command(cache: str) -> Callable[[], dict[str, float]]:
         os.environ["TAJAX_CACHE_DIR"] = cache
         started = time.perf_counter()
         import formulaic  # noqa: F401
-        import jax
 
         import tajax.config.analysis  # noqa: F401
         from tajax.cli import main
         from tajax.methods.stream import DrawStream
 
         parts = collections.Counter({"import, s": time.perf_counter() - started})
-        compiling: list[tuple[float, float]] = []
-        jax.monitoring.register_event_time_span_listener(
-            lambda event, start, end, **_: compiling.append((start, end)) if "/compile/" in event else None
-        )
+        compiling = compile_spans()
         drawing: dict[str, list[tuple[float, float]]] = collections.defaultdict(list)
         take = DrawStream.take
 
@@ -45,19 +41,12 @@ def _command(cache: str) -> Callable[[], dict[str, float]]:
         with contextlib.redirect_stdout(io.StringIO()), tempfile.TemporaryDirectory() as out:
             main(["run", str(_CONFIG), "--out", out])
         # Work overlaps, so a moment counts as drawing only if nothing was being compiled.
-        parts["compile, s"] = _covered(compiling)
+        parts["compile, s"] = covered(compiling)
         for label, spans in drawing.items():
-            parts[f"{label.lower()}, s"] = _covered(spans + compiling) - _covered(compiling)
+            parts[f"{label.lower()}, s"] = covered(spans + compiling) - covered(compiling)
         return dict(parts)
 
     return run
-
-
-def _covered(spans: list[tuple[float, float]]) -> float:
-    total, reached = 0.0, 0.0
-    for start, end in sorted(spans):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
-    return total
 
 
 def run() -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Effective draws of the mean per second under one truncated mixture: blocked Gibbs beside NumPyro's NUTS."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import same_distribution
-from benchmarks.timing import Isolated
+from benchmarks.timing import Isolated, compile_spans, covered
 
 _ERUPTIONS = np.loadtxt(Path(__file__).parent.parent / "configs/data/faithful.csv", delimiter=",", skiprows=1)[:, 0]
 _COMPONENTS = 20
@@ -40,7 +41,7 @@ def _nuts() -> Callable[[int], np.ndarray]:
         numpyro.deterministic("mean", weights @ means)
 
     sampler = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000, num_chains=2, progress_bar=False
+        numpyro.infer.NUTS(model), num_warmup=300, num_samples=500, num_chains=2, progress_bar=False
     )
 
     def run(seed: int) -> np.ndarray:
@@ -52,19 +53,31 @@ def _nuts() -> Callable[[int], np.ndarray]:
     return run
 
 
+def _without_compiling(make: Callable[[], Callable[[int], np.ndarray]]) -> Callable[[], tuple[float, np.ndarray]]:
+    """NumPyro compiles at every run, so the time that JAX spends on that is taken off. Warm-up sweeps count."""
+    sample = make()
+
+    def timed() -> tuple[float, np.ndarray]:
+        compiling = compile_spans()
+        started, draws = time.perf_counter(), sample(0)
+        return time.perf_counter() - started - covered(compiling), draws
+
+    return timed
+
+
 def run() -> list[dict[str, Any]]:
     from numpyro.diagnostics import effective_sample_size
 
     rows, answers = [], []
     for name, make in (("tajax, blocked Gibbs", _gibbs), ("NumPyro, NUTS", _nuts)):
-        with Isolated(make) as sample:
-            first, (seconds, draws) = sample(0)[0], sample(1)
+        with Isolated(_without_compiling, make) as sample:
+            total, (seconds, draws) = sample()
         effective = float(effective_sample_size(draws))
         rows.append(
             {
                 "sampler": name,
-                "first call, s": first,
-                "second call, s": seconds,
+                "first call, s": total,
+                "less compiling, s": seconds,
                 "ESS": effective,
                 "ESS/s": effective / seconds,
             }

@@ -47,3 +47,22 @@ class Isolated:
 
     def __exit__(self, *_: object) -> None:
         self.process.shutdown()
+
+
+def compile_spans() -> list[tuple[float, float]]:
+    """A list that fills with the (start, end) of everything that JAX traces or compiles from now on."""
+    import jax
+
+    spans: list[tuple[float, float]] = []
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, start, end, **_: spans.append((start, end)) if "/compile/" in event else None
+    )
+    return spans
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The time within at least one of the spans."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total

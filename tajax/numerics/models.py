@@ -1,6 +1,7 @@
 """Small helpers for the NumPyro distributions and models that users write."""
 
 import inspect
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ from numpyro.distributions import Delta, Distribution, constraints
 
 from tajax.errors import TajaxError, one_line, warn
 from tajax.numerics.runtime import precise
+
+_handler_stack = threading.RLock()  # NumPyro keeps one for all threads
 
 
 def independent_model(distributions: Mapping[str, Distribution]) -> Callable[[], None]:
@@ -33,7 +36,7 @@ def run_model(model: Callable[[], Any], value_of: Callable[[str, Distribution], 
 
     try:
         # Values out of support are expected here, and `log_density` deals with them.
-        with numpyro.validation_enabled(False):
+        with _handler_stack, numpyro.validation_enabled(False):
             trace = handlers.trace(handlers.substitute(model, substitute_fn=substitute)).get_trace()
     except TajaxError:
         raise

@@ -41,7 +41,7 @@ class _Fit:
         with collecting_warnings(quiet=True) as messages:
             try:
                 stage(self, *arguments)
-            except (TajaxError, np.linalg.LinAlgError) as error:
+            except (ValueError, ArithmeticError) as error:  # ours, and NumPy's on degenerate draws
                 self.error = str(error) if isinstance(error, TajaxError) else one_line(error)
         self.warnings += messages
 
