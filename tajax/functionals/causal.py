@@ -130,7 +130,7 @@ class _DoublyRobust(Functional):
             fitted.append(least_squares.fit_rows(x[:, rows], y[rows], table.shares[rows]))
             pull.append(
                 least_squares.ridge_pull(
-                    fitted[-1], known_x[:, known], known_y[known] - centre, reference.shares[known], ridge
+                    fitted[-1], known_x[:, known], known_y[known] - centre, reference.shares[known], self.ridge
                 )
             )
             scale = max(scale, least_squares.residual_scale(y[rows] - fitted[-1] @ x[:, rows], y[rows]))

@@ -16,7 +16,7 @@ from tajax.functionals.logistic import Labelled, LogisticFit
 from tajax.functionals.terms import Terms, check_binary_atoms
 from tajax.numerics.atoms import Atoms, Columns, Measure
 from tajax.numerics.fusion import joined, pin, stacked
-from tajax.numerics.linalg import combine, pair_products
+from tajax.numerics.linalg import combine, pair_products, symmetric
 from tajax.numerics.runtime import pytree, static
 
 
@@ -88,6 +88,15 @@ class DoublyRobustEstimator(Estimator, Equations):
             joined([contrast[None], *(x * member for member in members)]),
         )
 
+    def arm_change(self, index: int, gram: Array, score: Array, careful: bool) -> tuple[Array, Array]:
+        """The change in one arm's regression, from sums over that arm.
+
+        The ridge is relative to the arm's own weight. Were it not, every prior draw with a light arm would shrink
+        to one and the same value, and q would have a spike there. A draw with no atom in the arm has no value.
+        """
+        weight = jnp.mean(jnp.diagonal(symmetric(gram)), axis=-1)
+        return least_squares.correction(gram / weight, score / weight, self.pull[index], self.ridge, careful)
+
     def inverse_chances(self, atoms: Atoms, beta: Array, among: Array | None = None) -> tuple[Array, Array]:
         """1 / P(an atom's own arm | x), clipped; and the weight that was capped `among` those that use it."""
         signed = atoms.features.propensity.signed
@@ -135,9 +144,7 @@ class DoublyRobustEstimator(Estimator, Equations):
         value = weighted[0] + (self.fitted[0] - jnp.sum(self.fitted[1:], axis=0)) @ mean_x
         for index, sign in zip(range(arms), (1, -1), strict=False):
             part = slice(index * size, (index + 1) * size)
-            change, solved = least_squares.correction(
-                grams[index] / total, scores[part], self.pull[index], self.propensity.ridge, careful
-            )
+            change, solved = self.arm_change(index, grams[index], scores[part] * total, careful)
             value += sign * jnp.sum(change * (mean_x - weighted[1:][part]), axis=0)
             status = jnp.maximum(status, solved)
         return solution((self.scale * value + self.centre * (arms == 1))[None], status, capped / total)
@@ -160,9 +167,8 @@ class DoublyRobustEstimator(Estimator, Equations):
         for index, sign in zip(range(len(self.arms)), (1, -1), strict=False):
             residual = features.members[index] * (sign * features.last_pass[0] - combine(x, changes[index]))
             influence += sign * (combine(x, self.fitted[index][:, None] + changes[index]) + residual * inverse)
-            normal_equations.append(
-                x * residual - self.propensity.ridge * (self.pull[index][:, None] + changes[index])[:, None]
-            )
+            penalty = self.ridge * features.members[index] * jnp.mean(x * x, axis=0)
+            normal_equations.append(x * residual - penalty * (self.pull[index][:, None] + changes[index])[:, None])
         return joined([influence[None], *normal_equations, self.propensity.row_gradients(features.propensity, beta)])
 
     def theta(self, unknowns: Array) -> Array:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tajax.functionals import least_squares
 from tajax.functionals.doubly_robust import DoublyRobustEstimator, Features
 from tajax.functionals.interface import Equations, Solution, solution
 from tajax.numerics.atoms import Atoms, Columns, Measure
@@ -38,13 +37,8 @@ class WeightedEstimator(DoublyRobustEstimator):
             return atoms.sum(joined(_arms(atoms.features)), atoms.weights * inverse), capped
 
         sums, capped = measure.integrate(summand)
-        means = self.fitted + self.shrunk(sums[:2] / total, sums[2:] / total)
+        means = self.fitted + sums[2:] / sums[:2]
         return solution(self.scale * (means[:1] - means[1:]), status, capped / total)
-
-    def shrunk(self, weights: Array, sums: Array) -> Array:
-        """An arm's change of mean. With next to no weight in it, its mean is that of both arms."""
-        ridge = self.propensity.ridge
-        return (sums - ridge * self.pull) / (weights + ridge)
 
     # The unknowns are θ and the change in the untreated mean, in units of `scale`, and the propensity's coefficients.
 
@@ -145,16 +139,14 @@ class TreatedEstimator(DoublyRobustEstimator):
 
         beta, status, total = self.propensity.solve_alone(measure, lambda features: features.propensity, careful)
         sums, gram = measure.integrate(first_pass)
-        change, solved = least_squares.correction(
-            gram / total, sums[1:] / total, self.pull[1], self.propensity.ridge, careful
-        )
+        change, solved = self.arm_change(1, gram, sums[1:], careful)
 
         def last_pass(atoms: Atoms) -> tuple[Array, Array]:
             odds, capped = self._odds(atoms, beta)
             return atoms.sum(self._contrast(atoms.features), atoms.weights * odds), capped
 
         weighted, capped = measure.integrate(last_pass)
-        value = (weighted[0] - jnp.sum(change * weighted[1:], axis=0)) / (sums[0] + self.propensity.ridge * total)
+        value = (weighted[0] - jnp.sum(change * weighted[1:], axis=0)) / sums[0]
         return solution((self.scale * value)[None], jnp.maximum(status, solved), capped / total)
 
     # The unknowns are θ and the change in the untreated's fit, in units of `scale`, and the propensity's coefficients.

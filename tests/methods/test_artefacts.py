@@ -8,6 +8,7 @@ from scipy import special
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
 
 PAIRS = dict(zip("ab", np.repeat([[0, 1, 1, 0], [0, 1, 0, 1]], [90, 90, 10, 10], axis=1), strict=True))
@@ -118,3 +119,12 @@ def test_reweighting_and_further_functionals_get_the_checks_of_a_fit():
         tajax.fit(
             {"t": [1, 2], "d": [1, 1]}, fn.Mean("t"), proposal=proposal, also={"s": fn.SurvivalProbability("t", "d", 1)}
         )
+
+
+def test_prior_draws_with_a_light_arm_do_not_pile_up_at_the_datas_centre():
+    base = {"x": dist.Normal(10, 1), "observed": dist.Bernoulli(0.2), "y": dist.Normal(0, 50)}
+    scenario = tajax.Scenario.builtin("missing_1")
+    data = scenario.simulate(np.random.default_rng(0), 50)
+    stream = model_of(data, scenario.functional, tajax.DirichletProcess(0.5, base)).prior_stream(0)
+    assert np.mean(np.abs(stream.take(4000) - np.nanmean(data["y"])) < 1) < 0.02  # Normal(0, 50) alone gives 0.016
+    assert stream.failed_share == pytest.approx(0.8 ** stream.arguments[1].sticks, abs=0.004)
