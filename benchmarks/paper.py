@@ -6,6 +6,7 @@ Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER 
 import sys
 
 import numpy as np
+import pandas as pd
 
 import tajax
 from benchmarks import report
@@ -29,11 +30,11 @@ _MISSING = {
 }
 
 
-def _beside(ours: object, published: str) -> dict[str, str]:
+def _beside(ours: pd.Series, published: str) -> dict[str, str]:
     """Bold marks a gap beyond the paper's rounding plus two standard errors of a difference of two such studies."""
     cells = {}
     for metric, text in zip(_METRICS, published.split(), strict=False):
-        value, error = getattr(ours, metric), getattr(ours, f"{metric}_se")
+        value, error = ours[metric], ours[f"{metric}_se"]
         decimals = len(text.partition(".")[2])
         differs = abs(value - float(text)) > 0.5 * 10**-decimals + 2 * np.sqrt(2) * error
         cell = f"{value:.{min(decimals + 1, 2)}f} ({text})"
@@ -65,13 +66,9 @@ def main(mean_variance: str, missing: str, with_all_draws: str) -> None:
     ]
     print(report.table(rows), end="\n\n")
     rows = []
-    for row in tajax.load_study(missing).metrics.itertuples():
+    for _, row in tajax.load_study(missing).metrics.iterrows():
         published = _MISSING[row.scenario.split("_")[1]].split("|")[(20, 50, 100, 500).index(row.n)]
-        rows.append(
-            {"scenario": row.scenario, "n": row.n}
-            | _beside(row, published)
-            | {"failed": row.failed, "warned": row.warned}
-        )
+        rows.append({"scenario": row.scenario, "n": row.n} | _beside(row, published))
     print(report.table(rows), report.table(_effect_of_fewer_draws(missing, with_all_draws)), sep="\n\n")
 
 

@@ -54,6 +54,7 @@ def _downhill_inverse(hessian: Array) -> Array:
 class EquationEstimator(Estimator):
     quick_dtype: ClassVar[Any] = np.float64  # the user's columns are not centred
     iterates: ClassVar[bool] = True
+    runs_user_code: ClassVar[bool] = True
     function: Staged  # of one row and the flat θ: the equations, or the loss
     start: Any  # (p,)
     scale: Any  # (p,): the standard error of each unknown, times √n

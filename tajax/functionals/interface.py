@@ -86,6 +86,7 @@ class Estimator:
     reads_row_weights: ClassVar[bool] = True
     # Whether θ is known to vary continuously with the weights, and so cannot be discrete.
     is_smooth: ClassVar[bool] = True
+    runs_user_code: ClassVar[bool] = False
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Estimator, Solution
-from tajax.methods.kernel import solve_draws_kernel
+from tajax.methods.kernel import solve_draws_kernel, solve_user_draws_kernel
 from tajax.numerics import batching, runtime
 from tajax.numerics.blocking import Blocking, choose_blocking, split_draws
 from tajax.numerics.progress import progress
@@ -36,6 +36,7 @@ class DrawStream:
 
     def __init__(self, estimator: Estimator, process: RandomMeasure, table: Table | None, state: np.uint64) -> None:
         rows = 0 if table is None else len(table)
+        self.kernel = solve_user_draws_kernel if estimator.runs_user_code else solve_draws_kernel
         self.parameters = len(estimator.names)
         self.blocking = plan_blocks(estimator, process.own_atoms, rows)
         self.work = (rows * estimator.reads_row_weights + 10 * process.own_atoms + 50) * estimator.unknowns
@@ -52,9 +53,7 @@ class DrawStream:
 
     def _call(self, arguments: Any, numbers: Any, count: int, retrying: bool = False) -> Solution:
         blocking = self.blocking.for_retries() if retrying else self.blocking
-        return solve_draws_kernel(
-            *arguments, numbers, np.int64(count), blocking=blocking, careful=retrying or self.is_careful
-        )
+        return self.kernel(*arguments, numbers, np.int64(count), blocking=blocking, careful=retrying or self.is_careful)
 
     def compile_ahead(self) -> None:
         """Start compiling the kernels that this stream may need, if that has not been done before."""
@@ -156,7 +155,6 @@ class DrawStream:
 
 def take_together(streams: Sequence[DrawStream], count: int, batch: int) -> list[Solution]:
     """The first `count` draws of fresh streams, to hand to their `take`. Alike streams share kernel calls."""
-    kernel = batching.over_datasets(solve_draws_kernel)
     results: dict[int, Solution] = {}
 
     def solve_group(group: list[int]) -> Solution:
@@ -166,7 +164,7 @@ def take_together(streams: Sequence[DrawStream], count: int, batch: int) -> list
         def call(offset: int, length: int) -> Solution:
             # The repeats that fill a short batch are asked for no draws.
             own = (*stacked, np.full(batch, offset), np.where(np.arange(batch) < len(group), length, 0))
-            return kernel(own, blocking=leader.blocking, careful=leader.is_careful)
+            return batching.over_datasets(leader.kernel)(own, blocking=leader.blocking, careful=leader.is_careful)
 
         return leader._gather(call, count, (batch,))
 

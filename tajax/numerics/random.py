@@ -89,7 +89,11 @@ def gamma(state: Array, shape: Any) -> Array:
     missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), -1.0)
     # The cap only ends the loop for a NaN shape: 64 rejections in a row have probability below 1e-80.
     _, value = lax.while_loop(lambda s: (s[0] < 64) & jnp.any(s[1] < 0), attempt, (jnp.int32(0), missing))
-    return value * jnp.where(shape < 1, jnp.exp(-exponential(word(state, 0)) / shape), 1)
+    return lax.cond(
+        jnp.any((shape > 0) & (shape < 1)),
+        lambda: value * jnp.where(shape < 1, jnp.exp(-exponential(word(state, 0)) / shape), 1),
+        lambda: value * (shape > 0),
+    )
 
 
 def jax_key(bits: Array) -> Array:

@@ -25,10 +25,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     # The YNNPACK library costs more to call than it saves on arrays this small.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # These halve the time that JAX 0.10 takes to compile, and cost nothing at run time.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
 }
+# These halve the time that JAX 0.10 takes to compile. They cost nothing at run time where arrays are pinned, but
+# make a user's own function, in which nothing is, run three times slower.
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 _thread = threading.local()
 fits_once = False  # the command line sets this: it has no later fit to compile for
 
@@ -75,7 +75,7 @@ def cores() -> int:
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options(is_pinned: bool) -> dict[str, Any]:
     """The options are XLA's internals and only affect speed, so a release that drops one goes without."""
 
     def known(options: dict[str, Any]) -> bool:
@@ -85,11 +85,8 @@ def _cpu_options() -> dict[str, Any]:
             return False
         return True
 
-    return (
-        _CPU_OPTIONS
-        if known(_CPU_OPTIONS)
-        else {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
-    )
+    wanted = _CPU_OPTIONS | (_QUICK_TO_COMPILE if is_pinned else {})
+    return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
 def shares_host_memory() -> bool:
@@ -111,8 +108,10 @@ def _to_host(tree: Any) -> Any:
 class Kernel:
     """A function that is jitted at its first call. Keyword-only arguments are static."""
 
-    def __init__(self, function: Callable[..., Any], static_names: tuple[str, ...] = ()) -> None:
-        self.function = function
+    def __init__(
+        self, function: Callable[..., Any], static_names: tuple[str, ...] = (), is_pinned: bool = True
+    ) -> None:
+        self.function, self.is_pinned = function, is_pinned
         code = function.__code__
         self.static_names = static_names or code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
         self._jitted: dict[bool, Any] = {}
@@ -121,7 +120,7 @@ class Kernel:
     def jitted(self) -> Any:
         tuned = on_cpu() and self._may_tune
         if tuned not in self._jitted:
-            options = _cpu_options() if tuned else None
+            options = _cpu_options(self.is_pinned) if tuned else None
             self._jitted.setdefault(
                 tuned, jax.jit(self.function, static_argnames=self.static_names, compiler_options=options)
             )

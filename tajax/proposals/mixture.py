@@ -115,17 +115,19 @@ class Mixture(RandomMeasure):
             *z,
             *(table.columns[name] == value for name in factors for value in values[name][1:]),
         ]
-        variances = []
+        variances, pooled = [], []
         for name in responses:
             present = ~np.isnan(standard[name])
             root, x, y = np.sqrt(table.shares[present]), np.array(known)[:, present], standard[name][present]
-            residuals = y - np.linalg.lstsq((x * root).T, y * root)[0] @ x
+            pooled.append(np.linalg.lstsq((x * root).T, y * root)[0])
+            residuals = y - pooled[-1] @ x
             variances.append(max(np.average(residuals**2, weights=root**2), 1e-8))
             known.append(np.nan_to_num(standard[name]))
         prior = MixturePrior(
             np.float64(settings.concentration),
             (z * table.shares) @ z.T + 1e-8 * np.eye(len(z)),
             np.array(variances),
+            tuple(pooled),
             settings.components,
             tuple(len(values[name]) for name in factors),
             tuple(name in discrete for name in responses),

@@ -17,8 +17,11 @@ from tajax.numerics import random
 from tajax.numerics.elementary import softplus
 from tajax.numerics.runtime import pytree, static
 
-WITHIN_SHARE = 0.15  # of the data's variance that a component is expected to have
-_MEAN_PRECISION = 0.05  # so the components' means spread about 1.7 times as widely as the data
+_WITHIN_SHARE = 0.15  # of the data's variance that a component is expected to have
+# How many rows a component's centre is worth beforehand. Gaussians spread 1.7 times as widely as the data. With
+# responses they spread only as the data do, because a regression extrapolates wildly from a far component.
+_CENTRE_ROWS, _CENTRE_ROWS_WITH_RESPONSES = 0.05, 0.15
+_NOISE_SHARE = 0.3  # of the pooled residual variance; a coefficient then differs from the pooled one by a residual sd
 _EXTRA_FREEDOM = 4
 _NOISE_SHAPE = 3.0
 _LOGISTIC_SD = 1.5
@@ -63,6 +66,7 @@ class MixturePrior:
     concentration: Any
     correlation: Any  # of the continuous covariates in the data
     residual_variances: Any  # of the responses in the data, given what comes before them
+    pooled: tuple[Any, ...]  # the coefficients of those regressions
     components: int = static()
     levels: tuple[int, ...] = static()
     is_binary: tuple[bool, ...] = static()  # for each response
@@ -123,7 +127,7 @@ class MixturePrior:
             if binary:
                 fits.append(_logistic(*arguments, None if current is None else current.coefficients[index]))
             else:
-                fits.append(_linear(*arguments, WITHIN_SHARE * 2 * self.residual_variances[index]))
+                fits.append(_linear(*arguments, self.pooled[index], _NOISE_SHARE * self.residual_variances[index]))
         means, roots = self._gaussians(members, counts, rows.continuous, state)
         return Parameters(
             weights, means, roots, tuple(shares), tuple(fit[0] for fit in fits), tuple(fit[1] for fit in fits)
@@ -134,11 +138,11 @@ class MixturePrior:
         size, components = len(z), self.components
         if not size:
             return jnp.zeros((components, 0)), jnp.zeros((components, 0, 0))
-        precision = (_MEAN_PRECISION + counts)[:, None]
+        precision = ((_CENTRE_ROWS_WITH_RESPONSES if self.is_binary else _CENTRE_ROWS) + counts)[:, None]
         centre = members @ z.T / precision
         squares = (members @ (z[:, None] * z).reshape(size * size, z.shape[1]).T).reshape(components, size, size)
         scatter = (
-            (_EXTRA_FREEDOM - 1) * WITHIN_SHARE * self.correlation
+            (_EXTRA_FREEDOM - 1) * _WITHIN_SHARE * self.correlation
             + squares
             - precision[..., None] * centre[:, :, None] * centre[:, None]
         )
@@ -160,9 +164,12 @@ class MixturePrior:
         return self.given(jnp.zeros((self.components, 0)), none, None, state)
 
 
-def _linear(members: Array, x: Array, y: Array, state: Array, expected_variance: Array) -> tuple[Array, Array]:
-    """From the normal-inverse-gamma posterior, under which coefficients have a variance near 1 beforehand."""
-    root = jnp.linalg.cholesky(jnp.einsum("kn,in,jn->kij", members, x, x) + expected_variance * jnp.eye(len(x)))
+def _linear(
+    members: Array, x: Array, y: Array, state: Array, pooled: Array, expected_variance: Array
+) -> tuple[Array, Array]:
+    """From the normal-inverse-gamma posterior, whose prior is centred on the `pooled` regression."""
+    y = y - pooled @ x
+    root = jnp.linalg.cholesky(jnp.einsum("kn,in,jn->kij", members, x, x) + _NOISE_SHARE * jnp.eye(len(x)))
     moments = members @ (x * y).T
     centre = cho_solve((root, True), moments[..., None])[..., 0]
     squares = jnp.maximum(members @ (y * y) - jnp.sum(centre * moments, axis=1), 0)
@@ -170,7 +177,7 @@ def _linear(members: Array, x: Array, y: Array, state: Array, expected_variance:
         ((_NOISE_SHAPE - 1) * expected_variance + squares / 2)
         / _gamma(state, "noise", _NOISE_SHAPE + members.sum(axis=1) / 2)
     )
-    return centre + noise[:, None] * _gaussian_draw(root, _normal(state, "coefficients", *centre.shape)), noise
+    return pooled + centre + noise[:, None] * _gaussian_draw(root, _normal(state, "coefficients", *centre.shape)), noise
 
 
 def _logistic(members: Array, x: Array, y: Array, state: Array, current: Array | None) -> tuple[Array, Array]:
