@@ -38,6 +38,6 @@ def plot_ratios(rows: list[dict[str, Any]], machine: str, path: Path) -> None:
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
     axes.set_title(f"Times as fast as the peer, warm ({machine})", fontsize=10)
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(frameon=False, loc="lower right", markerscale=0.5)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
