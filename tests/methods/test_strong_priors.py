@@ -98,6 +98,7 @@ def test_pareto_k(shape):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The uncertainty in q")  # q is rough here on purpose
 def test_the_stated_error_of_q_is_its_real_effect():
     proposal, prior = DirichletProcess(2, {"y": dist.Cauchy(0, 1)}), {"mean": dist.Normal(3, 2)}
     exact = tajax.fit({"y": TEN}, MEAN, prior, proposal=proposal, sampler="importance")
