@@ -64,7 +64,7 @@ class Analysis(Section):
                 f"The method {self.method!r} takes no {quoted(sorted(foreign))}. Remove that, or change the method."
             )
         if "prior" in given:
-            given["prior"] = parse_distributions(given["prior"], "prior") or None
+            given["prior"] = parse_distributions(given["prior"], "prior")
         if "proposal" in given:
             given["proposal"] = self.proposal.build()
         if "also" in given:

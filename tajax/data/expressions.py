@@ -100,7 +100,7 @@ class _Parser:
         self.aliases: dict[str, str] = {}
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.tree = ast.parse(_NAME.sub(self._alias, text).strip(), mode="eval").body
+                self.tree = ast.parse(_NAME.sub(self._alias, normal_name(text)).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.error("check its brackets and commas, and put odd names in `backticks`") from None
 

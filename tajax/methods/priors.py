@@ -95,7 +95,7 @@ def build_prior(prior: Any, names: Sequence[str]) -> Prior:
     with precise():
         jax.eval_shape(survey, jax.ShapeDtypeStruct((), float))
     if not sites:
-        raise TajaxError(f"The prior names no parameter. Name some of {listed(names)}, or pass prior=None.")
+        raise TajaxError(f"The prior names no parameter. Name some of {listed(names)}, or leave the prior out.")
     if len(discrete) > 1:
         raise TajaxError("The prior mixes discrete and continuous distributions. Put it on parameters of one kind.")
     named = [place for places in sites.values() for place in places]

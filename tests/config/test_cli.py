@@ -51,7 +51,7 @@ def test_nhefs(tmp_path):
 
 
 def test_the_two_commands_and_python_agree_to_the_letter(folder, capsys):
-    run(folder, CONFIG.replace("\n", "\r\n").encode("utf-16"), "--out", str(folder / "out"))
+    run(folder, CONFIG.replace("\n", "\r\n").replace(", ", ",\xa0").encode("utf-16"), "--out", str(folder / "out"))
     assert "95% from" in capsys.readouterr().out
     main(
         [
@@ -111,6 +111,7 @@ def test_every_listed_distribution_is_numpyros():
         (CONFIG.replace('"y"', "3"), "must be the name of a column"),
         ('draws = "many"\n' + CONFIG, "'draws' should be a valid integer, not 'many'"),
         (CONFIG + "[proposal]\ngrid = 'fine'", "'proposal.grid' should be a valid number"),
+        (CONFIG.replace('mean = "Normal(3, 2)"', ""), "names no parameter"),
         (CONFIG + "oops", "not valid TOML"),
         (CONFIG.replace("Normal", "normal"), "Did you mean 'Normal'?"),
         (CONFIG.replace("3, 2", "3, -2"), "impossible scale"),
