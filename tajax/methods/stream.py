@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
-import jax
 import numpy as np
 
 from tajax.data.table import Table
@@ -57,16 +56,14 @@ class DrawStream:
 
     def compile_ahead(self) -> None:
         """Start compiling the kernels that this stream may need, if that has not been done before."""
-        leaves, structure = jax.tree.flatten(self.arguments)
-        shapes, started = (structure, self.blocking, runtime.fits_once, *map(np.shape, leaves)), []
+        shapes = batching.signature(self.arguments), self.blocking, runtime.fits_once
         if shapes not in _compiled_ahead and not runtime.is_worker():
             _compiled_ahead.add(shapes)
-            started.append(runtime.in_background(self._call, self.arguments, np.int64(0), 0))
+            self._compiling.append(runtime.in_background(self._call, self.arguments, np.int64(0), 0))
             # Most fits retry nothing, but the next one with these shapes might, and it should not have to compile.
             if not self.is_careful and not runtime.fits_once:
                 numbers = np.zeros(self.blocking.for_retries().capacity, np.int64)
-                started.append(runtime.in_background(self._call, self.arguments, numbers, 0, True))
-        self._compiling += started
+                self._compiling.append(runtime.in_background(self._call, self.arguments, numbers, 0, True))
 
     def _solve(self, count: int) -> Solution:
         self.compile_ahead()

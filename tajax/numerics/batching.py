@@ -24,12 +24,17 @@ def over_datasets(kernel: Kernel) -> Kernel:
     return Kernel(batched, kernel.static_names, kernel.is_pinned)
 
 
+def signature(tree: Any) -> tuple[Any, ...]:
+    """A pytree's structure and shapes, as a key. Trees with equal ones can be stacked, and share a kernel."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
+
+
 def alike(trees: Sequence[Any]) -> list[list[int]]:
-    """Group the places of pytrees that have the same structure and shapes, and so can be stacked."""
+    """Group the places of pytrees that have the same signature."""
     groups: dict[Any, list[int]] = {}
     for place, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        groups.setdefault((structure, *map(np.shape, leaves)), []).append(place)
+        groups.setdefault(signature(tree), []).append(place)
     return list(groups.values())
 
 
