@@ -14,13 +14,15 @@ from tajax.errors import TajaxError
 from tajax.functionals.interface import Bounds, Equations, Estimator, Solution, solution
 from tajax.numerics.atoms import Atoms, Columns, Measure, empirical_measure
 from tajax.numerics.blocking import map_draws
-from tajax.numerics.linalg import apply, invert
+from tajax.numerics.fusion import pin
+from tajax.numerics.linalg import apply, invert, invert_near_identity
 from tajax.numerics.newton import Step, broyden, damped_newton
 from tajax.numerics.runtime import Kernel, pytree, static
 from tajax.numerics.staging import Staged
 from tajax.numerics.status import Status
 
 _QUICK_STEPS = 20
+_MOST_WITH_SLOPES = 10  # with more unknowns, a draw's own Jacobian costs more than the steps that it saves
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -133,21 +135,43 @@ class EquationEstimator(Estimator):
             propose, jnp.broadcast_to(self.start[:, None], (len(self.start), measure.draws)), self.max_steps
         )
 
+    def from_the_start(self, measure: Measure) -> tuple[Array, Array]:
+        """The quick solve. It works in units of a standard error, with the full-data Jacobian divided out."""
+        size, start = len(self.start), self.start[:, None]
+        unit = self.scale / jnp.sqrt(self.observations)
+        whiten, with_slopes = self.inverse_jacobian / unit[:, None], size <= _MOST_WITH_SLOPES
+
+        def expansion(row: Columns, theta: Array) -> Array:
+            slopes = [(jax.jacfwd(self.of_row, 1)(row, theta) * unit).ravel()] if with_slopes else []
+            return jnp.concatenate([jnp.ones(1), self.of_row(row, theta), *slopes])
+
+        def summand(atoms: Atoms) -> Array:
+            # At the start all draws agree on the shared rows' values, so these sums are one matrix product.
+            theta = start if atoms.shared else jnp.broadcast_to(start, (size, measure.draws))
+            return atoms.sum(pin(over_atoms(expansion, atoms.features, theta)), atoms.weights)
+
+        sums = measure.integrate(summand)
+        total, means = sums[0], sums[1:] / sums[0]
+        if with_slopes:
+            inverse = invert_near_identity(jnp.tensordot(whiten, means[size:].reshape(size, size, -1), 1))
+        else:
+            inverse = jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, measure.draws))
+        change, status = broyden(
+            lambda z: whiten @ expectation(measure, self.of_row, start + unit[:, None] * z, total),
+            whiten @ means[:size],
+            inverse,
+            tolerance=1e-3,
+            max_steps=_QUICK_STEPS,
+        )
+        return start + unit[:, None] * change, status
+
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
-        total = measure.integrate(lambda atoms: atoms.total(atoms.weights))
-        start, scale = self.start[:, None], self.scale[:, None]
         if careful:
+            total = measure.integrate(lambda atoms: atoms.total(atoms.weights))
+            start, scale = self.start[:, None], self.scale[:, None]
             theta, status = self.newton(measure, total, lambda theta, _: scale + jnp.abs(theta - start))
         else:
-            # In units of a standard error, with the full-data Jacobian divided out.
-            unit = scale / jnp.sqrt(self.observations)
-            change, status = broyden(
-                lambda z: self.inverse_jacobian @ expectation(measure, self.of_row, start + unit * z, total) / unit,
-                jnp.zeros((len(start), measure.draws)),
-                tolerance=2e-3,
-                max_steps=_QUICK_STEPS,
-            )
-            theta = start + unit * change
+            theta, status = self.from_the_start(measure)
         return solution(theta[np.array(self.targets)], status)
 
 

@@ -119,6 +119,10 @@ class Estimator:
         """The pytree to run on measures with `count` atoms."""
         return self
 
+    def for_bootstrap(self, rows: Table) -> "Estimator":
+        """The estimator for Dirichlet weights on these rows alone, under which θ's law may be known."""
+        return self
+
     def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
         """The range of each parameter, given that of each column."""
         return [UNBOUNDED] * len(self.names)

@@ -7,11 +7,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import betainc
 
 from tajax.data.table import Needs, Table
 from tajax.errors import number_between
 from tajax.functionals.interface import Bounds, Equations, Estimator, Functional, Solution, column_name, solution
+from tajax.numerics import random
 from tajax.numerics.atoms import Atoms, Columns, Measure
+from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import pytree, static
 
 
@@ -87,6 +90,15 @@ class QuantileEstimator(Estimator):
     def equations(self) -> Equations:
         return CheckLoss(self.level, self.estimate, self.column)
 
+    def for_bootstrap(self, rows: Table) -> Estimator:
+        total = rows.observations
+        below = np.arange(1.0, total + 1) if rows.counts is None else np.cumsum(rows.counts)
+        # The weight of the first k of n observations is Beta(k, n − k). Far from the level there is no doubt.
+        reached = (below > self.level * total).astype(float)
+        near = (np.abs(below - self.level * total) < 5 * np.sqrt(total)) & (below < total)
+        reached[near] = betainc(total - below[near], below[near], 1 - self.level)
+        return OrderStatistic(self.level, self.estimate, self.column, reached)
+
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         own, weights = measure.own, measure.row_weights
         nothing = jnp.zeros(measure.draws)
@@ -126,6 +138,24 @@ class QuantileEstimator(Estimator):
             return solution(row_value[None])
         value = jnp.minimum(row_value, _first_atom_reaching(own, target - rows_below))
         return solution(jnp.where(jnp.isnan(own.features).any(axis=0), jnp.nan, value)[None])
+
+
+@pytree
+class OrderStatistic(QuantileEstimator):
+    """The bootstrap's quantile, drawn straight from its law."""
+
+    reached: Any  # (rows,): P(θ ≤ row)
+
+    def evaluate(self, measure: Measure, careful: bool) -> Solution:
+        assert measure.rows is not None
+        chance, steps = pin(random.uniform(measure.states)), (len(self.reached) - 1).bit_length()
+
+        def leap(step: Array, passed: Array) -> Array:
+            further = pin(passed + (2**steps >> step + 1).astype(jnp.int32))
+            return jnp.where(pin(self.reached.at[further - 1].get(mode="clip")) < chance, further, passed)
+
+        place = lax.fori_loop(0, steps, leap, jnp.zeros(measure.draws, jnp.int32))
+        return solution(measure.rows.columns[self.column][place][None])
 
 
 @dataclasses.dataclass(frozen=True)

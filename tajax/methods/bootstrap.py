@@ -18,7 +18,7 @@ from tajax.samplers.interface import Chains
 
 def bootstrap_stream(estimator: Estimator, table: Table, seed: int) -> DrawStream:
     rows = collapse_ties(table)
-    return DrawStream(estimator, Bootstrap(rows.counts), rows, random.stream(seed, "posterior"))
+    return DrawStream(estimator.for_bootstrap(rows), Bootstrap(rows.counts), rows, random.stream(seed, "posterior"))
 
 
 def bayesian_bootstrap(

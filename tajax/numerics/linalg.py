@@ -67,6 +67,20 @@ def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
     return -swept, jnp.max(jnp.abs(swept[diagonal, diagonal]) * matrix[diagonal, diagonal], axis=0)
 
 
+def invert_near_identity(matrix: Array) -> Array:
+    """Invert matrices (p, p, batch) without pivoting. One that is too far from the identity gives the identity."""
+    rows, identity = jnp.arange(len(matrix))[:, None], np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, near = carry
+        column, row = pin((jnp.where(rows == k, -1, a[:, k]), jnp.where(rows == k, 1, a[k]) / a[k, k]))
+        kept = (rows != k).astype(a.dtype)
+        return a * (kept[:, None] * kept) - column[:, None] * row, near & (a[k, k] > 1 / 3) & (a[k, k] < 3)
+
+    inverse, near = lax.fori_loop(0, len(matrix), eliminate, (pin(matrix), jnp.ones(matrix.shape[2], bool)))
+    return jnp.where(near, inverse, identity)
+
+
 def invert(matrix: Array) -> Array:
     """Invert general matrices (p, p, batch). A singular one gives NaN or infinity."""
     if len(matrix) == 1:

@@ -65,9 +65,13 @@ def damped_newton(
     return point, failing(status == _RUNNING, Status.NOT_CONVERGED, status)
 
 
-def broyden(residual: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int) -> tuple[Array, Array]:
-    """Broyden's method, for a `residual` whose Jacobian is close to the identity. It needs no derivative."""
-    size, batch = start.shape
+def broyden(
+    residual: Callable[[Array], Array], value: Array, inverse: Array, tolerance: float, max_steps: int
+) -> tuple[Array, Array]:
+    """Broyden's method from 0, where `residual` has this `value` and about this `inverse` Jacobian (p, p, batch).
+
+    The residual must be in the units of its argument, so that one `tolerance` serves both.
+    """
 
     def advance(carry: Any) -> Any:
         count, point, inverse, last_step, last_value, running = carry
@@ -75,16 +79,18 @@ def broyden(residual: Callable[[Array], Array], start: Array, tolerance: float, 
         mapped = apply(inverse, value - last_value)
         row = apply(inverse.swapaxes(0, 1), last_step)
         update = (last_step - mapped)[:, None] * row / jnp.sum(last_step * mapped, axis=0)
-        inverse = jnp.where((count > 0) & running, inverse + update, inverse)
+        inverse = jnp.where(jnp.isfinite(update), inverse + update, inverse)
         step = -apply(inverse, value)
-        converged = jnp.sum(step**2 + value**2, axis=0) < tolerance**2
+        # What this step leaves is about its size times the rate at which the steps shrink, but luck is not trusted.
+        squared = jnp.maximum(jnp.sum(step**2, axis=0), jnp.sum(value**2, axis=0))
+        rate = jnp.clip(squared / (jnp.sum(last_step**2, axis=0) + 1e-300), 0.1**2, 1)
+        converged = squared * rate < tolerance**2
         return count + 1, jnp.where(running, point + step, point), inverse, step, value, running & ~converged
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=start.dtype)[:, :, None], (size, size, batch))
-    zero = jnp.zeros_like(start)
+    first = -apply(inverse, value)
     _, point, *_, running = lax.while_loop(
         lambda carry: (carry[0] < max_steps) & jnp.any(carry[-1]),
         advance,
-        (jnp.int32(0), start, identity, zero, zero, jnp.ones(batch, bool)),
+        (jnp.int32(0), first, inverse, first, value, jnp.ones(value.shape[1], bool)),
     )
     return point, failing(running, Status.NOT_CONVERGED)

@@ -36,9 +36,19 @@ def test_damping_rescues_newton_and_each_lane_has_its_own_status():
 
 
 def test_broyden_solves_a_coupled_system():
-    targets = np.random.default_rng(0).normal(size=(2, 8))
-    roots, status = Kernel(lambda t: broyden(lambda z: z + 0.2 * jnp.sin(z[::-1]) - t, jnp.zeros((2, 8)), 1e-9, 30))(
-        targets
-    )
+    def solve(targets):
+        identity = jnp.ones(8) * jnp.eye(2)[:, :, None]
+        return broyden(lambda z: z + 0.2 * jnp.sin(z[::-1]) - targets, -targets, identity, 1e-9, 30)
+
+    targets = np.random.default_rng(0).normal(size=(2, 8)) * (np.arange(8) > 0)  # one lane starts at its root
+    roots, status = Kernel(solve)(targets)
     np.testing.assert_allclose(roots + 0.2 * np.sin(roots[::-1]), targets, atol=1e-9)
     assert not status.any()
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_an_inverse_near_the_identity_matches_numpy_and_a_far_one_is_not_tried(size):
+    matrices = np.eye(size) + np.random.default_rng(size).normal(0, 0.15, (6, size, size))
+    matrices[0, -1], matrices[1, 0, 0] = 0, np.nan
+    inverses = np.moveaxis(Kernel(linalg.invert_near_identity)(np.moveaxis(matrices, 0, -1)), -1, 0)
+    np.testing.assert_allclose(inverses, [np.eye(size), np.eye(size), *np.linalg.inv(matrices[2:])], atol=1e-13)
