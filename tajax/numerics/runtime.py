@@ -209,6 +209,9 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if workers == 1 or len(items) == 1:
         return map(function, items)
 
+    if len(targets) == 1:  # JAX keys its cache on this setting, so naming the only device would compile twice
+        targets = [jax.default_device.value]
+
     def run(index: int) -> R:
         with as_worker(), jax.default_device(targets[index % len(targets)]):
             return function(items[index])
