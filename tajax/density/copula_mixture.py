@@ -79,7 +79,6 @@ def _expectation_step(mixture: Mixture, scores: Array) -> tuple[Array, Array, Ar
     return jnp.sum(responsibilities, axis=1), precisions @ terms.T, jnp.mean(total)
 
 
-@Kernel
 def _log_joint(copula: CopulaMixture, scores: Array) -> Array:
     return copula.log_ratio(scores) - jnp.sum(scores**2 + np.log(2 * np.pi), axis=0) / 2
 

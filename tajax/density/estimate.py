@@ -15,7 +15,7 @@ from tajax.density.logspline import fit_log_counts
 from tajax.errors import TajaxError
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import stacked
-from tajax.numerics.runtime import Kernel, parallel_map, pytree
+from tajax.numerics.runtime import parallel_map, pytree
 
 MOST_DIMENSIONS = 20
 FEWEST_DRAWS = 200
@@ -57,7 +57,6 @@ class SplineCopulaDensity(Density):
         return far | (joint < self.copula.tail_level)
 
 
-@Kernel
 def _on_frame(frame: Frame, theta: Array) -> Array:
     return frame(theta)[0]
 
@@ -104,15 +103,18 @@ def estimate_density(
     if draws.shape[1] < FEWEST_DRAWS:
         raise TooFewDraws(all_lumps)
     frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
-    u = map_draws(_on_frame, frame, draws, size=2**15)
+    u = map_draws(_on_frame, frame, draws)
     low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
     step = (high - low) * np.float32((1 + 1e-5) / _BINS)
     variants, generators = (MEMBERS if size > 2 else _VARIANTS) * with_error, generator.spawn(size)
 
     def fit_margin(j: int) -> tuple[np.ndarray, np.ndarray, Any]:
         """Its two tables, and each draw's place in the form that the copula takes."""
-        position = np.clip((u[j] - low[j]) / step[j] + 1, 0, _BINS + 1)
-        bins = position.astype(np.intp)
+        position = u[j]
+        position -= low[j]  # in place, as a fresh array costs more than the arithmetic
+        position /= step[j]
+        position += 1
+        bins = np.clip(position, np.float32(0), np.float32(_BINS + 1), out=position).astype(np.intp)
         margin, scores = _margin(bins, low[j], step[j], generators[j], variants)
         if size > 2:
             return margin, scores, np.interp(position, np.arange(_BINS + 2) + 0.5, scores)

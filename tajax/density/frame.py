@@ -7,11 +7,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from tajax.errors import TajaxError
 from tajax.numerics import elementary
-from tajax.numerics.fusion import pin
+from tajax.numerics.fusion import apart, pin
 from tajax.numerics.runtime import pytree
 
 _WORTH_ROTATING = 0.1
@@ -22,13 +22,22 @@ def unbound(theta: Any, lower: Any, upper: Any, pivot: Any, xp: Any) -> tuple[An
 
     Ratios to the `pivot` keep the digits of values that are huge and close together.
     """
-    log, keep = (elementary.log, pin) if xp is jnp else (np.log, np.asarray)
     lower, upper, pivot = lower[:, None], upper[:, None], pivot[:, None]
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     below, above = xp.where(has_lower, pivot - lower, 1), xp.where(has_upper, upper - pivot, 1)
-    constant = keep(xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above))
-    from_lower = keep(xp.where(has_lower, log((theta - lower) * keep(1 / below)), 0))
-    from_upper = keep(xp.where(has_upper, log((upper - theta) * keep(1 / above)), 0))
+
+    def log_ratio(bounded: Any, bound: Any, reach: Any) -> Any:
+        if xp is np:
+            return np.where(bounded, np.log((theta - bound) / reach), 0)
+        return lax.cond(
+            jnp.any(bounded),
+            lambda: jnp.where(bounded, elementary.log(apart((theta - bound) * pin(1 / reach))), 0),
+            lambda: jnp.zeros_like(theta),
+        )
+
+    constant = xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above)
+    constant = constant if xp is np else pin(constant)
+    from_lower, from_upper = log_ratio(has_lower, lower, below), log_ratio(has_upper, upper, -above)
     return xp.where(has_lower | has_upper, from_lower - from_upper, theta - pivot), constant - from_lower - from_upper
 
 

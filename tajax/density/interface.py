@@ -47,12 +47,10 @@ class Estimate:
         return map_draws(_in_tail, self.density, theta) if self.variants else np.zeros(theta.shape[1], bool)
 
 
-@Kernel
 def _log_density(density: Density, theta: Array) -> Array:
     return density.log_density(theta)
 
 
-@Kernel
 def _in_tail(density: Density, theta: Array) -> Array:
     return density.in_tail(theta)
 

@@ -56,7 +56,7 @@ def _downhill_inverse(hessian: Array) -> Array:
 class EquationEstimator(Estimator):
     quick_dtype: ClassVar[Any] = np.float64  # the user's columns are not centred
     iterates: ClassVar[bool] = True
-    runs_user_code: ClassVar[bool] = True
+    compiles_quickly: ClassVar[bool] = False
     function: Staged  # of one row and the flat θ: the equations, or the loss
     start: Any  # (p,)
     scale: Any  # (p,): the standard error of each unknown, times √n
@@ -218,7 +218,6 @@ def _solve_on_data(estimator: EquationEstimator, columns: Columns, shares: Array
     return theta[:, 0], status[0], jacobian[..., 0], sandwich_scale(theta, invert(jacobian))[:, 0]
 
 
-@Kernel
 def _finite_at_start(estimator: EquationEstimator, values: Array) -> Array:
     columns = dict(zip(estimator.columns, values[:, :, None], strict=True))
     results = [over_atoms(f, columns, estimator.start[:, None]) for f in (estimator.function, estimator.of_row)]

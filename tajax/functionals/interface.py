@@ -86,7 +86,8 @@ class Estimator:
     reads_row_weights: ClassVar[bool] = True
     # Whether θ is known to vary continuously with the weights, and so cannot be discrete.
     is_smooth: ClassVar[bool] = True
-    runs_user_code: ClassVar[bool] = False
+    # False for one that needs the compiler's full effort: a user's code, or a loop that updates arrays in place.
+    compiles_quickly: ClassVar[bool] = True
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from tajax.numerics.atoms import Atoms, Columns, Measure
 from tajax.numerics.fusion import joined, pin
 from tajax.numerics.linalg import combine
 from tajax.numerics.runtime import pytree, static
+from tajax.numerics.status import Status, failing
 
 
 class _Arms(NamedTuple):
@@ -69,19 +70,19 @@ class MatchedEstimator(WeightedEstimator):
     the kernel to five digits at a cost that is linear in the rows, where all pairs would be quadratic.
     """
 
-    quick_dtype: ClassVar[Any] = np.float64  # float32 underflows a few bandwidths away
+    compiles_quickly: ClassVar[bool] = False
     bandwidth: float = static()
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         beta, status, total = self.propensity.solve_alone(measure, lambda features: features.propensity, careful)
-        nodes = np.arange(-2.5 * self.bandwidth, 1 + 3 * self.bandwidth, 0.6 * self.bandwidth)
+        nodes = np.arange(-2.5 * self.bandwidth, 1 + 3 * self.bandwidth, 0.6 * self.bandwidth).astype(total.dtype)
 
         def chances(atoms: Atoms) -> Array:
             members, signed = atoms.features.members, atoms.features.propensity.signed
             return pin(jax.nn.sigmoid((members[0] - members[1]) * atoms.linear(signed, beta)))
 
         def nearness(chance: Array, node: Array) -> Array:
-            return pin(jnp.exp(-(((chance - node) / self.bandwidth) ** 2)))
+            return pin(jnp.exp((chance - node) ** 2 * -(self.bandwidth**-2)))
 
         def at_nodes(atoms: Atoms) -> Array:
             chance, arms = chances(atoms), joined(_arms(atoms.features))
@@ -89,20 +90,24 @@ class MatchedEstimator(WeightedEstimator):
 
         smoothed = measure.integrate(at_nodes)  # (nodes, 4, draws)
 
-        def differences(atoms: Atoms) -> Array:
+        def differences(atoms: Atoms) -> tuple[Array, Array]:
             chance, (members, residuals) = chances(atoms), _arms(atoms.features)
 
-            def add(sums: Array, node: Any) -> tuple[Array, None]:
-                others = jnp.where(members[0] == 1, node[1][1::2, None], node[1][0::2, None])
-                return sums + others * nearness(chance, node[0]), None
+            def add(sums: tuple[Array, Array], node: Any) -> tuple[tuple[Array, Array], None]:
+                near, others = nearness(chance, node[0]), pin(list(node[1]))
+                weight, matched = ((members[0] * others[j + 1] + members[1] * others[j]) * near for j in (0, 2))
+                return (sums[0] + weight, sums[1] + matched), None
 
-            weight, matched = lax.scan(add, jnp.zeros((2, *chance.shape)), (nodes, smoothed))[0]
+            weight, matched = lax.scan(add, (jnp.zeros_like(chance),) * 2, (nodes, smoothed))[0]
             # With no match in reach, the other arm's full-data mean would do; its residual is 0.
-            matched = matched / (weight + 1e-300)
-            return atoms.total(atoms.weights * (residuals[0] - residuals[1] - (members[0] - members[1]) * matched))
+            matched = matched / (weight + np.finfo(weight.dtype).tiny * 1e8)
+            gaps = residuals[0] - residuals[1] - (members[0] - members[1]) * matched
+            return atoms.total(atoms.weights * gaps), atoms.total(jnp.where(weight < 1e-24, atoms.weights, 0))
 
-        value = self.fitted[0] - self.fitted[1] + measure.integrate(differences) / total
-        return solution((self.scale * value)[None], status)
+        difference, unmatched = measure.integrate(differences)
+        if not careful:  # float32 underflows ten bandwidths from the nearest match
+            status = failing(unmatched > 0, Status.SINGULAR, status)
+        return solution((self.scale * (self.fitted[0] - self.fitted[1] + difference / total))[None], status)
 
     def equations(self) -> Equations | None:  # type: ignore[override]
         return None

@@ -50,7 +50,7 @@ class WholeMeasureEstimator(Estimator):
     quick_dtype: ClassVar[Any] = None
     holds_all_rows: ClassVar[bool] = True
     is_smooth: ClassVar[bool] = False
-    runs_user_code: ClassVar[bool] = True
+    compiles_quickly: ClassVar[bool] = False
     function: Callable[[Columns, Array], tuple[Array, Any]]  # (atoms, weights) to (θ, status)
     columns: tuple[str, ...]
     labels: tuple[str, ...]

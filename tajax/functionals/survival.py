@@ -51,6 +51,7 @@ def _in_order(measure: Measure) -> tuple[Array, Array]:
 class SurvivalEstimator(Estimator):
     quick_dtype: ClassVar[Any] = None
     holds_all_rows: ClassVar[bool] = True
+    compiles_quickly: ClassVar[bool] = False
     horizon: Any
     time: str = static()
     event: str = static()

@@ -52,4 +52,4 @@ def solve_draws(
 
 
 solve_draws_kernel = Kernel(solve_draws)
-solve_user_draws_kernel = Kernel(solve_draws, is_pinned=False)
+optimised_draws_kernel = Kernel(solve_draws, compiles_quickly=False)

@@ -15,7 +15,7 @@ from tajax.data.expressions import normal_name
 from tajax.density.interface import Density
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.user_function import call
-from tajax.numerics import models
+from tajax.numerics import models, vectorised
 from tajax.numerics.runtime import precise, pytree
 from tajax.numerics.staging import Staged, stage
 
@@ -25,7 +25,7 @@ class TracedDensity(Density):
     function: Staged
 
     def log_density(self, theta: Array) -> Array:
-        return jax.vmap(self.function, in_axes=1)(theta)
+        return jax.vmap(lambda one: self.function(one, evaluate=vectorised.evaluate), in_axes=1)(theta)
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], size: int) -> "TracedDensity":

@@ -11,7 +11,7 @@ import numpy as np
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Estimator, Solution
-from tajax.methods.kernel import solve_draws_kernel, solve_user_draws_kernel
+from tajax.methods.kernel import optimised_draws_kernel, solve_draws_kernel
 from tajax.numerics import batching, runtime
 from tajax.numerics.blocking import Blocking, choose_blocking, split_draws
 from tajax.numerics.progress import progress
@@ -35,7 +35,7 @@ class DrawStream:
 
     def __init__(self, estimator: Estimator, process: RandomMeasure, table: Table | None, state: np.uint64) -> None:
         rows = 0 if table is None else len(table)
-        self.kernel = solve_user_draws_kernel if estimator.runs_user_code else solve_draws_kernel
+        self.kernel = solve_draws_kernel if estimator.compiles_quickly else optimised_draws_kernel
         self.parameters = len(estimator.names)
         self.blocking = plan_blocks(estimator, process.own_atoms, rows)
         self.work = (rows * estimator.reads_row_weights + 10 * process.own_atoms + 50) * estimator.unknowns

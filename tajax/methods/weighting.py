@@ -21,7 +21,7 @@ from tajax.methods.priors import Prior
 from tajax.numerics.fusion import pin, stacked
 from tajax.numerics.random import host_generator
 from tajax.numerics.runtime import pytree, static
-from tajax.samplers.interface import Pool, systematic_counts
+from tajax.samplers.interface import Pool
 
 _SAMPLE = 2**12
 
@@ -74,7 +74,7 @@ def check_pairing(model: Model, prior: Prior) -> None:
 def weigh(theta: np.ndarray, m: Density, model: Model) -> Pool:
     def log_m(points: np.ndarray) -> np.ndarray:
         logs = log_density(m, points)
-        if not np.all(logs < np.inf):
+        if not logs.max() < np.inf:
             point = dict(zip(model.estimator.names, points[:, np.argmin(logs < np.inf)].tolist(), strict=True))
             raise TajaxError(
                 f"The weight m is NaN or infinite at {point}, where the proposal has draws. "
@@ -143,8 +143,8 @@ class Weighting:
             pool = weigh(theta, self.m, self.model)
             if pool.effective < hopeless * theta.shape[1]:
                 return pool
-            counts = systematic_counts(pool.weights, _SAMPLE, host_generator(seed, "judge q"))
-            if not self.improved_for(np.repeat(theta, counts, axis=1)):
+            levels = (np.arange(1, _SAMPLE + 1) - host_generator(seed, "judge q").random()) / _SAMPLE
+            if not self.improved_for(np.take(theta, pool.places_at(levels), axis=1)):
                 return pool
 
     def report(self, table: Table) -> dict[str, Any]:

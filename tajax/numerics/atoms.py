@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tajax.numerics.fusion import pin
-from tajax.numerics.linalg import combine, pair_products
+from tajax.numerics.fusion import apart, pin
+from tajax.numerics.linalg import FUSE_UP_TO, combine, pair_products
 
 Columns = Mapping[str, Any]
 # Up to these sizes, plain multiply-adds beat a matrix product.
@@ -52,8 +52,9 @@ class Atoms:
     def linear(self, x: Array, coefficients: Array) -> Array:
         """x·coefficients for each atom: (p, atoms, ·) and (p, draws) to (atoms, draws)."""
         if self.shared and len(x) > _FEW_TERMS:
-            return x[..., 0].T @ coefficients
-        return combine(x, pin(coefficients))
+            return apart(x[..., 0].T @ coefficients)
+        linear = combine(x, pin(coefficients))
+        return linear if len(x) <= FUSE_UP_TO else apart(linear)
 
     def gram(self, x: Array, products: Array | None, weights: Array) -> Array:
         """Σ weights·x xᵀ, packed like `pair_products`. Shared atoms bring those `products` ready-made."""

@@ -21,7 +21,7 @@ def over_datasets(kernel: Kernel) -> Kernel:
             lambda own: kernel.function(*own, *common, **settings), stacked, batch_size=None if on_cpu() else 4
         )
 
-    return Kernel(batched, kernel.static_names, kernel.is_pinned)
+    return Kernel(batched, kernel.static_names, kernel.compiles_quickly)
 
 
 def signature(tree: Any) -> tuple[Any, ...]:

@@ -3,12 +3,17 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from tajax.errors import TajaxError
 from tajax.numerics import runtime
+from tajax.numerics.fusion import pin
 
 _GIB = 2**30
 
@@ -83,15 +88,35 @@ def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tupl
     return [(offset, min(length, count - offset)) for offset in range(0, count, length)]
 
 
-def map_draws(kernel: runtime.Kernel, parameters: Any, values: np.ndarray, size: int | None = None) -> np.ndarray:
-    """Apply `kernel(parameters, values)` along the last axis, in pieces of one size so it compiles once."""
-    size = size or (2**13 if runtime.on_cpu() else 2**17)
-    count = values.shape[-1]
+@functools.cache
+def _block_by_block(function: Callable[..., Any]) -> runtime.Kernel:
+    def over_blocks(parameters: Any, values: Array, count: Array, *, block: int) -> Array:
+        of_block = jax.jit(lambda parameters, part: function(parameters, part))  # traced once, for both uses
+
+        def fill(index: Array, results: Array) -> Array:
+            part = pin(lax.dynamic_slice_in_dim(values, index * block, block, -1))
+            return lax.dynamic_update_slice_in_dim(results, pin(of_block(parameters, part)), index * block, -1)
+
+        shape = jax.eval_shape(of_block, parameters, values[:, :block])
+        return lax.fori_loop(0, -(-count // block), fill, jnp.zeros((*shape.shape[:-1], values.shape[1]), shape.dtype))
+
+    return runtime.Kernel(over_blocks, compiles_quickly=False)
+
+
+def map_draws(function: Callable[[Any, Array], Array], parameters: Any, values: np.ndarray) -> np.ndarray:
+    """Apply `function(parameters, values)` to the columns of `values`, in pieces of one size so it compiles once.
+
+    A call of a kernel costs as much as some thousands of draws, so a piece is long. Its blocks fit the cache.
+    """
+    size = _power_of_two_within(2**17 / len(values), 2**12, 2**16) if runtime.on_cpu() else 2**17
+    kernel, block, count = _block_by_block(function), 2**10 if runtime.on_cpu() else size, values.shape[1]
     parameters = runtime.to_device(parameters)
 
     def run(offset: int) -> np.ndarray:
-        piece = values[..., offset : offset + size]
-        padding = [(0, 0)] * (values.ndim - 1) + [(0, size - piece.shape[-1])]
-        return kernel(parameters, piece if piece.shape[-1] == size else np.pad(piece, padding, "edge"))
+        piece = values[:, offset : offset + size]
+        if (length := piece.shape[1]) < size:
+            piece = np.zeros((len(values), size), values.dtype)
+            piece[:, :length], piece[:, length : length + block] = values[:, offset:], values[:, -1:]
+        return kernel(parameters, piece, np.int64(length), block=block)[..., :length]
 
-    return np.concatenate(list(runtime.parallel_map(run, range(0, count, size))), axis=-1)[..., :count]
+    return np.concatenate(list(runtime.parallel_map(run, range(0, count, size))), axis=-1)

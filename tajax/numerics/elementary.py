@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tajax.numerics.fusion import apart
+
 # log(1 + f) / f for 1 + f in [√½, √2], fitted at Chebyshev nodes; the relative error is below 2e-7.
 _LOG_RATIO = (
     0.999999943, -0.500003631, 0.333351141, -0.249700717, 0.19898565, -0.172470133, 0.162341898, -0.101340568,
 )  # fmt: skip
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+_LOG_TAIL_SERIES = tuple((-1) ** (k + 1) / k for k in range(4, 17))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6))
 
 
@@ -46,9 +49,15 @@ def log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), log_positive(x), edge)
 
 
+def log_beyond_cubic(t: Array) -> Array:
+    """log(1 + t) − t + t²/2 − t³/3 for t > −1, to five digits in float32 however small t is."""
+    direct = log_positive(1 + t) - t * (1 - t * (1 / 2 - t / 3))
+    return jnp.where(jnp.abs(t) < 0.4, t**4 * _horner(_LOG_TAIL_SERIES, t), direct)
+
+
 def softplus(x: Array) -> Array:
     """log(1 + eˣ), to full relative precision for very negative x too."""
-    small = jnp.exp(-jnp.abs(x))
+    small = apart(jnp.exp(-jnp.abs(x)))
     series = small * (1 - small * (1 / 2 - small * (1 / 3 - small / 4)))
     return jnp.maximum(x, 0) + jnp.where(small < 1e-3, series, log_positive(1 + small))
 

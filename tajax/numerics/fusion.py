@@ -20,6 +20,14 @@ def pin(arrays: T) -> T:
     return lax.optimization_barrier(arrays) if on_cpu() else arrays
 
 
+def apart(array: Array) -> Array:
+    """Store an array in a shape of its own, so that what is computed from it cannot overwrite it.
+
+    An operation that writes over its input fails the compiled loop's test for overlap, and runs unvectorised.
+    """
+    return pin(jnp.concatenate(pin([array, array[:1]])))[:-1] if on_cpu() and array.ndim > 1 else array
+
+
 def joined(arrays: Iterable[Array]) -> Array:
     return pin(jnp.concatenate(pin(list(arrays))))
 

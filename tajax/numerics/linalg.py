@@ -11,7 +11,7 @@ from jax import Array, lax
 from tajax.numerics.fusion import joined, pin
 
 _UNROLL_UP_TO = 3
-_FUSE_UP_TO = 8
+FUSE_UP_TO = 8
 
 
 def pair_products(x: Array) -> Array:
@@ -24,7 +24,7 @@ def pair_products(x: Array) -> Array:
 
 def combine(x: Any, coefficients: Any) -> Array:
     """Σ x[j]·coefficients[j], as multiply-adds that fuse with their neighbours."""
-    if len(x) > _FUSE_UP_TO:
+    if len(x) > FUSE_UP_TO:
         return jnp.sum(x * jnp.expand_dims(coefficients, tuple(range(1, 1 + x.ndim - coefficients.ndim))), axis=0)
     return functools.reduce(operator.add, (x[j] * coefficients[j] for j in range(len(x))))
 
@@ -55,7 +55,8 @@ def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
         # No true pivot is below the ridge, but rounding can push one there.
         column = pin(jnp.where(rows == k, -1, a[k]))
         scaled, kept = pin((column / jnp.maximum(a[k, k], ridge), (rows != k).astype(a.dtype)))
-        return pin(a * (kept[:, None] * kept) - column[:, None] * scaled)
+        # The matrix is symmetric. Reading it transposed keeps the step from working in place; see `apart`.
+        return pin(a.swapaxes(0, 1) * (kept[:, None] * kept) - column[:, None] * scaled)
 
     swept = matrix
     if size <= _UNROLL_UP_TO:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tajax.numerics.elementary import log_positive, sine_quarter_turn
+from tajax.numerics.elementary import log_beyond_cubic, log_positive, sine_quarter_turn
 from tajax.numerics.fusion import pin
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
@@ -76,19 +76,20 @@ def gamma(state: Array, shape: Any) -> Array:
     shape = jnp.asarray(shape, jnp.float64)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     state, d, c = pin((state, d, lax.rsqrt(9 * d)))
+    short_d, short_c = pin((d.astype(jnp.float32), c.astype(jnp.float32)))
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, found = carry
-        x, luck = pin((normal(word(state, 2 * count + 1)), exponential(word(state, 2 * count + 2))))
-        x = x.astype(jnp.float64)
-        v = (1 + c * x) ** 3
-        bound = 0.5 * x * x + d * (1 - v + log_positive(v))
-        accepted = (v > 0) & (-luck < bound)
-        return count + 1, jnp.where((found < 0) & accepted, d * v, found)
+        x = pin(normal(word(state, 2 * count + 1)))
+        # Their test, x²/2 + d(1 − v + log v) for v = (1 + cx)³, in a form in which nothing cancels.
+        bound = 3 * short_d * log_beyond_cubic(short_c * x)
+        accepted = pin((short_c * x > -1) & (-exponential(word(state, 2 * count + 2)) < bound))
+        return count + 1, jnp.where(accepted & jnp.isnan(found), x, found)
 
-    missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), -1.0)
+    missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), jnp.nan, jnp.float32)
     # The cap only ends the loop for a NaN shape: 64 rejections in a row have probability below 1e-80.
-    _, value = lax.while_loop(lambda s: (s[0] < 64) & jnp.any(s[1] < 0), attempt, (jnp.int32(0), missing))
+    _, x = lax.while_loop(lambda s: (s[0] < 64) & jnp.any(jnp.isnan(s[1])), attempt, (jnp.int32(0), missing))
+    value = d * (1 + c * x) ** 3
     return lax.cond(
         jnp.any((shape > 0) & (shape < 1)),
         lambda: value * jnp.where(shape < 1, jnp.exp(-exponential(word(state, 0)) / shape), 1),

@@ -26,8 +26,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The YNNPACK library costs more to call than it saves on arrays this small.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# These halve the time that JAX 0.10 takes to compile. They cost nothing at run time where arrays are pinned, but
-# make a user's own function, in which nothing is, run three times slower.
+# These cut the time that JAX 0.10 takes to compile by a third. They cost nothing at run time where arrays are kept
+# `apart`, but make a user's own function, in which none is, run up to three times slower.
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 _thread = threading.local()
 fits_once = False  # the command line sets this: it has no later fit to compile for
@@ -75,7 +75,7 @@ def cores() -> int:
 
 
 @functools.cache
-def _cpu_options(is_pinned: bool) -> dict[str, Any]:
+def _cpu_options(compiles_quickly: bool) -> dict[str, Any]:
     """The options are XLA's internals and only affect speed, so a release that drops one goes without."""
 
     def known(options: dict[str, Any]) -> bool:
@@ -85,7 +85,7 @@ def _cpu_options(is_pinned: bool) -> dict[str, Any]:
             return False
         return True
 
-    wanted = _CPU_OPTIONS | (_QUICK_TO_COMPILE if is_pinned else {})
+    wanted = _CPU_OPTIONS | (_QUICK_TO_COMPILE if compiles_quickly else {})
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
@@ -109,9 +109,9 @@ class Kernel:
     """A function that is jitted at its first call. Keyword-only arguments are static."""
 
     def __init__(
-        self, function: Callable[..., Any], static_names: tuple[str, ...] = (), is_pinned: bool = True
+        self, function: Callable[..., Any], static_names: tuple[str, ...] = (), compiles_quickly: bool = True
     ) -> None:
-        self.function, self.is_pinned = function, is_pinned
+        self.function, self.compiles_quickly = function, compiles_quickly
         code = function.__code__
         self.static_names = static_names or code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
         self._jitted: dict[bool, Any] = {}
@@ -120,7 +120,7 @@ class Kernel:
     def jitted(self) -> Any:
         tuned = on_cpu() and self._may_tune
         if tuned not in self._jitted:
-            options = _cpu_options(self.is_pinned) if tuned else None
+            options = _cpu_options(self.compiles_quickly) if tuned else None
             self._jitted.setdefault(
                 tuned, jax.jit(self.function, static_argnames=self.static_names, compiler_options=options)
             )

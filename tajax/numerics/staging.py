@@ -54,10 +54,10 @@ class Staged:
     numbers: list[Any]
     program: _Program = static()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
         # Unpinned, a normalising constant would be computed again for every draw.
         constants = pin(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
-        results = jax.core.eval_jaxpr(self.program.body, (), *constants, *jax.tree.leaves(arguments))
+        results = evaluate(self.program.body, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.outputs, results)
 
 

@@ -14,7 +14,7 @@ from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, number_between, unknown, warn
 from tajax.numerics import models, random
 from tajax.numerics.atoms import Atoms, Columns, Measure, SharedRows
-from tajax.numerics.fusion import joined, pin
+from tajax.numerics.fusion import apart, joined, pin
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.bootstrap import GammaWeights
 from tajax.proposals.interface import Base, RandomMeasure
@@ -101,7 +101,7 @@ def stick_shares(exponentials: Array, concentration: Any) -> Array:
         running = np.tri(count + 1, count, -1, exponentials.dtype) @ exponentials
     else:
         running = lax.associative_scan(jnp.add, jnp.pad(exponentials, ((1, 0), (0, 0))))
-    remaining = pin(jnp.exp(running * (-1 / concentration).astype(exponentials.dtype)))
+    remaining = pin(jnp.exp(apart(running) * (-1 / concentration).astype(exponentials.dtype)))
     return joined([jnp.maximum(remaining[:-1] - remaining[1:], 0), remaining[-1:]])
 
 

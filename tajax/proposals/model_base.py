@@ -25,9 +25,11 @@ _BY_INVERSE_CDF = (dist.Cauchy, dist.Exponential, dist.Gumbel, dist.Laplace, dis
 _LATENT_TRIES = 64
 _PILOT_ATOMS = 2**13
 _FEW_VALUES = 256
+# A base is traced at every fit, and these long formulas need not be.
+_ndtr, _ndtri = jax.jit(special.ndtr), jax.jit(special.ndtri)
 
 
-def _draw_site(distribution: Any, normal: Array, state: Array) -> Array:
+def _draw_site(distribution: Any, normal: Array, state: Array, index: int) -> Array:
     """Common distributions come from our own normal, many times faster than from a JAX key."""
     kind = type(distribution)
     if distribution.shape() == ():
@@ -35,10 +37,10 @@ def _draw_site(distribution: Any, normal: Array, state: Array) -> Array:
             value = distribution.loc + distribution.scale * normal
             return value if kind is dist.Normal else jnp.exp(value)
         if kind in (dist.BernoulliProbs, dist.BernoulliLogits):
-            return (normal < special.ndtri(jnp.asarray(distribution.probs, float))).astype(int)
+            return (normal < _ndtri(jnp.asarray(distribution.probs, float))).astype(int)
         if kind in _BY_INVERSE_CDF:
-            return distribution.icdf(jnp.clip(special.ndtr(normal), 1e-16, 1 - 2e-16))
-    return distribution.sample(random.jax_key(state))
+            return distribution.icdf(jnp.clip(_ndtr(normal), 1e-16, 1 - 2e-16))
+    return distribution.sample(random.jax_key(random.branch(state, f"site {index}")))
 
 
 @pytree
@@ -94,7 +96,7 @@ class ModelBase(Base):
         widths = np.array([grid[name] for name in self.columns])
         tries = _LATENT_TRIES if self.latent_sites else 1
         states = np.array([random.stream("latent", attempt) for attempt in range(tries)])
-        possible = map_draws(_admitted, (self.admits, widths, states), values, size=2**10)
+        possible = map_draws(_admitted, (self.admits, widths, states), values)
         for index, name in enumerate(self.columns):
             if self.derived[index] and not self.continuous[index]:
                 possible[index] = np.isin(values[index], self.pilot()[name])
@@ -118,7 +120,6 @@ def _enumerate(atom: Staged, *, count: int) -> Any:
     return jax.vmap(atom)(jnp.arange(count))
 
 
-@Kernel
 def _admitted(parameters: tuple[Staged, Array, Array], values: Array) -> Array:
     admits, widths, states = parameters
 
@@ -139,7 +140,7 @@ def _sample_sites(model: Callable[[], Any], normals: Any, state: Array, given: M
         if name in given:
             return jnp.nan_to_num(given[name]).astype(int if distribution.support.is_discrete else float)
         normal = random.normal(random.word(state, index)).astype(float) if normals is None else normals[index]
-        return _draw_site(distribution, normal, random.branch(state, f"site {index}"))
+        return _draw_site(distribution, normal, state, index)
 
     return {normal_name(name): site for name, site in models.run_model(model, value_of, "base").items()}
 
@@ -182,8 +183,12 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
         model = base
     facts: dict[str, dict[str, Any]] = {}
 
-    def survey(state: Array) -> None:
-        for name, site in _sample_sites(model, None, state, {}).items():
+    def survey(value: Array) -> None:
+        def stand_in(_: str, distribution: Any) -> Array:
+            return jnp.full(distribution.shape(), value, int if distribution.support.is_discrete else float)
+
+        for written, site in models.run_model(model, stand_in, "base").items():
+            name = normal_name(written)
             facts[name] = {"sampled": site["type"] == "sample"}
             if facts[name]["sampled"]:
                 fn = site["fn"]
@@ -197,7 +202,7 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
                 ]
 
     with precise():
-        jax.eval_shape(survey, scalar(np.uint64))
+        jax.eval_shape(survey, scalar())
     for name in table.columns.keys() - facts.keys() - set(optional):
         spare = [site for site in facts if site not in table.columns]
         hint = f" {unknown('column', spare[0], table.columns)}" if spare else ""
@@ -213,9 +218,11 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
                 return jnp.array(True)
             if isinstance(site["fn"], dist.BernoulliProbs):  # whose log_prob never quite reaches −∞
                 return jnp.where(row[index] == 1, site["fn"].probs > 0, (row[index] == 0) & (site["fn"].probs < 1))
-            nudges = (0,) if models.is_discrete(site["fn"]) else (-1, 0, 1)
-            densities = [models.log_density(site["fn"], row[index] + nudge * margins[index]) for nudge in nudges]
-            return jnp.any(jnp.stack(densities) > -jnp.inf)
+            nudges = np.array([0.0] if models.is_discrete(site["fn"]) else [-1.0, 0, 1])
+            densities = jax.vmap(lambda value: models.log_density(site["fn"], value))(
+                row[index] + nudges * margins[index]
+            )
+            return jnp.any(densities > -jnp.inf)
 
         return jnp.stack([possible(index, sites[name]) for index, name in enumerate(names)])
 

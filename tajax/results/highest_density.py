@@ -13,6 +13,7 @@ import numpy as np
 from tajax.results.regions import shortest
 
 _SAMPLE = 2**12
+_PIECE = 2**15
 _CELLS = {1: 512, 2: 80}
 _NARROWINGS = (1, 2, 4, 8)
 
@@ -47,19 +48,32 @@ def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return best.sum(axis=0)
 
 
-def _on_grid(draws: np.ndarray, sample: np.ndarray, point: np.ndarray, level: float) -> Region:
+def _counts(draws: np.ndarray, centre: np.ndarray, to_cells: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The histogram of `to_cells` @ (draws − centre) + `offset`, made in pieces that stay in the cache."""
+    size = len(draws)
+    cells = _CELLS[size] + 2
+    counts = np.zeros(cells**size)
+    for start in range(0, draws.shape[1], _PIECE):
+        places = draws[:, start : start + _PIECE] - centre
+        places = places * to_cells if size == 1 else to_cells @ places
+        places += offset[:, None]
+        # The outermost cells catch whatever lies beyond the grid, and are then dropped.
+        index = np.clip(places, 0, cells - 1, out=places).astype(np.int32)
+        counts += np.bincount(index[0] if size == 1 else index[0] * cells + index[1], minlength=len(counts))
+    return counts.reshape((cells,) * size)[(slice(1, -1),) * size]
+
+
+def _on_grid(
+    draws: np.ndarray, centre: np.ndarray, whiten: np.ndarray, sample: np.ndarray, point: np.ndarray, level: float
+) -> Region:
+    """The `sample` and the `point` have been centred and whitened, and the `draws` have not."""
     size, count = draws.shape
     cells, margin = _CELLS[size], (1 - level) / 10
     ordered = np.sort(sample, axis=1)
     low, lower, upper, high = (ordered[:, round(at * (sample.shape[1] - 1))] for at in (margin, 0.25, 0.75, 1 - margin))
     low, step = low - 0.2 * (high - low), 1.4 * (high - low) / cells
-    # The outermost cells catch whatever lies beyond the grid, and are then dropped.
-    places = np.clip(draws * (1 / step)[:, None] + (1 - low / step)[:, None], 0, cells + 1).astype(np.intp)
-    flat = places[0] if size == 1 else places[0] * (cells + 2) + places[1]
-    counts = np.array(
-        [np.bincount(half, minlength=(cells + 2) ** size) for half in np.array_split(flat, 2)], np.float32
-    )
-    counts = counts.reshape(2, *(cells + 2,) * size)[(slice(None), *(slice(1, -1),) * size)]
+    halves = np.array_split(draws, 2, axis=1)
+    counts = np.array([_counts(half, centre, whiten / step[:, None], 1 - low / step) for half in halves], np.float32)
     spread = np.maximum(np.minimum((upper - lower) / 1.35, sample.std(axis=1)), step)
     density = _best_density(counts, 1.4 * count ** (-1 / (size + 4)) * spread / step)
     order = np.argsort(-density, axis=None)
@@ -89,15 +103,15 @@ def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 
         return Region(upper - lower, bool(lower <= point[0] <= upper))
     sample = draws[:, :: max(count // _SAMPLE, 1)]
     centre = np.median(sample, axis=1, keepdims=True)
-    draws, sample, point = draws - centre, sample - centre, point - centre[:, 0]
+    sample, point = sample - centre, point - centre[:, 0]
     if size == 1:
-        return _on_grid(draws, sample, point, level)
+        return _on_grid(draws, centre, np.eye(1), sample, point, level)
     core = sample[:, np.all(np.abs(sample) <= np.quantile(np.abs(sample), 0.995, axis=1)[:, None], axis=0)]
     root = np.linalg.cholesky(np.cov(core))
     whiten, volume = np.linalg.inv(root), float(np.prod(np.diag(root)))
-    draws, sample, point = whiten @ draws, whiten @ sample, whiten @ point
+    sample, point = whiten @ sample, whiten @ point
     if size == 2:
-        area, covers = _on_grid(draws, sample, point, level)
+        area, covers = _on_grid(draws, centre, whiten, sample, point, level)
         return Region(area * volume, covers)
-    squared = float(np.quantile(np.sum(draws**2, axis=0), level))
+    squared = float(np.quantile(np.sum((whiten @ (draws - centre)) ** 2, axis=0), level))
     return Region(volume * (math.pi * squared) ** (size / 2) / math.gamma(size / 2 + 1), bool(point @ point <= squared))

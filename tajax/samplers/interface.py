@@ -26,13 +26,21 @@ class Pool:
         return normalised(self.log_weights)
 
     @functools.cached_property
+    def _running(self) -> np.ndarray:
+        return np.cumsum(self.weights)
+
+    def places_at(self, levels: np.ndarray) -> np.ndarray:
+        """The draws at which the running weight reaches these levels in (0, 1]."""
+        return np.searchsorted(self._running, self._running[-1] * levels)
+
+    @functools.cached_property
     def pareto_k(self) -> float:
         return pareto_k(self.weights)
 
     @functools.cached_property
     def effective(self) -> float:
         """Kish's effective number of draws."""
-        return float(1 / np.sum(self.weights**2))
+        return float(1 / (self.weights @ self.weights))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +62,10 @@ class Chains:
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    weights = log_weights - log_weights.max()
+    np.exp(weights, out=weights)
+    weights *= 1 / weights.sum()
+    return weights
 
 
 def systematic_counts(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

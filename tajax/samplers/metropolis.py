@@ -56,11 +56,14 @@ _accepted_steps = Kernel(accepted_steps)
 def visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
     """The place in the pool of each state (chains, draws), and the acceptance rate."""
     # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
-    log_weights, running = pool.log_weights, np.cumsum(pool.weights)
-    starts = np.searchsorted(running, running[-1] * (1 - random.host_generator(seed, "starts").random(chains)))
+    log_weights, starts = pool.log_weights, pool.places_at(1 - random.host_generator(seed, "starts").random(chains))
     accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
-    places = np.maximum.accumulate(np.where(accepted, np.arange(accepted.size).reshape(accepted.shape), -1), axis=1)
-    return np.where(places < 0, starts[:, None], places), float(accepted.mean())
+    places = np.arange(accepted.size).reshape(accepted.shape)
+    places *= accepted
+    np.maximum.accumulate(places, axis=1, out=places)
+    for chain, moves in enumerate(accepted):
+        places[chain, : moves.argmax() if moves.any() else None] = starts[chain]
+    return places, np.count_nonzero(accepted) / accepted.size
 
 
 def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:

@@ -53,6 +53,24 @@ def test_the_bootstrap_quantile_is_a_binomial_order_statistic(counts):
         assert abs(np.mean(posterior.draws["quantile"] <= value) - expected) < 4 * 0.5 / 200
 
 
+@pytest.mark.parametrize("level", [0.001, 0.5, 0.97])
+@pytest.mark.parametrize("distinct", [12, 5000])
+def test_the_bootstrap_quantile_of_many_rows_merged_or_not(distinct, level):
+    rows = np.random.default_rng(0).permutation(5000) % distinct
+    draws = tajax.bayesian_bootstrap({"y": rows}, fn.Quantile("y", level)).draws["quantile"]
+    expected = stats.binom.cdf(np.cumsum(np.bincount(rows)) - 1, 4999, level)
+    found = np.cumsum(np.bincount(draws.astype(int).ravel(), minlength=distinct)) / draws.size
+    assert np.abs(found - expected).max() < stats.kstwobign.isf(1e-4) / 200
+
+
+def test_matching_across_a_gap_too_wide_for_float32():
+    x = np.repeat([0.0, 1, 2], 20)
+    data = {"x": x, "a": np.where(x == 1, np.arange(60) % 2, x / 2), "y": x + np.cos(np.arange(60))}
+    functional = fn.MatchedEffect("y", "a ~ x", ridge=0.01)
+    posterior = tajax.bayesian_bootstrap(data, functional, draws=500)
+    assert abs(posterior.mean()["ate"] - tajax.plug_in(data, functional)["ate"]) < 0.2 * posterior.sd()["ate"]
+
+
 @pytest.mark.parametrize(
     ("changes", "functional", "message"),
     [

@@ -133,3 +133,11 @@ def test_memory_does_not_grow_with_rows_times_draws():
             .compile()
         )
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20
+
+
+def test_a_kernel_is_compiled_once_for_the_caller_and_its_threads(compilations):
+    kernel = Kernel(lambda x: x + 1)
+    kernel(np.zeros(3))
+    with compilations() as compiled:
+        assert len(list(runtime.parallel_map(kernel, np.zeros((4, 3))))) == 4
+    assert not compiled

@@ -39,7 +39,7 @@ def test_distributions(sampler, law):
     assert_distributed(np.asarray(getattr(random, sampler)(bits())), law.cdf)
 
 
-@pytest.mark.parametrize("shape", [0.05, 0.5, 1, 3.7, 1e6])
+@pytest.mark.parametrize("shape", [0.05, 0.5, 1, 3.7, 40, 1e6, 1e12])
 def test_gamma(shape):
     assert_distributed(np.asarray(random.gamma(bits(), shape)), stats.gamma(shape).cdf)
 
@@ -70,3 +70,9 @@ def test_edges_of_the_logarithm_and_softplus():
     np.testing.assert_array_equal(elementary.log(jnp.array([0, -1, np.inf, np.nan])), [-np.inf, np.nan, np.inf, np.nan])
     x = np.linspace(-60, 60, 241)
     np.testing.assert_allclose(elementary.softplus(jnp.asarray(x)), np.logaddexp(0, x), rtol=1e-12)
+
+
+def test_the_logarithms_remainder_keeps_its_digits_in_float32():
+    t = (np.geomspace(1e-7, 0.9, 300) * [[-1], [1]]).ravel().astype(np.float32)
+    exact = sum(-((-t.astype(float)) ** k) / k for k in range(4, 400))
+    np.testing.assert_allclose(elementary.log_beyond_cubic(jnp.asarray(t)), exact, rtol=3e-5)

@@ -1,0 +1,53 @@
+"""Run a traced function with our own logarithm in place of XLA's, which takes float64 one element at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from tajax.numerics.elementary import log
+
+
+def _log1p(x: Array) -> Array:
+    # The last term puts back what rounding 1 + x lost.
+    whole = 1 + x
+    return log(whole) + jnp.where(jnp.abs(x) < 1, (x - (whole - 1)) / whole, 0)
+
+
+def _power(x: Array, y: Array) -> Array:
+    size = jnp.where((y == 0) | (x == 1) | ((x == -1) & jnp.isinf(y)), 1, jnp.exp(y * log(jnp.abs(x))))
+    is_whole = y == jnp.floor(y)
+    sign = jnp.where(is_whole & (y / 2 != jnp.floor(y / 2)), -1, jnp.where(is_whole | (x == -np.inf), 1, np.nan))
+    return jnp.where(x < 0, sign * size, size)
+
+
+_REPLACEMENTS: dict[str, Callable[..., Array]] = {"log": log, "log1p": _log1p, "pow": _power}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def evaluate(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
+    """Like `jax.core.eval_jaxpr`. The result must not be differentiated."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        if name in _REPLACEMENTS and all(atom.aval.dtype == np.float64 for atom in equation.invars):
+            results = [_REPLACEMENTS[name](*(jnp.asarray(operand, np.float64) for operand in operands))]
+        elif name in _CALLS:
+            inner = equation.params[_CALLS[name]]
+            results = evaluate(inner.jaxpr, inner.consts, *operands)
+        else:
+            inputs = [core.Var(atom.aval) for atom in equation.invars]
+            alone = jaxpr.replace(
+                constvars=[], invars=inputs, eqns=[equation.replace(invars=inputs)], outvars=equation.outvars
+            )
+            results = jax.core.eval_jaxpr(alone, (), *operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
