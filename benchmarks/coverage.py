@@ -17,12 +17,14 @@ import tajax
 from benchmarks import report
 from tajax import functionals as fn
 
-# The defaults were chosen on the first two. The others confirm them.
+# The defaults were chosen on the first four. The last two confirm them.
 LAWS = {
     "gamma(2)": stats.gamma(2),
     "t(5)": stats.t(5),
     "lognormal(0.6)": stats.lognorm(0.6),
     "laplace": stats.laplace(),
+    "inverse Gaussian(0.4)": stats.invgauss(0.4),
+    "t(7)": stats.t(7),
 }
 SIZES = (20, 50, 500)
 _ARMS = {"outcome": "y ~ x", "treatment": "a ~ x"}
@@ -111,18 +113,18 @@ def scenario(name: str, law: str) -> tajax.Scenario:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.coverage", description=__doc__)
-    parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS)[2:])
+    parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS)[4:])
     parser.add_argument("--only", nargs="+", choices=FUNCTIONALS, default=list(FUNCTIONALS))
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
-    parser.add_argument("--datasets", type=int, default=1000, help="for each functional, law and size")
-    parser.add_argument("--seed", type=int, default=1, help="0 was used to choose the defaults")
+    parser.add_argument("--datasets", type=int, default=800, help="for each functional, law and size")
+    parser.add_argument("--seed", type=int, default=2, help="0 and 1 were used to choose the defaults")
     parser.add_argument("--out", type=Path, default=Path("out/coverage"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", tajax.TajaxWarning)  # the table counts the failures
     rows = []
     for name in options.only:
         scenarios = [scenario(name, law) for law in options.laws]
-        settings = {"datasets": options.datasets, "draws": 250, "seed": options.seed, "sampler": "importance"}
+        settings = {"datasets": options.datasets, "draws": 500, "seed": options.seed, "sampler": "importance"}
         metrics = tajax.study(scenarios, options.sizes, ["tab", "bb"], out=options.out / name, **settings).metrics
         for label, cells in metrics.groupby("scenario", sort=False):
             table = cells.pivot(index="n", columns="method", values="coverage")

@@ -7,18 +7,20 @@ TEN = np.array([4.1, 5.3, -0.7, 6.2, 3.8, 5.9, 7.4, -2.1, 4.6, 2.9])
 
 
 def mean_cdf(points, rows, concentration, base):
-    """P(mean ≤ t) under a Dirichlet process posterior, by Gil-Pelaez inversion over log s."""
-    scores = np.linspace(-7.5, 7.5, 601)
-    atoms = np.concatenate(
-        [rows, np.where(scores < 0, base.ppf(special.ndtr(scores)), base.isf(special.ndtr(-scores)))]
-    )
-    density = stats.norm.pdf(scores)
-    masses = np.concatenate([np.ones(len(rows)), concentration * density / density.sum()])
+    """P(mean ≤ t) under a Dirichlet process posterior, by Gil-Pelaez inversion over log s.
+
+    The base is integrated on each side of t, with nodes that crowd towards it. Fixed nodes would act as atoms, and
+    put a ripple in the density.
+    """
+    logits = np.arange(-30, 30, 0.2)
+    shares, widths = special.expit(logits), 0.2 * stats.logistic.pdf(logits)
     step = 0.02 if len(rows) > 100 else 0.2
     s = np.exp(np.arange(-26, 2 if len(rows) > 100 else 30, step))[:, None]
     values = []
     for t in points:
-        z = s * (atoms - t)
+        below, above = max(base.cdf(t), 1e-200), max(base.sf(t), 1e-200)
+        masses = np.concatenate([np.ones(len(rows)), *(concentration * side * widths for side in (below, above))])
+        z = s * (np.concatenate([rows, base.ppf(below * shares), base.isf(above * shares)]) - t)
         values.append(
             0.5 - step / np.pi * np.sum(np.exp(-np.log1p(z * z) @ masses / 2) * np.sin(np.arctan(z) @ masses))
         )

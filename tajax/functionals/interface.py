@@ -161,7 +161,9 @@ class Roles:
     explained_by: np.ndarray | None = None  # (terms, rows)
     on_log_scale: tuple[str, ...] = ()
     relative_spread: np.ndarray | None = None  # of the outcome in each row, where it is known to differ
+    positive_means: np.ndarray | None = None  # of an outcome that is a count, in each row
     is_scale_free: bool = False  # θ ignores the spread of the outcomes, so a far atom would rule it
+    rests_on_tails: bool = False  # θ of one column, much of which may come from values rarer than any in the sample
     may_be_shares: bool = False  # 0/1 columns that are never 1 together are the levels of one factor
 
 

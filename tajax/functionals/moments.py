@@ -200,5 +200,8 @@ class MeanVariance(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=(column_name(self.column),))
 
+    def roles(self, table: Table) -> Roles:
+        return Roles((column_name(self.column),), rests_on_tails=True)
+
     def bind(self, table: Table, reference: Table) -> MeanVarianceEstimator:
         return MeanVarianceEstimator(Standardiser.of(table, (column_name(self.column),)))

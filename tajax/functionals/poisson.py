@@ -90,10 +90,13 @@ class PoissonRegression(Regression):
     def roles(self, table: Table) -> Roles:
         estimator = self.bind(table, table)
         x = estimator.terms.matrix(table)
-        means = np.exp(estimator.fit.coefficients @ x)
+        means, roles = estimator.unit * np.exp(estimator.fit.coefficients @ x), super().roles(table)
         # The fitted means explain the response, and its spread grows as their square root.
         return dataclasses.replace(
-            super().roles(table), explained_by=np.vstack([x, means]), relative_spread=np.sqrt(means)
+            roles,
+            explained_by=np.vstack([x, means / estimator.unit]),
+            relative_spread=np.sqrt(means),
+            positive_means=None if roles.on_log_scale else means,
         )
 
     def bind(self, table: Table, reference: Table) -> PoissonEstimator:

@@ -100,7 +100,7 @@ class _Shape(Functional):
         return Needs(numbers=self._columns)
 
     def roles(self, table: Table) -> Roles:
-        return Roles(self._columns, is_scale_free=True)
+        return Roles(self._columns, is_scale_free=True, rests_on_tails=len(self._columns) == 1)
 
     def bind(self, table: Table, reference: Table) -> ShapeEstimator:
         for name in self._columns:

@@ -31,7 +31,13 @@ def warn_of_artefacts(q: InducedDensity, prior: Prior, table: Table, sample: np.
 def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:
     points = np.linspace(np.quantile(values, 0.1), np.quantile(values, 0.9), 201)
     logs = log_density(q.estimate.density, points[None])
-    if q.prior_draws and logs.max() - max(logs[0], logs[-1]) > 1:
+    if not q.prior_draws or logs.max() - max(logs[0], logs[-1]) <= 1:
+        return
+    # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
+    share = np.mean(logs > logs.max() - 1)
+    edges = points[np.argmax(logs)] + share * np.ptp(points) * np.arange(-1.5, 2)
+    left, middle, right = np.histogram(values, edges)[0]
+    if share < 0.4 or middle < 0.8 * np.sqrt(left * right):
         warn(
             f"q has a sharp peak at {q.parameters[0]} = {points[np.argmax(logs)]:.4g}, inside the posterior, and "
             "dividing by it cuts a notch there. Raise the concentration, or give the base more weight on rare values."

@@ -1,5 +1,7 @@
 """A proposal that suits the data, for users who give none."""
 
+import dataclasses
+
 import numpy as np
 
 from tajax.data.table import Table, centre_and_spread, is_binary
@@ -9,8 +11,13 @@ from tajax.proposals.scaled_base import ScaledBase
 
 # In standard deviations of the data. They were chosen by the coverage study in docs/coverage.md.
 SPREAD = 3.0
-SCALE_FREE_SPREAD = 1.7
-RESIDUAL_SPREAD = 1.75
+SCALE_FREE_SPREAD = 2.1
+RESIDUAL_SPREAD = 2.1
+COUNT_SPREAD = 2.9
+# A tail is centred so many times as far out as the most extreme row, with this share of that distance as its sd.
+TAIL_REACH, SCALE_FREE_TAIL_REACH = 2.0, 1.5
+_TAIL_WIDTH = 0.45
+_TAIL_SHARE, _MOST_TAIL_SHARE = 0.7, 0.16  # of the base for each tail; the first is divided by √n
 _ENOUGH_FOR_A_SMOOTH_Q = 4.0
 _MOST_CONCENTRATION = 32.0
 _BY_LEVERAGE = 0.8
@@ -67,45 +74,77 @@ def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.nd
     return spread * totals[:, None] * np.linalg.cholesky(covariance + 1e-14 * np.diag(np.diag(covariance)))
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return bool(np.all(values == np.round(values)))
+def _roles(table: Table, functional: Functional) -> tuple[Roles, float]:
+    """The columns' roles, guessed if the functional cannot tell, and the spread of the noise about a row."""
+    if (roles := functional.roles(table)) is not None:
+        return roles, RESIDUAL_SPREAD
+    if len(table.columns) == 1:
+        return Roles(() if table.levels else tuple(table.columns)), RESIDUAL_SPREAD
+    # Any column may be a covariate or an index, so this is a smoothed bootstrap with Silverman's bandwidth.
+    continuous = tuple(name for name, values in table.columns.items() if np.any(values % 1) and np.ptp(values))
+    return Roles(continuous, np.empty((0, len(table)))), table.observations ** (-1 / (len(continuous) + 4))
+
+
+def _stretch(table: Table, roles: Roles) -> np.ndarray:
+    if roles.relative_spread is None or not roles.relative_spread.any():
+        return np.ones(len(table))
+    stretch = roles.relative_spread / np.sqrt(table.shares @ roles.relative_spread**2)
+    return np.where(stretch > 0, stretch, 1)  # equal values in a group are no proof that all would be
+
+
+def _with_tails(base: ScaledBase, table: Table, reach: float) -> ScaledBase:
+    """Turn one normal into a core as wide as the data, and a small part beyond each of their extremes."""
+    (values,) = table.columns.values()
+    centre, spread = centre_and_spread(values, table.shares)
+    offsets = reach * (np.array([values.min(), values.max()]) - centre)
+    share = min(_TAIL_SHARE / np.sqrt(table.observations), _MOST_TAIL_SHARE)
+    return dataclasses.replace(
+        base,
+        centres=centre + np.append(0, offsets)[None],
+        cumulative=np.array([1 - 2 * share, 1 - share, 1]),
+        stretch=np.append(1, _TAIL_WIDTH * np.abs(offsets) / spread),
+        noise=np.array([[spread]]),
+        on_rows=False,
+    )
+
+
+def _about_the_means(base: ScaledBase, means: np.ndarray) -> ScaledBase:
+    """Make the one noisy column lognormal about these means. Folding a normal at 0 would raise a small mean."""
+    noisy = base.noise.any(axis=1)
+    sds = np.linalg.norm(base.noise) * base.stretch * (COUNT_SPREAD / RESIDUAL_SPREAD)
+    log_variances = np.log1p((sds / means) ** 2)
+    typical = np.sqrt(base.chances @ log_variances)
+    return dataclasses.replace(
+        base,
+        centres=np.where(noisy[:, None], means * np.exp(-log_variances / 2), base.centres),
+        stretch=np.sqrt(log_variances) / typical,
+        noise=typical * noisy[:, None],
+        multiplicative=noisy,
+    )
 
 
 def default_base(table: Table, functional: Functional) -> ScaledBase:
     """Covariates come from a random row, so they keep their types and their dependence. Outcomes get noise."""
-    names, roles = tuple(table.columns), functional.roles(table)
-    spread = RESIDUAL_SPREAD
-    if roles is None and len(names) == 1:
-        roles = Roles(() if table.levels else names)
-    elif roles is None:
-        # Any column may be a covariate or an index, so this is a smoothed bootstrap with Silverman's bandwidth.
-        roles = Roles(
-            tuple(name for name in names if not _is_whole(table.columns[name]) and np.ptp(table.columns[name])),
-            np.empty((0, len(table))),
-        )
-        spread = table.observations ** (-1 / (len(roles.outcomes) + 4))
+    names, (roles, spread) = tuple(table.columns), _roles(table, functional)
     coin = np.array([name in roles.outcomes and is_binary(table.columns[name]) for name in names])
     noisy = np.array([name in roles.outcomes for name in names]) & ~coin
     values = np.array([table.columns[name] for name in names])
-    cumulative = None
-    if roles.explained_by is not None or not (coin | noisy).all():
-        centres, cumulative = values, np.cumsum(_row_chances(table, roles))
+    if on_rows := roles.explained_by is not None or not (coin | noisy).all():
+        centres, cumulative, stretch = values, np.cumsum(_row_chances(table, roles)), _stretch(table, roles)
     else:
         centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
         spread = SCALE_FREE_SPREAD if roles.is_scale_free else SPREAD
-        if (
-            roles.may_be_shares and len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1
-        ):  # the indicators of one factor
-            centres = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0))
-            coin = np.zeros_like(coin)
+        if roles.may_be_shares and len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1:
+            # These are the indicators of one factor.
+            centres, coin = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0)), np.zeros_like(coin)
+        cumulative, stretch = None, np.ones(centres.shape[1])
     noise = np.zeros((len(names), max(len(roles.outcomes), 1)))
     if noisy.any():
         noise[noisy, : noisy.sum()] = _noise(table, roles, [names[j] for j in np.flatnonzero(noisy)], spread)
-    stretch = np.ones(centres.shape[1])
-    if roles.relative_spread is not None and roles.relative_spread.any():
-        stretch = roles.relative_spread / np.sqrt(table.shares @ roles.relative_spread**2)
-        stretch = np.where(stretch > 0, stretch, 1)  # equal values in a group are no proof that all would be
-    multiplicative = np.array([name in roles.on_log_scale for name in names])
-    return ScaledBase(
-        centres, cumulative, stretch, noise, noisy & ~(values < 0).any(axis=1), multiplicative, coin, names
-    )
+    non_negative, multiplicative = noisy & ~(values < 0).any(axis=1), np.isin(names, roles.on_log_scale)
+    base = ScaledBase(centres, cumulative, stretch, noise, non_negative, multiplicative, coin, names, on_rows)
+    if roles.rests_on_tails and noisy.all():
+        return _with_tails(base, table, SCALE_FREE_TAIL_REACH if roles.is_scale_free else TAIL_REACH)
+    if roles.positive_means is not None and noisy.any():
+        return _about_the_means(base, roles.positive_means)
+    return base

@@ -48,6 +48,7 @@ class ScaledBase(Base):
     multiplicative: Any  # (columns,): the noise is on the log scale
     coin: Any  # (columns,): 0 or 1 with equal chances, whatever the centre
     columns: tuple[str, ...] = static()
+    on_rows: bool = static()  # whether the centres are the rows of the data
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,6 +57,11 @@ class ScaledBase(Base):
     @property
     def width(self) -> int:
         return self.noise.shape[1]
+
+    @property
+    def chances(self) -> np.ndarray:
+        count = self.centres.shape[1]
+        return np.full(count, 1 / count) if self.cumulative is None else np.diff(self.cumulative, prepend=0)
 
     def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
         count = self.centres.shape[1]
@@ -98,8 +104,7 @@ class ScaledBase(Base):
         tosses = list(itertools.product((0.0, 1.0), repeat=coins))
         atoms = np.tile(self.centres, len(tosses))
         atoms[self.coin] = np.repeat(np.array(tosses).T, count, axis=1)
-        chances = np.full(count, 1 / count) if self.cumulative is None else np.diff(self.cumulative, prepend=0)
-        return dict(zip(self.columns, atoms, strict=True)), np.tile(chances, len(tosses)) / len(tosses)
+        return dict(zip(self.columns, atoms, strict=True)), np.tile(self.chances, len(tosses)) / len(tosses)
 
     def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
         """Only data other than those that the base was scaled to can fail."""
@@ -122,14 +127,18 @@ class ScaledBase(Base):
         words = {}
         for index, name in enumerate(self.columns):
             spread = float(np.linalg.norm(self.noise[index]))
-            single = self.centres.shape[1] == 1
             if self.coin[index]:
                 words[name] = "Bernoulli(0.5)"
             elif not spread:
                 words[name] = "as in a random row"
             elif self.multiplicative[index]:
-                words[name] = f"as in a random row, times LogNormal(0, {spread:.6g})"
+                words[name] = f"the value or fitted count of a random row, times LogNormal(0, {spread:.6g})"
             else:
-                centre = f"{self.centres[index, 0]:.15g}" if single else "the value in a random row"
-                words[name] = f"Normal({centre}, {spread:.6g})" + ", folded at 0" * bool(self.non_negative[index])
+                words[name] = self._normals(index, spread) + ", folded at 0" * bool(self.non_negative[index])
         return words
+
+    def _normals(self, index: int, spread: float) -> str:
+        if self.on_rows:
+            return f"Normal(the value in a random row, {spread:.6g})"
+        parts = zip(self.chances, self.centres[index], self.stretch * spread, strict=True)
+        return " + ".join(f"{share:.3g} " * bool(share < 1) + f"Normal({at:.15g}, {sd:.6g})" for share, at, sd in parts)

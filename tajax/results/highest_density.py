@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax.results.regions import shortest
+from tajax.results.regions import equal_tailed
 
 _SAMPLE = 2**12
 _PIECE = 2**15
@@ -94,12 +94,13 @@ def _has_point_masses(values: np.ndarray) -> bool:
 def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 0.95) -> Region:
     """For draws (parameters, count) in the order that they were made.
 
-    One parameter with point masses, such as a quantile, gets the shortest interval. Three or more parameters
-    get the ellipsoid that holds the level.
+    One parameter with point masses, such as a quantile, has no density, and gets the equal-tailed interval. The
+    shortest one would shun the wide gaps between the points, where the truth most often lies. Three or more
+    parameters get the ellipsoid that holds the level.
     """
     size, count = draws.shape
     if size == 1 and _has_point_masses(draws[0]):
-        lower, upper = shortest(draws[0], level)
+        lower, upper = equal_tailed(draws[0], level)
         return Region(upper - lower, bool(lower <= point[0] <= upper))
     sample = draws[:, :: max(count // _SAMPLE, 1)]
     centre = np.median(sample, axis=1, keepdims=True)

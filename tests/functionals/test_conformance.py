@@ -44,16 +44,24 @@ def test_posterior_draws_match_it_on_the_same_weights(kind):
         assert np.all(np.abs(theta[:, draw] - expected) < 2e-3 * theta.std(axis=1))
 
 
+def centre_and_spread(posterior, name):
+    if name != "skewness":
+        return posterior.mean()[name], posterior.sd()[name]
+    lower, centre, upper = np.quantile(posterior.draws[name], [0.25, 0.5, 0.75])  # only its core is near normal
+    return centre, (upper - lower) / 1.349
+
+
 def test_a_prior_works_with_the_default_proposal_and_a_second_fit_compiles_nothing(kind, compilations):
     def run(seed):
         data, functional = make_data(seed), dataclasses.replace(EXAMPLES[kind].functional)
         plain = tajax.fit(data, functional, draws=2000, seed=seed)
         name = list(plain.draws)[-1]
-        centre, spread = plain.mean()[name], plain.sd()[name]
+        centre, spread = centre_and_spread(plain, name)
         posterior = tajax.fit(data, functional, {name: dist.Normal(centre + spread, spread)}, draws=2000, seed=seed)
         # Two normals of equal width meet halfway. The rest allows for skew and for q's own slope.
-        assert 0.25 < (posterior.mean()[name] - centre) / spread < 0.75
-        assert 0.55 < posterior.sd()[name] / spread < 0.9
+        new_centre, new_spread = centre_and_spread(posterior, name)
+        assert 0.25 < (new_centre - centre) / spread < 0.75
+        assert 0.55 < new_spread / spread < 0.9
         assert posterior.failed_solves == 0
         assert json.loads(json.dumps(posterior.to_dict()))["settings"]["functional"]["kind"] == functional.kind
 

@@ -3,11 +3,13 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import special
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import special, stats
 
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.numerics.runtime import Kernel
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
 
@@ -128,3 +130,24 @@ def test_prior_draws_with_a_light_arm_do_not_pile_up_at_the_datas_centre():
     stream = model_of(data, scenario.functional, tajax.DirichletProcess(0.5, base)).prior_stream(0)
     assert np.mean(np.abs(stream.take(4000) - np.nanmean(data["y"])) < 1) < 0.02  # Normal(0, 50) alone gives 0.016
     assert stream.failed_share == pytest.approx(0.8 ** stream.arguments[1].sticks, abs=0.004)
+
+
+def test_the_default_base_of_a_count_keeps_each_fitted_mean():
+    data = {"g": np.arange(40) % 2, "y": np.tile([0, 90, 1, 120, 0, 70, 1, 120], 5)}
+    base, (nodes, weights) = model_of(data, fn.PoissonRegression("y ~ g")).process.base, hermegauss(60)
+    states = np.arange(12, dtype=np.uint64)[:, None] + np.zeros(60, np.uint64)  # each picks one row
+    atoms = Kernel(lambda base: base.atoms(nodes[None], states))(base)
+    assert set(atoms["g"][:, 0]) == {0, 1}
+    assert np.average(atoms["y"], 1, weights) == pytest.approx(np.where(atoms["g"][:, 0], 100, 0.5), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.* fits raised a warning")
+@pytest.mark.parametrize(("functional", "name"), [(fn.MeanVariance("y"), "variance"), (fn.Skewness("y"), "skewness")])
+def test_the_default_allows_for_a_tail_that_the_sample_has_not_seen(functional, name):
+    law = stats.lognorm(0.6, loc=-1)
+    truth, vague = float(law.stats(name[0])), dist.LogNormal(0, 5) if name == "variance" else dist.Normal(0, 30)
+    scenario = tajax.Scenario(
+        "skewed", lambda rng, n: {"y": law.rvs(n, random_state=rng)}, {name: truth}, functional, {name: vague}
+    )
+    ours, bootstrap = tajax.study(scenario, 100, datasets=150, draws=500, sampler="importance").metrics.coverage
+    assert bootstrap < 0.88 < ours  # 0.88 is four standard errors below 0.95

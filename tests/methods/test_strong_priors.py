@@ -57,9 +57,14 @@ def test_a_prior_a_hundred_times_narrower_than_the_standard_error(sampler):
 def test_a_conflict_of_eight_standard_errors():
     centre = THOUSAND.mean() + 8 * ERROR
     posterior = disagreeing({"y": THOUSAND}, MEAN, {"mean": dist.Normal(centre, ERROR)}, proposal=PROPOSAL)
-    assert_moments(
-        posterior, "mean", *by_quadrature(stats.norm(centre, ERROR), centre + ERROR * np.linspace(-9, 5, 71)), 0.05
-    )
+    mean, sd = by_quadrature(stats.norm(centre, ERROR), centre + ERROR * np.linspace(-9, 5, 141))
+    assert_moments(posterior, "mean", mean, sd, 0.05)
+    assert abs(posterior.mean()["mean"] - mean) < 4 * posterior.mcse()["mean"]
+
+
+def test_the_quadrature_itself_finds_the_cauchy_law():
+    edges, base = np.linspace(0, 0.5, 51), stats.cauchy(1, 10)
+    np.testing.assert_allclose(np.diff(oracles.mean_cdf(edges, [], 0.5, base)), np.diff(base.cdf(edges)), rtol=1e-4)
 
 
 def test_hard_bounds_that_few_proposals_meet():
