@@ -25,20 +25,20 @@ if TYPE_CHECKING:
     from tajax.studies.scenarios import Scenario
 
 _MODULES = {
-    "DirichletProcessMixture": "proposals.mixture",
-    "reweight": "methods.reweighting",
-    "Scenario": "studies.scenarios",
-    "empirical_likelihood": "methods.empirical_likelihood",
-    "general_bayes": "methods.general_bayes",
-    "load_study": "studies.result",
-    "study": "studies.runner",
     "DataFile": "data.files",
     "DirichletProcess": "proposals.dirichlet",
+    "DirichletProcessMixture": "proposals.mixture",
     "Posterior": "results.posterior",
+    "Scenario": "studies.scenarios",
     "bayesian_bootstrap": "methods.bootstrap",
+    "empirical_likelihood": "methods.empirical_likelihood",
     "fit": "methods.fit",
+    "general_bayes": "methods.general_bayes",
     "load": "results.posterior",
+    "load_study": "studies.result",
     "plug_in": "methods.bootstrap",
+    "reweight": "methods.reweighting",
+    "study": "studies.runner",
 }
 
 __all__ = [

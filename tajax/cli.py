@@ -1,6 +1,7 @@
 """The `tajax` command. JAX is imported only once there is work to do."""
 
 import contextlib
+import gc
 import logging
 import os
 import re
@@ -15,6 +16,7 @@ import cyclopts
 from cyclopts import Parameter
 
 from tajax.errors import TajaxError, TajaxWarning
+from tajax.results.text import as_text, printable
 from tajax.version import __version__
 
 if TYPE_CHECKING:
@@ -195,7 +197,6 @@ def _check_writable(folder: Path) -> None:
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
     from tajax.config.analysis import as_json
     from tajax.numerics import runtime
-    from tajax.results.text import as_text
 
     if out is not None:
         _check_writable(out)
@@ -231,11 +232,11 @@ def _keep_compiled_kernels() -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    line = "".join(character if character.isprintable() else " " for character in str(message))
-    print(f"{kind}: {line}", file=sys.stderr)
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    gc.set_threshold(50_000)  # importing and tracing make millions of objects, and next to no garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # an ASCII terminal must not turn a θ into a crash
             stream.reconfigure(errors="replace")

@@ -58,7 +58,8 @@ class Analysis(Section):
 
     def run(self, folder: Path) -> Posterior:
         """Fit, with the data's path taken from `folder`."""
-        method, given = _METHODS[self.method], self.model_dump(exclude=_FOR_THE_SUMMARY, exclude_defaults=True)
+        method = _METHODS[self.method]
+        given = self.model_dump(exclude=_FOR_THE_SUMMARY, exclude_defaults=True)
         if foreign := given.keys() - inspect.signature(method).parameters.keys():
             raise TajaxError(
                 f"The method {self.method!r} takes no {quoted(sorted(foreign))}. Remove that, or change the method."

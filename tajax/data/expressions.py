@@ -23,8 +23,9 @@ _OPERATORS = {
     ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }  # fmt: skip
-# Quoted text is left alone. Python would rewrite some accented names, and cannot read `odd ones` or mean[a].
-_NAME = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|(?<![\w.])([^\W\d]\w*\[[^\]]*\]|\w*[^\x00-\x7f]\w*)""")
+# Names that a parser would rewrite or trip over, in backticks or accented. Quoted text, the first group, is no name.
+ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
+_ENTRY_OR_ODD_NAME = re.compile(rf"(?<![\w.])[^\W\d]\w*\[[^\]]*\]|{ODD_NAME.pattern}")  # also mean[a]
 
 
 def normal_name(name: Any) -> str:
@@ -100,7 +101,7 @@ class _Parser:
         self.aliases: dict[str, str] = {}
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.tree = ast.parse(_NAME.sub(self._alias, normal_name(text)).strip(), mode="eval").body
+                self.tree = ast.parse(_ENTRY_OR_ODD_NAME.sub(self._alias, normal_name(text)).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.error("check its brackets and commas, and put odd names in `backticks`") from None
 
@@ -108,7 +109,7 @@ class _Parser:
         if match[1]:
             return match[1]
         alias = f"_tajax_name_{len(self.aliases)}"
-        self.aliases[alias] = normal_name(match[2] or match[3])
+        self.aliases[alias] = normal_name(match[0].strip("`"))
         return alias
 
     def error(self, mend: str) -> TajaxError:

@@ -17,12 +17,10 @@ from typing import Any
 import numpy as np
 
 from tajax.data import limits
-from tajax.data.expressions import Expression, normal_name, parse_call, parse_expression
+from tajax.data.expressions import ODD_NAME, Expression, normal_name, parse_call, parse_expression
 from tajax.data.loading import check_level_count
 from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError, one_line
-
-_ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,7 +177,7 @@ def _with_aliases(text: str) -> tuple[str, list[str]]:
             names.append(match[0])
         return f"_odd_{names.index(match[0])}_"
 
-    return _ODD_NAME.sub(alias, text), names
+    return ODD_NAME.sub(alias, text), names
 
 
 def _variable(factor: Any, text: str, odd_names: list[str]) -> Variable:

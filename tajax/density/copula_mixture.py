@@ -114,7 +114,8 @@ def _fit_member(pieces: list[np.ndarray], components: int, freedom: float, gener
     first, second = np.tril_indices(size)
     scales = np.geomspace(0.5, 1.5, components) if components > 1 else np.ones(1)
     centres = 0.4 * generator.standard_normal((components, size)) * (components > 1)
-    mixture, previous = _mixture(np.ones(components), centres, scales[:, None, None] * np.eye(size), freedom), -np.inf
+    mixture = _mixture(np.ones(components), centres, scales[:, None, None] * np.eye(size), freedom)
+    previous = -np.inf
     for iteration in range(_ITERATIONS):
         counts, sums, likelihood = _sums(mixture, pieces)
         counts, weights = counts[:components] + 1e-6, sums[:components, 0] + 1e-6

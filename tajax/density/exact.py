@@ -56,7 +56,8 @@ def _level_tables(concentration: float, level: float) -> tuple[np.ndarray, np.nd
     u = np.linspace(0, 1, _NODES)[1:-1]
     lower_tail = special.betainc(concentration * u, concentration * (1 - u), level)
     upper_tail = special.betainc(concentration * (1 - u), concentration * u, 1 - level)
-    reached, missed = (np.pad(upper_tail, 1, constant_values=(0, 1)), np.pad(lower_tail, 1, constant_values=(1, 0)))
+    reached = np.pad(upper_tail, 1, constant_values=(0, 1))
+    missed = np.pad(lower_tail, 1, constant_values=(1, 0))
     rise = np.where(reached[1:] < 0.5, np.diff(reached), -np.diff(missed))
     return reached, np.log(np.maximum(rise, 1e-300) * (_NODES - 1))
 

@@ -114,11 +114,9 @@ class _DoublyRobust(Functional):
         propensity_terms = outcome_terms if same_terms else Terms.of(self._propensity, reference)
         if table is not reference:
             propensity_terms.check_rows(table)
-        known_x, known_y, known_labels = (
-            outcome_terms.matrix(reference),
-            self._outcomes(reference),
-            self._labels(reference),
-        )
+        known_x = outcome_terms.matrix(reference)
+        known_y = self._outcomes(reference)
+        known_labels = self._labels(reference)
         centre = centre_and_spread(known_y, reference.shares)[0] * outcome_terms.design.has_intercept
         ridge = scaled_ridge(self.ridge, known_labels, reference)
         x, y = outcome_terms.matrix(table), self._outcomes(table) - centre

@@ -114,7 +114,8 @@ class EquationEstimator(Estimator):
             scale = scale_at(theta, inverse) + 1e8 * _EPSILON * jnp.abs(theta) + 1e-300
             size = jnp.linalg.norm(direction / scale, axis=0)
             if self.is_loss:
-                level, slope = (expectation(measure, self.function, theta, total), jnp.sum(direction * value, axis=0))
+                level = expectation(measure, self.function, theta, total)
+                slope = jnp.sum(direction * value, axis=0)
                 ceiling = level + 1e-13 * jnp.abs(level)
                 return Step(
                     direction,

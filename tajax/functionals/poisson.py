@@ -100,7 +100,8 @@ class PoissonRegression(Regression):
         )
 
     def bind(self, table: Table, reference: Table) -> PoissonEstimator:
-        terms, (label, expression) = self.terms(table, reference), (self.response.label, self.response.expression)
+        terms = self.terms(table, reference)
+        label, expression = (self.response.label, self.response.expression)
         y = table.evaluate(expression, label)
         if np.any(y < 0) or not y.any():
             cause = f"is negative in {table.where(y < 0)}" if y.any() else "is 0 in every row"

@@ -50,10 +50,8 @@ class WeightedEstimator(DoublyRobustEstimator):
     def values(self, columns: Columns, unknowns: Array) -> Array:
         features, beta = self.features(columns, float, shared=False), unknowns[2:]
         changes = jnp.stack([unknowns[0] + unknowns[1] - (self.fitted[0] - self.fitted[1]), unknowns[1]])
-        inverse, (members, residuals) = (
-            self.inverse_chances(Atoms(features, jnp.ones(()), shared=False), beta)[0],
-            _arms(features),
-        )
+        inverse = self.inverse_chances(Atoms(features, jnp.ones(()), shared=False), beta)[0]
+        members, residuals = _arms(features)
         return joined(
             [
                 (residuals - members * changes[:, None]) * inverse,

@@ -181,5 +181,6 @@ class Quantile(Functional):
         return table.take(np.argsort(table.columns[column_name(self.column)], kind="stable"))
 
     def bind(self, table: Table, reference: Table) -> QuantileEstimator:
-        name, place = column_name(self.column), np.searchsorted(np.cumsum(table.shares), self.level * (1 - 1e-9))
+        name = column_name(self.column)
+        place = np.searchsorted(np.cumsum(table.shares), self.level * (1 - 1e-9))
         return QuantileEstimator(np.float64(self.level), table.columns[name][min(int(place), len(table) - 1)], name)

@@ -95,7 +95,6 @@ def assemble(
     diagnostics: dict[str, Any],
     messages: list[str],
     further_names: tuple[str, ...] = (),
-    **attachments: Any,
 ) -> Posterior:
     common = {
         "method": method,
@@ -112,5 +111,4 @@ def assemble(
         common | settings | dataclasses.asdict(request),
         found | diagnostics,
         tuple(messages),
-        **attachments,
     )

@@ -31,11 +31,8 @@ def default_concentration(table: Table, functional: Functional, estimator: Estim
     """
     roles = functional.roles(table)
     binary = roles is None or any(is_binary(table.columns[name]) for name in roles.outcomes)
-    least = (
-        _ENOUGH_FOR_A_SMOOTH_Q
-        if binary and len(functional.needs(list(table.columns)).columns) > 1
-        else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
-    )
+    has_spikes = binary and len(functional.needs(list(table.columns)).columns) > 1
+    least = _ENOUGH_FOR_A_SMOOTH_Q if has_spikes else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
     return float(min(max(least, len(estimator.names)), _MOST_CONCENTRATION))
 
 
@@ -136,7 +133,8 @@ def default_base(table: Table, functional: Functional) -> ScaledBase:
         spread = SCALE_FREE_SPREAD if roles.is_scale_free else SPREAD
         if roles.may_be_shares and len(names) > 1 and coin.all() and values.sum(axis=0).max() == 1:
             # These are the indicators of one factor.
-            centres, coin = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0)), np.zeros_like(coin)
+            centres = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0))
+            coin = np.zeros_like(coin)
         cumulative, stretch = None, np.ones(centres.shape[1])
     noise = np.zeros((len(names), max(len(roles.outcomes), 1)))
     if noisy.any():

@@ -1,5 +1,6 @@
 """θ-augmented inference."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -118,23 +119,11 @@ def fit(
         if weighting is not None and sampled.result.effective.min() >= FEWEST_EFFECTIVE:
             warn_of_an_unseen_mode(weighting.prior, sampled.pool, sampled.result.draws, estimator.names)
         arrays = gather_evidence(weighting, sampled.pool, sampled.proposal, sampled.result.draws)
-        return assemble(
-            *(
-                "tab",
-                functional,
-                estimator,
-                table,
-                request,
-                sampled.result,
-                settings,
-                diagnostics,
-                messages,
-                further.names,
-            ),
-            proposal=model.proposal,
-            log_q=weighting and weighting.q,
-            _arrays=arrays | sampled.predictions | further.context(table),
+        posterior = assemble(
+            "tab", functional, estimator, table, request, sampled.result, settings, diagnostics, messages, further.names
         )
+    arrays |= sampled.predictions | further.context(table)
+    return dataclasses.replace(posterior, proposal=model.proposal, log_q=weighting and weighting.q, _arrays=arrays)
 
 
 def _model_for(

@@ -77,7 +77,8 @@ class InducedDensity:
         if absent := [name for name in self.parameters if name not in theta]:
             raise TajaxError(f"log_q needs a value for {quoted(absent)}.")
         values = np.array(np.broadcast_arrays(*(theta[name] for name in self.parameters)), float)
-        flat, (lower, upper) = (values.reshape(len(values), -1), self.model.bounds[list(self.places)].T[:, :, None])
+        flat = values.reshape(len(values), -1)
+        lower, upper = self.model.bounds[list(self.places)].T[:, :, None]
         inside = np.all((flat >= lower) & (flat <= upper), axis=0)
         return np.where(inside, log_density(self.estimate.density, flat), -np.inf).reshape(values.shape[1:])[()]
 

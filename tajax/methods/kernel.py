@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -39,6 +40,7 @@ def solve_draws(
         places = offset + jnp.arange(blocking.draws)
         states = pin(random.word(state, numbers[places] if numbers.ndim else numbers + places))
         solved = estimator.evaluate(process.block(states, rows, own, dtype), careful)
+        chex.assert_shape(solved.theta, (len(estimator.names), blocking.draws))  # a smaller one would leave zeros
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solved
         )

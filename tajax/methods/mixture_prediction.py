@@ -68,7 +68,8 @@ def _curves(mixture: Mixture, what: PredictiveEstimator, parameters: Parameters,
             return (values.reshape(-1) <= points[:, None]) @ weights.reshape(-1), jnp.zeros_like(points)
         # A covariate is normal within a component, and a response within each combination of discrete values too.
         groups = mixture.prior.components * (mixture.nodes.combinations if name in mixture.responses else 1)
-        values, weights = (values - mixture.centres[name]).reshape(groups, -1), weights.reshape(groups, -1) + 1e-300
+        values = (values - mixture.centres[name]).reshape(groups, -1)
+        weights = weights.reshape(groups, -1) + 1e-300
         masses = weights.sum(axis=1)
         means = jnp.sum(weights * values, axis=1) / masses
         sds = jnp.sqrt(jnp.sum(weights * (values - means[:, None]) ** 2, axis=1) / masses)

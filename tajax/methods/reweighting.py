@@ -22,7 +22,7 @@ _CURVE_POINTS = 401
 
 
 def _selection(theta: np.ndarray) -> np.ndarray:
-    return theta[:, :: -(-theta.shape[1] // _MOST_KEPT)]
+    return theta[..., :: -(-theta.shape[-1] // _MOST_KEPT)]
 
 
 def _curves(prior: Prior, proposal: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +43,9 @@ def gather_evidence(
     if weighting is None or pool is None or (prior := weighting.prior) is None:
         return {}
     ratio: Any = weighting.m
-    places, proposal, kept = list(prior.places), proposal[:, :_MOST_KEPT], _selection(draws.reshape(len(draws), -1))
+    places = list(prior.places)
+    proposal = proposal[:, :_MOST_KEPT]
+    kept = _selection(draws.reshape(len(draws), -1))
     both = np.concatenate([proposal[places], kept[places]], axis=1)
     inside = np.all((both > ratio.bounds[:, :1]) & (both < ratio.bounds[:, 1:]), axis=0)
     log_p, log_q = log_density(prior.density, both), np.where(inside, log_density(ratio.q, both), np.inf)
@@ -89,10 +91,8 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
             raise TajaxError("The new prior has no mass where these draws lie. Widen it, or fit again.")
         shape = posterior.draws[names[0]].shape
         counts = systematic_counts(found.weights, shape[0] * shape[1], host_generator(seed, "reweight"))
-        theta, effective = (
-            np.repeat(found.theta, counts, axis=1),
-            np.maximum(effective_draws(found.theta, counts) * found.independent, 1),
-        )
+        theta = np.repeat(found.theta, counts, axis=1)
+        effective = np.maximum(effective_draws(found.theta, counts) * found.independent, 1)
         from_proposal, k = found.theta is evidence.proposal, pareto_k(found.weights)
         in_tail = float(found.weights @ evidence.proposal_in_tail) if from_proposal else 0.0
         if effective.min() < FEWEST_EFFECTIVE or looks_unbounded(found.weights, k) or in_tail > 0.02:
@@ -100,19 +100,15 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
                 f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, Pareto k is {k:.2f}, "
                 f"and {in_tail:.0%} of the weight is in the tail of q. Fit again with the new prior."
             )
-        kept, changes = (
-            _selection(theta),
-            {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None},
-        )
+        kept = _selection(theta)
+        changes = {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None}
         if posterior.log_q is not None:
-            accuracy = posterior.log_q.accuracy(sample := Weighting.resampled(kept))
+            accuracy = posterior.log_q.accuracy(sample := Weighting.to_judge(kept))
             if posterior.settings["log_q"] is None:  # else q belongs to other data
                 warn_of_artefacts(posterior.log_q, traced, posterior.log_q.model.reference, sample)
             posterior.log_q.warn_of_doubts(accuracy)
             changes["q_error"] = dict(zip(names, accuracy.of_means.tolist(), strict=True))
-        log_q = _selection(np.repeat(evidence.proposal_log_q if from_proposal else evidence.kept_log_q, counts)[None])[
-            0
-        ]
+        log_q = _selection(np.repeat(evidence.proposal_log_q if from_proposal else evidence.kept_log_q, counts))
         points, curves = _curves(traced, evidence.proposal, kept)
         renewed = dataclasses.replace(
             evidence,

@@ -133,7 +133,7 @@ def temper(
         return finished
 
     def sample_of(finished: list[smc.Run]) -> np.ndarray:
-        return weighting.resampled(
+        return weighting.to_judge(
             np.concatenate(
                 [run.draws[: len(estimator.names)].reshape(len(estimator.names), -1) for run in finished], axis=1
             )

@@ -111,7 +111,7 @@ class Weighting:
         return self.q is not None and 0 < self.q.prior_draws < (self.effort.most_draws or self.q.most_draws)
 
     @staticmethod
-    def resampled(draws: np.ndarray) -> np.ndarray:
+    def to_judge(draws: np.ndarray) -> np.ndarray:
         """Equally weighted draws, thinned or repeated to the one size at which q is judged."""
         return draws[:, np.arange(_SAMPLE) * draws.shape[1] // _SAMPLE]
 

@@ -118,7 +118,9 @@ class Mixture(RandomMeasure):
         variances, pooled = [], []
         for name in responses:
             present = ~np.isnan(standard[name])
-            root, x, y = np.sqrt(table.shares[present]), np.array(known)[:, present], standard[name][present]
+            root = np.sqrt(table.shares[present])
+            x = np.array(known)[:, present]
+            y = standard[name][present]
             pooled.append(np.linalg.lstsq((x * root).T, y * root)[0])
             residuals = y - pooled[-1] @ x
             variances.append(max(np.average(residuals**2, weights=root**2), 1e-8))

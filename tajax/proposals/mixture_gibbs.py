@@ -92,10 +92,8 @@ class MixturePrior:
         for shares, codes in zip(parameters.shares, rows.codes, strict=True):
             logs += jnp.log(shares)[:, codes]
         for index, (y, binary) in enumerate(zip(rows.responses, self.is_binary, strict=True)):
-            fitted, noise = (
-                parameters.coefficients[index] @ self._terms_of(rows, index),
-                parameters.noise[index][:, None],
-            )
+            fitted = parameters.coefficients[index] @ self._terms_of(rows, index)
+            noise = parameters.noise[index][:, None]
             term = -softplus((1 - 2 * y) * fitted) if binary else -jnp.log(noise) - ((y - fitted) / noise) ** 2 / 2
             logs += jnp.where(jnp.isnan(y), 0, term)
         running = np.tri(self.components) @ jnp.exp(logs - jnp.max(logs, axis=0))

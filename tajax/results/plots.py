@@ -75,10 +75,8 @@ def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) 
 
 def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
     evidence: Evidence | None = posterior._evidence
-    place, draws = (
-        list(posterior.draws).index(name),
-        posterior.draws[name].ravel()[:: max(posterior.draws[name].size // 50_000, 1)],
-    )
+    place = list(posterior.draws).index(name)
+    draws = posterior.draws[name].ravel()[:: max(posterior.draws[name].size // 50_000, 1)]
     slot = None if evidence is None or place not in evidence.places else list(evidence.places).index(place)
     ends = np.concatenate(
         [
@@ -179,7 +177,9 @@ def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool
 
 
 def joint_figure(posterior: Any, parameters: Any) -> Figure:
-    names, everything, evidence = chosen(posterior, parameters, most=4), list(posterior.draws), posterior._evidence
+    names = chosen(posterior, parameters, most=4)
+    everything = list(posterior.draws)
+    evidence = posterior._evidence
     if len(names) < 2:
         raise TajaxError("Joint contours need at least two parameters.")
     pairs = [(first, second) for index, first in enumerate(names) for second in names[index + 1 :]]
@@ -222,7 +222,8 @@ def trace_figure(posterior: Any, parameters: Any) -> Figure:
 
 def sensitivity(posterior: Any, name: str, level: float) -> pd.DataFrame:
     """The posterior as the prior is raised to the power 1/width², which makes a normal prior `width` times as wide."""
-    evidence, place = required(posterior._evidence, "Sensitivity to the prior"), list(posterior.draws).index(name)
+    evidence = required(posterior._evidence, "Sensitivity to the prior")
+    place = list(posterior.draws).index(name)
     rows = []
     for width in 2.0 ** np.arange(-2, 3.01, 0.5):
         found = evidence.under(

@@ -94,10 +94,8 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
         """Among equally near draws, as on a point mass, each is as likely as another."""
         from scipy.spatial import KDTree
 
-        origin, unit = (
-            np.median(pool.theta, axis=1, keepdims=True),
-            np.maximum(pool.theta.std(axis=1, keepdims=True), 1e-300),
-        )
+        origin = np.median(pool.theta, axis=1, keepdims=True)
+        unit = np.maximum(pool.theta.std(axis=1, keepdims=True), 1e-300)
         sources = KDTree(((pool.theta - origin) / unit).T).query(((theta - origin) / unit).T)[1]
         sources[on_points] = points[picked[on_points]]
         return sources.reshape(chains, draws)

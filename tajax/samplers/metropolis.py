@@ -56,7 +56,8 @@ _accepted_steps = Kernel(accepted_steps)
 def visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
     """The place in the pool of each state (chains, draws), and the acceptance rate."""
     # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
-    log_weights, starts = pool.log_weights, pool.places_at(1 - random.host_generator(seed, "starts").random(chains))
+    log_weights = pool.log_weights
+    starts = pool.places_at(1 - random.host_generator(seed, "starts").random(chains))
     accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
     places = np.arange(accepted.size).reshape(accepted.shape)
     places *= accepted

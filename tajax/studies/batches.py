@@ -1,6 +1,7 @@
 """Run one batch of data sets: prepare each, draw for all together, and reduce each to a few numbers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ class _Fit:
     dataset: int
     request: Request
     table: Any = None
-    source: Any = None  # a stream of draws, or a pseudo-posterior
+    source: Any = None  # a stream of draws, a pseudo-posterior, or a function that runs a mixture's chains
     weighting: Weighting | None = None
     error: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -72,23 +73,36 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
             fit.weighting = build_weighting(model, setup.prior, seed, setup.q, effort=effort)
         if model.dirichlet is not None:
             fit.source = model.posterior_stream(collapse_ties(table), estimator, seed)
-        else:  # a Markov chain shares no kernel call with other data sets
-            result = sample_mixture(model, table, estimator, Further(), fit.weighting, plan.sampler, fit.request).result
-            _measure(fit, plan, setup, result.draws.reshape(len(result.draws), -1), result.effective.min())
+        else:
+            arguments = (model, table, estimator, Further(), fit.weighting, plan.sampler, fit.request)
+            fit.source = functools.partial(sample_mixture, *arguments)
+
+
+def _draw_together(fits: list[_Fit], plan: Plan, task: Task) -> list[Any]:
+    sources, batch = [fit.source for fit in fits], plan.batch_size(task.method)
+    count = plan.draws[task.method] * plan.chains
+    if task.method in ("bel", "gb"):
+        return propose_together(sources, [fit.request.seed for fit in fits], count, batch)
+    if any(map(callable, sources)):  # a Markov chain shares no kernel call with other data sets
+        return [None] * len(fits)
+    return take_together(sources, count, batch)
 
 
 def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
-    request, pool = fit.request, None
-    if isinstance(fit.source, DrawStream):
-        draws = fit.source.take(request.total, drawn)
+    request = fit.request
+    if callable(fit.source):
+        result = fit.source().result
+        draws, effective = result.draws.reshape(len(result.draws), -1), result.effective.min()
+    elif isinstance(fit.source, DrawStream):
+        draws, effective = fit.source.take(request.total, drawn), request.total
         warn_of_failures(fit.source)
         if fit.weighting is not None:
             pool = fit.weighting.pool(draws, request.seed)
+            draws, effective = _resampled(pool, request, plan.sampler), pool.effective
     else:
         pool = as_pool(*drawn)
-    if pool is not None:
-        draws = _resampled(pool, request, plan.sampler if fit.weighting else "mh")
-    _measure(fit, plan, setup, draws, request.total if pool is None else pool.effective)
+        draws, effective = _resampled(pool, request, "mh"), pool.effective
+    _measure(fit, plan, setup, draws, effective)
 
 
 def _measure(fit: _Fit, plan: Plan, setup: Setup, draws: np.ndarray, effective: float) -> None:
@@ -131,13 +145,8 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[dict[str, Any]]:
     fits = [_Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets]
     for fit in fits:
         fit.attempt(_prepare, plan, setup, task)
-    ready = [fit for fit in fits if not fit.error and not fit.rows]
-    sources, count, batch = [fit.source for fit in ready], fits[0].request.total, plan.batch_size(task.method)
-    if task.method in ("tab", "bb"):
-        drawn: list[Any] = take_together(sources, count, batch)
-    else:
-        drawn = propose_together(sources, [fit.request.seed for fit in ready], count, batch)
-    for fit, result in zip(ready, drawn, strict=True):
+    ready = [fit for fit in fits if not fit.error]
+    for fit, result in zip(ready, _draw_together(ready, plan, task), strict=True):
         fit.attempt(_reduce, plan, setup, result)
     names = [*setup.judged, "joint"] if len(setup.judged) > 1 else list(setup.judged)
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}

@@ -17,7 +17,7 @@ def _first_difference(old: Any, new: Any, where: str) -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
         # A later release may record more settings, which an old study simply did not have.
         pairs = [(old[key], new.get(key), f"{where}.{key}".lstrip(".")) for key in old]
-        if where in ("draws",) or where.endswith(("truth", "prior", "base", "grid")):
+        if where == "draws" or where.endswith(("truth", "prior", "base", "grid")):
             pairs.append((sorted(old), sorted(new), where))
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         pairs = [(a, b, f"{where}[{index}]") for index, (a, b) in enumerate(zip(old, new, strict=True))]

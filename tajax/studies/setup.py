@@ -13,6 +13,7 @@ from tajax.density.interface import Estimate, log_density
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.functionals.interface import Estimator, on_data
 from tajax.functionals.user_function import UserFunctional
+from tajax.methods.analysis import Request
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
 from tajax.methods.general_bayes import loss_for
 from tajax.methods.induced import InducedDensity
@@ -66,9 +67,7 @@ class Setup:
     @classmethod
     def _on_pilot(cls, plan: Plan, scenario: Scenario, pilot: Table) -> "Setup":
         estimator = scenario.functional.bind(pilot, pilot)
-        plan.request(plan.tasks()[0]._replace(method=max(plan.draws, key=plan.draws.__getitem__)), 0).check_memory(
-            len(estimator.names)
-        )
+        Request(max(plan.draws.values()), plan.chains, plan.seed).check_memory(len(estimator.names))
         judged = {
             estimator.names[place]: (place, float(value))
             for name, value in scenario.truth.items()

@@ -11,9 +11,9 @@ import tajax
 from tajax import DirichletProcessMixture, TajaxError, TajaxWarning
 from tajax import functionals as fn
 from tajax.methods.analysis import read_data
+from tajax.methods.mixture_chains import MixtureSweeper
 from tajax.methods.mixture_model import MixtureModel
 from tajax.methods.mixture_prediction import solve_on
-from tajax.methods.mixture_sampling import MixtureSweeper
 from tajax.methods.priors import TracedDensity, build_prior
 from tajax.methods.weighting import build_weighting
 from tajax.numerics import random
