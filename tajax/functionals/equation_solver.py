@@ -60,7 +60,9 @@ class EquationEstimator(Estimator):
     function: Staged  # of one row and the flat θ: the equations, or the loss
     start: Any  # (p,)
     scale: Any  # (p,): the standard error of each unknown, times √n
+    root: Any  # (p, p): a square root of the unknowns' covariance
     inverse_jacobian: Any  # (p, p), at the full-data solution
+    whiten: Any  # the inverse of the root, times that
     observations: Any
     limits: Any
     is_loss: bool = static()
@@ -137,13 +139,12 @@ class EquationEstimator(Estimator):
         )
 
     def from_the_start(self, measure: Measure) -> tuple[Array, Array]:
-        """The quick solve. It works in units of a standard error, with the full-data Jacobian divided out."""
+        """The quick solve, for uncorrelated unknowns of unit variance, with the full-data Jacobian divided out."""
         size, start = len(self.start), self.start[:, None]
-        unit = self.scale / jnp.sqrt(self.observations)
-        whiten, with_slopes = self.inverse_jacobian / unit[:, None], size <= _MOST_WITH_SLOPES
+        whiten, with_slopes = self.whiten, size <= _MOST_WITH_SLOPES
 
         def expansion(row: Columns, theta: Array) -> Array:
-            slopes = [(jax.jacfwd(self.of_row, 1)(row, theta) * unit).ravel()] if with_slopes else []
+            slopes = [(jax.jacfwd(self.of_row, 1)(row, theta) @ self.root).ravel()] if with_slopes else []
             return jnp.concatenate([jnp.ones(1), self.of_row(row, theta), *slopes])
 
         def summand(atoms: Atoms) -> Array:
@@ -158,13 +159,13 @@ class EquationEstimator(Estimator):
         else:
             inverse = jnp.broadcast_to(jnp.eye(size)[:, :, None], (size, size, measure.draws))
         change, status = broyden(
-            lambda z: whiten @ expectation(measure, self.of_row, start + unit[:, None] * z, total),
+            lambda z: whiten @ expectation(measure, self.of_row, start + self.root @ z, total),
             whiten @ means[:size],
             inverse,
             tolerance=1e-3,
             max_steps=_QUICK_STEPS,
         )
-        return start + unit[:, None] * change, status
+        return start + self.root @ change, status
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         if careful:
@@ -216,7 +217,13 @@ def _solve_on_data(estimator: EquationEstimator, columns: Columns, shares: Array
 
     theta, status = estimator.newton(measure, 1.0, sandwich_scale)
     jacobian = estimator.jacobian(measure, theta, 1.0)[1]
-    return theta[:, 0], status[0], jacobian[..., 0], sandwich_scale(theta, invert(jacobian))[:, 0]
+    inverse = invert(jacobian)[..., 0]
+
+    def products(atoms: Atoms) -> Array:
+        influence = inverse @ over_atoms(estimator.of_row, atoms.features, theta)[..., 0]
+        return (influence * atoms.weights.T) @ influence.T
+
+    return theta[:, 0], status[0], jacobian[..., 0], measure.integrate(products)
 
 
 def _finite_at_start(estimator: EquationEstimator, values: Array) -> Array:
@@ -238,8 +245,10 @@ def check_start(estimator: EquationEstimator, table: Table) -> None:
 def solved_on(estimator: EquationEstimator, table: Table) -> EquationEstimator:
     """Move the start to the full-data solution, and measure the scales there."""
     check_start(estimator, table)
-    theta, status, jacobian, scale = _solve_on_data(estimator, table.columns, table.shares)
-    if status == Status.OK and not np.all(np.isfinite(scale)):
+    theta, status, jacobian, covariance = _solve_on_data(
+        estimator, estimator.features(table.columns, float, True), table.shares
+    )
+    if status == Status.OK and not np.all(np.isfinite(covariance)):
         status = Status.SINGULAR
     if status != Status.OK:
         raise TajaxError(
@@ -252,5 +261,16 @@ def solved_on(estimator: EquationEstimator, table: Table) -> EquationEstimator:
         if not np.linalg.eigvalsh(jacobian * unit * unit[:, None])[0] > 0:
             raise TajaxError("The loss has a maximum or a saddle, not a minimum, at its start. Start elsewhere.")
     # A perfect fit has no standard error to measure by.
-    scale = np.where(scale > 0, scale, 1e-8 * (1 + np.abs(theta)))
-    return dataclasses.replace(estimator, start=theta, scale=scale, inverse_jacobian=np.linalg.inv(jacobian))
+    scale = np.where(np.diag(covariance) > 0, np.sqrt(np.diag(covariance)), 1e-8 * (1 + np.abs(theta)))
+    variances, directions = np.linalg.eigh(covariance / scale / scale[:, None])
+    # Nor has the direction in which one unknown is a function of the others.
+    spreads, unit = np.sqrt(np.where(variances > 1e-12, variances, 1)), scale / np.sqrt(table.observations)
+    inverse = np.linalg.inv(jacobian)
+    return dataclasses.replace(
+        estimator,
+        start=theta,
+        scale=scale,
+        root=unit[:, None] * directions * spreads,
+        inverse_jacobian=inverse,
+        whiten=(directions / spreads).T / unit @ inverse,
+    )

@@ -62,10 +62,10 @@ class _RowFunctional(UserFunctional):
         return self._flat(row, self.layout.flatten(self.start))
 
     def unsolved(self, table: Table) -> EquationEstimator:
-        start = self.layout.flatten(self.start, np)
+        start, columns = self.layout.flatten(self.start, np), self.own_columns(table)
         function, _ = stage(
             lambda row, theta: self._flat(Row(row), theta),
-            dict.fromkeys(table.columns, scalar()),
+            dict.fromkeys(columns, scalar()),
             jax.ShapeDtypeStruct(start.shape, np.float64),
         )
         return EquationEstimator(
@@ -74,10 +74,12 @@ class _RowFunctional(UserFunctional):
             scale=np.ones_like(start),
             # Until the slope is known, a flat loss follows its gradient, and a flat equation fails.
             inverse_jacobian=np.eye(len(start)) * (1.0 if self.is_loss else np.nan),
+            root=np.eye(len(start)),
+            whiten=np.eye(len(start)),
             observations=np.float64(table.observations),
             limits=self.layout.bounds(self.bounds),
             is_loss=self.is_loss,
-            columns=tuple(table.columns),
+            columns=columns,
             labels=self.layout.names,
             targets=self.layout.select(self.targets),
             max_steps=self.max_steps,

@@ -91,12 +91,15 @@ class PoissonRegression(Regression):
         estimator = self.bind(table, table)
         x = estimator.terms.matrix(table)
         means, roles = estimator.unit * np.exp(estimator.fit.coefficients @ x), super().roles(table)
+        # Without an intercept the fitted means may be nowhere near the data.
+        y = table.evaluate(self.response.expression, self.response.label)
+        usable = not roles.on_log_scale and abs(table.shares @ (means - y)) < 0.05 * (table.shares @ y)
         # The fitted means explain the response, and its spread grows as their square root.
         return dataclasses.replace(
             roles,
             explained_by=np.vstack([x, means / estimator.unit]),
             relative_spread=np.sqrt(means),
-            positive_means=None if roles.on_log_scale else means,
+            positive_means=means if usable else None,
         )
 
     def bind(self, table: Table, reference: Table) -> PoissonEstimator:

@@ -126,14 +126,14 @@ class Statistic(UserFunctional):
         row.read |= vectors.read
 
     def bind(self, table: Table, reference: Table) -> WholeMeasureEstimator:
-        layouts = []
+        layouts, columns = [], self.own_columns(table)
         with precise():
             jax.eval_shape(
                 lambda atoms, weights: layouts.append(Layout.of(self._named(Row(atoms), weights), "The statistic")),
-                table.columns,
+                {name: table.columns[name] for name in columns},
                 table.shares,
             )
-        layout, columns = layouts[0], tuple(table.columns)
+        layout = layouts[0]
 
         def function(atoms: Columns, weights: Array) -> tuple[Array, Any]:
             result = self._named(Row(atoms), weights)

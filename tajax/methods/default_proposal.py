@@ -121,6 +121,16 @@ def _about_the_means(base: ScaledBase, means: np.ndarray) -> ScaledBase:
 
 
 def default_base(table: Table, functional: Functional) -> ScaledBase:
+    """Columns that only further functionals read come from a random row, and leave the law of θ as it was."""
+    read = (*functional.needs(list(table.columns)).columns, *functional.derived_columns)
+    own = {name: values for name, values in table.columns.items() if name in read}
+    levels = {name: labels for name, labels in table.levels.items() if name in read}
+    base = _base_for(dataclasses.replace(table, columns=own, levels=levels), functional)
+    others = {name: values for name, values in table.columns.items() if name not in read}
+    return base.with_columns(others, table.shares) if others else base
+
+
+def _base_for(table: Table, functional: Functional) -> ScaledBase:
     """Covariates come from a random row, so they keep their types and their dependence. Outcomes get noise."""
     names, (roles, spread) = tuple(table.columns), _roles(table, functional)
     coin = np.array([name in roles.outcomes and is_binary(table.columns[name]) for name in names])

@@ -83,7 +83,7 @@ def broyden(
         step = -apply(inverse, value)
         # What this step leaves is about its size times the rate at which the steps shrink, but luck is not trusted.
         squared = jnp.maximum(jnp.sum(step**2, axis=0), jnp.sum(value**2, axis=0))
-        rate = jnp.clip(squared / (jnp.sum(last_step**2, axis=0) + 1e-300), 0.1**2, 1)
+        rate = jnp.clip(squared / (jnp.sum(last_step**2, axis=0) + 1e-300), 0.2**2, 1)
         converged = squared * rate < tolerance**2
         return count + 1, jnp.where(running, point + step, point), inverse, step, value, running & ~converged
 

@@ -13,9 +13,8 @@ from tajax.numerics.elementary import log
 
 
 def _log1p(x: Array) -> Array:
-    # The last term puts back what rounding 1 + x lost.
-    whole = 1 + x
-    return log(whole) + jnp.where(jnp.abs(x) < 1, (x - (whole - 1)) / whole, 0)
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
+    return jnp.where(jnp.abs(x) < 2e-3, series, log(1 + x))
 
 
 def _power(x: Array, y: Array) -> Array:

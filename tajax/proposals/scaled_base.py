@@ -1,5 +1,6 @@
 """The default base: a centre taken from the data, with noise on the scale of the data."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -62,6 +63,28 @@ class ScaledBase(Base):
     def chances(self) -> np.ndarray:
         count = self.centres.shape[1]
         return np.full(count, 1 / count) if self.cumulative is None else np.diff(self.cumulative, prepend=0)
+
+    def with_columns(self, columns: dict[str, np.ndarray], shares: np.ndarray) -> "ScaledBase":
+        """Add columns that are as in a random row: the centre's own, if it is a row."""
+        values, base = np.array(list(columns.values())), self
+        if not self.on_rows:
+            values = np.tile(values, self.centres.shape[1])
+            base = dataclasses.replace(
+                self,
+                centres=np.repeat(self.centres, len(shares), axis=1),
+                cumulative=np.cumsum(np.outer(self.chances, shares)),
+                stretch=np.repeat(self.stretch, len(shares)),
+            )
+        more = (0, len(columns))
+        return dataclasses.replace(
+            base,
+            centres=np.vstack([base.centres, values]),
+            noise=np.pad(base.noise, (more, (0, 0))),
+            columns=(*base.columns, *columns),
+            non_negative=np.pad(base.non_negative, more),
+            multiplicative=np.pad(base.multiplicative, more),
+            coin=np.pad(base.coin, more),
+        )
 
     def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
         count = self.centres.shape[1]
@@ -140,5 +163,6 @@ class ScaledBase(Base):
     def _normals(self, index: int, spread: float) -> str:
         if self.on_rows:
             return f"Normal(the value in a random row, {spread:.6g})"
-        parts = zip(self.chances, self.centres[index], self.stretch * spread, strict=True)
-        return " + ".join(f"{share:.3g} " * bool(share < 1) + f"Normal({at:.15g}, {sd:.6g})" for share, at, sd in parts)
+        parts, groups = np.unique([self.centres[index], self.stretch * spread], axis=1, return_inverse=True)
+        shares = [f"{share:.3g} " * (parts.shape[1] > 1) for share in np.bincount(groups.ravel(), self.chances)]
+        return " + ".join(f"{share}Normal({at:.15g}, {sd:.6g})" for share, at, sd in zip(shares, *parts, strict=True))

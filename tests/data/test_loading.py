@@ -76,6 +76,12 @@ def test_binary_files(kind, tmp_path):
         load(path)
 
 
+def test_an_error_cell_in_a_workbook_is_a_missing_value(tmp_path):
+    pd.DataFrame({"y": [1.5, "#DIV/0!", 3], "x": 1}).to_excel(path := tmp_path / "book.xlsx", index=False)
+    with pytest.raises(TajaxError, match="'y' is empty or NaN in sheet row 3"):
+        load(path, Needs(("y",)))
+
+
 def test_a_choice_of_sheets_is_not_guessed(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
         for name, frame in {"notes": {"note": ["a"]}, "old": {"y": [1]}, "new": {"y": [2]}}.items():

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,6 +10,8 @@ from delicatessen.estimating_equations import ee_aipw, ee_mean_robust
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.methods.analysis import read_data
+from tajax.methods.bootstrap import bootstrap_stream
 from tests.examples import EXAMPLES, make_data
 from tests.oracles import TEN, assert_moments
 
@@ -112,3 +115,20 @@ def equation(function, start=0.0):
 def test_bad_functions(functional, message):
     with pytest.raises(TajaxError, match=message):
         tajax.fit({"y": TEN}, functional, draws=100)
+
+
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_the_quick_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
+    def score(row, theta):
+        x = jnp.array([1.0, row["x"]])
+        return x * (row["y"] - jax.nn.sigmoid(x @ theta["beta"]))
+
+    generator = np.random.default_rng(0)
+    data = {"x": origin + generator.normal(size=25), "y": generator.random(25) < 0.5}
+    functional = fn.EstimatingEquation(score, {"beta": np.zeros(2)})
+    table = read_data(data, functional)
+    quick, careful = (bootstrap_stream(functional.bind(table, table), table, 0) for _ in range(2))
+    careful.is_careful = True
+    exact = careful.take(2000)
+    errors = np.linalg.solve(np.linalg.cholesky(np.cov(exact)), quick.take(2000) - exact)
+    assert np.linalg.norm(errors, axis=0).max() < 0.01  # posterior sds, in the direction that suffers most

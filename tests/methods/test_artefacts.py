@@ -15,6 +15,7 @@ from tests.oracles import TEN, assert_moments
 
 PAIRS = dict(zip("ab", np.repeat([[0, 1, 1, 0], [0, 1, 0, 1]], [90, 90, 10, 10], axis=1), strict=True))
 DIFFERENCE = fn.EstimatingEquation(lambda row, theta: row["a"] - row["b"] - theta["d"], {"d": 0.0})
+DEVIATION = fn.Statistic(lambda atoms, weights: weights @ abs(atoms["y"] - 1))
 
 
 def test_the_default_leaves_no_notch_at_a_difference_of_zero():
@@ -151,3 +152,24 @@ def test_the_default_allows_for_a_tail_that_the_sample_has_not_seen(functional, 
     )
     ours, bootstrap = tajax.study(scenario, 100, datasets=150, draws=500, sampler="importance").metrics.coverage
     assert bootstrap < 0.88 < ours  # 0.88 is four standard errors below 0.95
+
+
+@pytest.mark.parametrize("functional", [fn.MeanVariance("y"), fn.Mean("y"), DEVIATION])
+def test_a_further_functional_of_another_column_leaves_theta_alone(functional):
+    generator = np.random.default_rng(1)
+    data = {"y": generator.lognormal(size=20), "z": generator.choice(["a", "b"], 20), "w": generator.normal(size=20)}
+    alone, joint = (tajax.fit(data, functional, also=also) for also in (None, {"d": fn.MeanDifference("w", "z")}))
+    assert joint.settings["proposal"]["base"]["y"] == alone.settings["proposal"]["base"]["y"]
+    for name, draws in alone.draws.items():
+        assert stats.ks_2samp(draws.ravel(), joint.draws[name].ravel()).pvalue > 1e-4
+
+
+def test_a_count_base_follows_the_data_where_the_fit_does_not():
+    data = {"x": np.linspace(-1, 1, 40), "y": 20 + np.arange(40) % 3}
+    assert np.median(model_of(data, fn.PoissonRegression("y ~ 0 + x")).process.base.centres[0]) == 21
+
+
+def test_a_users_function_does_not_see_the_columns_of_a_further_functional():
+    total = fn.EstimatingEquation(lambda row, theta: sum(row.values()) - theta["t"], {"t": 0.0}, columns=["y"])
+    posterior = tajax.fit({"y": TEN, "z": 100 + TEN}, total, also={"z": fn.Mean("z")})
+    assert abs(posterior.mean()["t"] - TEN.mean()) < 4 * posterior.mcse()["t"]

@@ -12,7 +12,7 @@ from tajax.methods.priors import build_prior
 from tajax.numerics import vectorised
 from tajax.numerics.runtime import precise
 
-VALUES = [-np.inf, -3.0, -2.0, -1.0, -0.5, -1e-18, 0.0, 1e-300, 1e-18, 1e-9, 0.5, 1.0, 2.0, 3.0, 1e10, np.inf, np.nan]
+VALUES = [-np.inf, -3, -2, -1, -0.5, -1e-18, 0, 1e-300, 1e-18, 1e-9, 0.0019, 0.0021, 0.5, 1, 2, 3, 1e10, np.inf, np.nan]
 
 
 @pytest.mark.parametrize("name", ["log", "log1p", "power"])
@@ -24,7 +24,7 @@ def test_a_replacement_agrees_with_numpy_at_every_edge(name):
         def ours(*values):
             return vectorised.evaluate(traced.jaxpr, traced.consts, *values)[0]
 
-        np.testing.assert_allclose(ours(*arguments), getattr(np, name)(*arguments), rtol=2e-13)
+        np.testing.assert_allclose(jax.jit(ours)(*arguments), getattr(np, name)(*arguments), rtol=2e-13)
         assert not {"log", "log1p", "pow"} & set(str(jax.make_jaxpr(ours)(*arguments)).split())
 
 
