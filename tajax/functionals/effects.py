@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 from tajax.data.formula import Formula, parse_formula
+from tajax.data.table import Table
 from tajax.errors import number_between
 from tajax.functionals.causal import CLIP, TwoArms
 from tajax.functionals.interface import column_name
@@ -77,7 +78,8 @@ class MatchedEffect(_WithoutOutcomeModel):
     Args:
         outcome: The outcome's column.
         treatment: The formula for the propensity, with the 0/1 treatment on its left.
-        bandwidth: The sd of the Gaussian kernel, on the scale of the propensity.
+        bandwidth: The sd of the Gaussian kernel, on the scale of the propensity. By default 0.16/∛n, and at least
+            0.005. With a narrower one, few rows are matched as by nearest neighbours, and intervals are too short.
         ridge: The penalty on the propensity's whitened coefficients.
 
     >>> import tajax
@@ -89,14 +91,21 @@ class MatchedEffect(_WithoutOutcomeModel):
     kind: ClassVar[str] = "matched"
     clip: ClassVar[float] = CLIP  # type: ignore[misc]  # nothing is clipped; it is the limit of good overlap
     weighted_arms: ClassVar[tuple[int, ...]] = ()
+    estimator: ClassVar[Any] = MatchedEstimator
     outcome: str
     treatment: str
-    bandwidth: float = 0.02
+    bandwidth: float | None = None
     ridge: float = RIDGE
 
     def __post_init__(self) -> None:
-        number_between("bandwidth", self.bandwidth, 0.002, 1)
+        if self.bandwidth is not None:
+            number_between("bandwidth", self.bandwidth, 0.002, 1)
         super().__post_init__()
 
-    def estimator(self, *fields: Any) -> MatchedEstimator:
-        return MatchedEstimator(*fields, bandwidth=float(self.bandwidth))  # type: ignore[misc]
+    def bind(self, table: Table, reference: Table) -> Any:
+        bandwidth = self.bandwidth or max(round(0.16 * reference.observations ** (-1 / 3), 3), 0.005)
+        estimator: Any = super().bind(table, reference)
+        return dataclasses.replace(estimator, bandwidth=float(bandwidth))
+
+    def facts(self, table: Table, estimator: Any) -> dict[str, Any]:
+        return super().facts(table, estimator) | {"bandwidth": estimator.bandwidth}

@@ -69,7 +69,7 @@ class MatchedEstimator(WeightedEstimator):
     """
 
     compiles_quickly: ClassVar[bool] = False
-    bandwidth: float = static()
+    bandwidth: float = static(default=1.0)  # `MatchedEffect` sets it
 
     def evaluate(self, measure: Measure, careful: bool) -> Solution:
         beta, status, total = self.propensity.solve_alone(measure, lambda features: features.propensity, careful)

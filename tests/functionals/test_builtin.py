@@ -9,6 +9,7 @@ from scipy import stats
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.methods.analysis import read_data
 from tests.examples import EXAMPLES, make_data
 from tests.oracles import TEN
 
@@ -63,10 +64,16 @@ def test_the_bootstrap_quantile_of_many_rows_merged_or_not(distinct, level):
     assert np.abs(found - expected).max() < stats.kstwobign.isf(1e-4) / 200
 
 
+def test_the_default_bandwidth_shrinks_as_the_rows_grow():
+    functional = fn.MatchedEffect("y", "a ~ x")
+    tables = [read_data(DATA | {"n": np.full(120, n)}, functional, counts="n") for n in (1, 8, 10**6)]
+    assert [functional.bind(table, table).bandwidth for table in tables] == [0.032, 0.016, 0.005]
+
+
 def test_matching_across_a_gap_too_wide_for_float32():
     x = np.repeat([0.0, 1, 2], 20)
     data = {"x": x, "a": np.where(x == 1, np.arange(60) % 2, x / 2), "y": x + np.cos(np.arange(60))}
-    functional = fn.MatchedEffect("y", "a ~ x", ridge=0.01)
+    functional = fn.MatchedEffect("y", "a ~ x", bandwidth=0.02, ridge=0.01)
     posterior = tajax.bayesian_bootstrap(data, functional, draws=500)
     assert abs(posterior.mean()["ate"] - tajax.plug_in(data, functional)["ate"]) < 0.2 * posterior.sd()["ate"]
 
@@ -109,7 +116,7 @@ def test_bad_arguments(make, message):
 
 
 def test_a_real_ridge_gives_separated_data_an_answer():
-    estimate = tajax.plug_in(DATA | {"a": DATA["x"] > 50}, fn.LogisticRegression("a ~ x", ridge=0.01))
+    estimate = tajax.plug_in(DATA | {"a": DATA["x"] > 50}, fn.LogisticRegression("a ~ x", bandwidth=0.02, ridge=0.01))
     assert -estimate["Intercept"] / estimate["x"] == pytest.approx(50, abs=1)
 
 
