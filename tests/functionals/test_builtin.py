@@ -116,7 +116,7 @@ def test_bad_arguments(make, message):
 
 
 def test_a_real_ridge_gives_separated_data_an_answer():
-    estimate = tajax.plug_in(DATA | {"a": DATA["x"] > 50}, fn.LogisticRegression("a ~ x", bandwidth=0.02, ridge=0.01))
+    estimate = tajax.plug_in(DATA | {"a": DATA["x"] > 50}, fn.LogisticRegression("a ~ x", ridge=0.01))
     assert -estimate["Intercept"] / estimate["x"] == pytest.approx(50, abs=1)
 
 
