@@ -63,6 +63,10 @@ class TextModel:
     texts: dict[str, str]
     calls: dict[str, Call]  # each after those that it refers to
 
+    @property
+    def fingerprint(self) -> tuple[tuple[str, str], ...]:
+        return tuple(self.texts.items())
+
     def __call__(self) -> None:
         values: dict[str, Any] = {}
         for name, call in self.calls.items():

@@ -39,7 +39,7 @@ class TextSimulator:
 
     def __call__(self, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
         return _rows(
-            _staged(tuple(self.model.texts.items())),
+            _staged(self.model.fingerprint),
             generator.integers(2**32, size=(n, len(self.model.texts), 2), dtype=np.uint32),
         )
 

@@ -124,11 +124,11 @@ class DoublyRobustEstimator(Estimator, Equations):
 
         def first_pass(atoms: Atoms) -> tuple[Array, list[Array]]:
             features = atoms.features
-            if atoms.shared:
-                grams = list(jnp.split(atoms.sum(features.products, atoms.weights), arms))
-            else:
+            if not atoms.shared:
                 grams = [atoms.gram(features.x, None, atoms.weights * member) for member in features.members]
-            return atoms.sum(features.first_pass, atoms.weights), grams
+                return atoms.sum(features.first_pass, atoms.weights), grams
+            sums, products = atoms.sum_each([features.first_pass, features.products], atoms.weights)
+            return sums, list(jnp.split(products, arms))
 
         sums, grams = measure.integrate(first_pass)
         total = sums[0]

@@ -252,9 +252,9 @@ def solved_on(estimator: EquationEstimator, table: Table) -> EquationEstimator:
         status = Status.SINGULAR
     if status != Status.OK:
         raise TajaxError(
-            f"There is no solution on the data themselves: {Status(int(status)).message}. Start nearer to it, and check "
-            "that each parameter has a smooth equation of its own. For a function with kinks or jumps, use "
-            "Statistic, or LossMinimizer with an optimizer."
+            f"There is no solution on the data themselves: {Status(int(status)).message}. Start nearer to it, and "
+            "check that each parameter has a smooth equation of its own. For a function with kinks or jumps, "
+            "use Statistic, or LossMinimizer with an optimizer."
         )
     if estimator.is_loss:
         unit = np.abs(np.diag(jacobian)) ** -0.5

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tajax.numerics.fusion import apart, pin
+from tajax.numerics.fusion import apart, joined, pin
 from tajax.numerics.linalg import FUSE_UP_TO, combine, pair_products
 
 Columns = Mapping[str, Any]
 # Up to these sizes, plain multiply-adds beat a matrix product.
 _FEW_TERMS = 4
 _FEW_ATOMS = 16
+_FEW_FEATURES = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Atoms:
         if x.shape[-1] == 1:
             return x[..., 0] @ weights
         return self.total(x * pin(weights))
+
+    def sum_each(self, xs: list[Array], weights: Array) -> list[Array]:
+        """`sum` for several. A low matrix product costs one pass over the weights, so few features go together."""
+        if sum(map(len, xs)) > _FEW_FEATURES:
+            return [self.sum(x, weights) for x in xs]
+        return jnp.split(self.sum(joined(xs), weights), np.cumsum([len(x) for x in xs[:-1]]))
 
     def total(self, values: Array) -> Array:
         """Σ values over the atoms: (..., atoms, draws) to (..., draws)."""

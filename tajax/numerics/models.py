@@ -18,6 +18,31 @@ from tajax.numerics.runtime import precise
 _handler_stack = threading.RLock()  # NumPyro keeps one for all threads
 
 
+def _is_numpyros_own(structure: Any) -> bool:
+    node = structure.node_data()
+    known = node is None or node[0].__module__.partition(".")[0] in ("numpyro", "builtins")
+    return known and all(map(_is_numpyros_own, structure.children()))
+
+
+class Fingerprinted:
+    """Distributions or a model as a cache key. One that may run a user's code equals nothing else."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key = getattr(value, "fingerprint", None) or object()
+        if isinstance(value, Mapping):
+            leaves, structure = jax.tree.flatten(list(value.values()))
+            arrays = [np.asarray(leaf) for leaf in leaves]
+            if _is_numpyros_own(structure) and all(array.dtype != object for array in arrays):
+                self.key = (*value, structure, *((array.dtype, array.shape, array.tobytes()) for array in arrays))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprinted) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
 def independent_model(distributions: Mapping[str, Distribution]) -> Callable[[], None]:
     def model() -> None:
         for name, distribution in distributions.items():

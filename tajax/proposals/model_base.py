@@ -1,5 +1,6 @@
 """A base that the user wrote: a distribution for each column, or a NumPyro model."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -174,10 +175,16 @@ def _support_size(distribution: Any) -> float:
 
 def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, optional: Sequence[str] = ()) -> ModelBase:
     """Trace the user's base for the columns of `table`, of which it may leave out the `optional` ones."""
+    return _build_base(models.Fingerprinted(base), tuple(table.columns), tuple(optional))
+
+
+@functools.lru_cache(maxsize=16)  # tracing takes longer than a small fit
+def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional: tuple[str, ...]) -> ModelBase:
+    base = keyed.value
     marginals: dict[str, Any] = {}
     if isinstance(base, Mapping):
         given = {normal_name(name): distribution for name, distribution in base.items()}
-        marginals = {name: given[name] for name in table.columns if name in given}
+        marginals = {name: given[name] for name in columns if name in given}
         model = models.independent_model(marginals | given)
     else:
         model = base
@@ -203,11 +210,11 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
 
     with precise():
         jax.eval_shape(survey, scalar())
-    for name in table.columns.keys() - facts.keys() - set(optional):
-        spare = [site for site in facts if site not in table.columns]
-        hint = f" {unknown('column', spare[0], table.columns)}" if spare else ""
+    for name in set(columns) - facts.keys() - set(optional):
+        spare = [site for site in facts if site not in columns]
+        hint = f" {unknown('column', spare[0], columns)}" if spare else ""
         raise TajaxError(f"The base has no distribution for column {name!r}; add one.{hint}")
-    names = tuple(name for name in table.columns if name in facts)
+    names = tuple(name for name in columns if name in facts)
     sampled = [name for name in facts if facts[name]["sampled"]]
 
     def admits(row: Array, margins: Array, state: Array) -> Array:

@@ -10,7 +10,9 @@ from scipy import stats
 import tajax
 from tajax import DirichletProcess, TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.methods.analysis import read_data
 from tajax.proposals.dirichlet import stick_count
+from tajax.proposals.model_base import build_base
 from tests.examples import make_data, model_of
 from tests.oracles import TEN, assert_distributed, mean_cdf, quantile_cdf
 
@@ -128,3 +130,20 @@ def test_bad_bases(functional, base, message):
 def test_bad_settings(options):
     with pytest.raises(TajaxError, match=next(iter(options))):
         DirichletProcess(**options)
+
+
+def test_a_traced_base_is_used_again_only_if_nothing_can_have_changed():
+    table, shift = read_data({"y": TEN}, fn.Mean("y")), [0.0]
+
+    class Shifted(dist.Normal):
+        def sample(self, key, sample_shape=()):
+            return super().sample(key, sample_shape) + shift[0]
+
+    def model():
+        numpyro.sample("y", dist.Normal(shift[0], 1))
+
+    assert build_base({"y": dist.Normal(0, 2)}, table) is build_base({"y": dist.Normal(0, 2)}, table)
+    nested = dist.TransformedDistribution(Shifted(), dist.transforms.AffineTransform(0, 1))
+    for shift[0] in (0.0, 5.0):
+        for base in ({"y": dist.Normal(shift[0], 1)}, {"y": Shifted()}, {"y": nested}, model):
+            assert build_base(base, table).pilot()["y"].mean() == pytest.approx(shift[0], abs=0.05)
