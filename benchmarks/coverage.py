@@ -130,6 +130,8 @@ def main() -> None:
             table = cells.pivot(index="n", columns="method", values="coverage")
             row = dict(zip(("functional", "data"), str(label).split("; "), strict=True))
             row |= {f"n = {n}": f"{100 * table.tab[n]:.1f} / {100 * table.bb[n]:.1f}" for n in options.sizes}
+            sizes = cells.pivot(index="n", columns="method", values="size")
+            row |= {f"width at n = {n}": sizes.tab[n] / sizes.bb[n] for n in options.sizes}
             rows.append(row | {"failed": int(cells.failed[cells.method == "tab"].sum())})
             print(pd.Series(rows[-1]).to_list(), flush=True)
     (options.out / "coverage.md").write_text(report.table(rows) + "\n")
