@@ -61,7 +61,8 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
         curvature = powers @ (miss * (1 - miss))
         start += _solve_2x2(curvature, signed @ miss)
     outcome = np.concatenate([powers * seen, powers[:2] * y])
-    first_pass = np.concatenate([powers[:2], outcome, signed * miss])
+    first_pass = np.concatenate([powers[:2], outcome, signed * miss, powers * (miss * (1 - miss))])
+    bend = np.stack([z**power * sign for power in range(4)]) @ (miss * (1 - miss) * (miss - 0.5))
     last_pass = outcome[[0, 1, 3]]
     for block in _blocks(draws, 256):
         weights = _weights(generator, len(x), block)
@@ -73,7 +74,12 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
         own_outcome = np.concatenate([own_powers * own_seen, own_powers[:2] * own_y])
         sums = first_pass @ weights
         sums[:7] += np.concatenate([own_powers[:2], own_outcome]).sum(axis=1)
-        psi = start[:, None] + _solve_2x2(curvature, sums[7:])
+        own_miss = special.expit(-own_sign * (start[0] + start[1] * own_z))
+        sums[7:9] += np.sum(own_powers[:2] * (own_sign * own_miss), axis=1)
+        sums[9:] += np.sum(own_powers * (own_miss * (1 - own_miss)), axis=1)
+        a, b = _solve_2x2(sums[9:], sums[7:9])
+        bent = np.stack([bend[:3], bend[1:]]) @ np.stack([a * a, 2 * a * b, b * b])
+        psi = start[:, None] + _solve_2x2(sums[9:], sums[7:9] - bent)
         for _ in range(8):
             missed = np.exp(signed.T @ psi)
             missed += 1

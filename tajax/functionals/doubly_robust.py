@@ -132,7 +132,7 @@ class DoublyRobustEstimator(Estimator, Equations):
 
         sums, grams = measure.integrate(first_pass)
         total = sums[0]
-        mean_x, score, scores = jnp.split(sums[1:] / total, [size, size + len(self.propensity_terms)])
+        mean_x, score, scores = jnp.split(sums[1:] / total, [size, len(sums) - 1 - arms * size])
         beta, status = self.propensity.solve(measure, lambda features: features.propensity, total, score, careful)
 
         def last_pass(atoms: Atoms) -> tuple[Array, Array]:

@@ -78,6 +78,11 @@ class Fit:
     def row_gradients(self, features: Any, beta: Array) -> Array:
         return self.ridge * beta[:, None] - features[0] * self.pull(combine(features[0], beta), features[3], jnp)
 
+    def first_step(self, score: Array) -> Array:
+        """From the full-data fit towards each draw's, by the influence function and with no pass over the atoms."""
+        penalty = (self.ridge * self.coefficients).astype(score.dtype)
+        return self.inverse_hessian.astype(score.dtype) @ (score - penalty[:, None])
+
     def solve_alone(self, measure: Measure, pick: Pick, careful: bool) -> tuple[Array, Array, Array]:
         """`solve`, with a first pass of its own. Also returns each measure's total weight."""
 
@@ -141,12 +146,10 @@ class Fit:
             point, status = damped_newton(further, beta + first, _STEPS_PER_HESSIAN, is_last(first))
             return Step(point - beta, status == Status.OK.value)
 
-        start = jnp.broadcast_to(self.coefficients.astype(dtype)[:, None], score.shape)
+        start = jnp.broadcast_to(self.coefficients.astype(dtype)[:, None], (len(self.coefficients), len(total)))
         if careful:
             return damped_newton(careful_step, start, _CAREFUL_STEPS)
-        # The influence function gives the first step without a pass over the atoms.
-        first_step = self.inverse_hessian.astype(dtype) @ (score - ridge * start)
-        return damped_newton(quick_step, start + first_step, _QUICK_STEPS)
+        return damped_newton(quick_step, start + self.first_step(score), _QUICK_STEPS)
 
 
 def _squared(vectors: Array) -> Array:
