@@ -80,17 +80,21 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
         a, b = _solve_2x2(sums[9:], sums[7:9])
         bent = np.stack([bend[:3], bend[1:]]) @ np.stack([a * a, 2 * a * b, b * b])
         psi = start[:, None] + _solve_2x2(sums[9:], sums[7:9] - bent)
+        moving: slice | np.ndarray = slice(None)  # only the draws that have not converged go on
         for _ in range(8):
-            missed = np.exp(signed.T @ psi)
+            point, signs, terms = psi[:, moving], own_sign[:, moving], own_powers[..., moving]
+            missed = np.exp(signed.T @ point)
             missed += 1
             np.reciprocal(missed, out=missed)
-            pulled, own_missed = weights * missed, special.expit(-own_sign * (psi[0] + psi[1] * own_z))
-            gradient = signed @ pulled + np.sum(own_powers[:2] * (own_sign * own_missed), axis=1)
+            pulled = weights[:, moving] * missed
+            own_missed = special.expit(-signs * (point[0] + point[1] * own_z[:, moving]))
+            gradient = signed @ pulled + np.sum(terms[:2] * (signs * own_missed), axis=1)
             missed *= pulled
             pulled -= missed
-            step = _solve_2x2(powers @ pulled + np.sum(own_powers * (own_missed * (1 - own_missed)), axis=1), gradient)
-            psi += step
-            if np.max(step[0] ** 2 + step[1] ** 2) < 4e-3 / np.sqrt(len(x)):
+            step = _solve_2x2(powers @ pulled + np.sum(terms * (own_missed * (1 - own_missed)), axis=1), gradient)
+            psi[:, moving] += step
+            moving = np.arange(psi.shape[1])[moving][step[0] ** 2 + step[1] ** 2 >= 4e-3 / np.sqrt(len(x))]
+            if not len(moving):
                 break
         inverse = np.exp(signed.T @ -psi)
         inverse += 1
