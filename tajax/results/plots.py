@@ -31,7 +31,7 @@ def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[
     across = min(count, across)
     down = -(-count // across)
     figure = Figure(figsize=(max(4 * across, 8), height * down + (1 if count == 1 else 0.5)), layout="constrained")
-    grid = list(figure.subplots(down, across, squeeze=False).ravel())
+    grid = list(figure.subplots(down, across, squeeze=False, gridspec_kw={"wspace": 0.06}).ravel())
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
     for axes in grid[count:]:
@@ -198,7 +198,9 @@ def joint_figure(posterior: Any, parameters: Any) -> Figure:
             )
         draws = np.stack([posterior.draws[name].ravel() for name in pair])
         x, y = np.hstack([*spans, _contours(axes, draws, BLUE, "posterior (50% and 95% regions)", filled=True)])
-        axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+        across, up = (np.array([side.min(), side.max()]) + np.ptp(side) * np.array([-0.04, 0.04]) for side in (x, y))
+        axes.set(xlim=across, ylim=up)
+        axes.locator_params(nbins=5)
         axes.set_xlabel(pair[0], parse_math=False)
         axes.set_ylabel(pair[1], parse_math=False)
     _legend(figure, grid)
