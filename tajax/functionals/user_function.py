@@ -130,9 +130,5 @@ class UserFunctional(Functional):
             raise TajaxError('The function reads no column. Read them by name, as in row["y"].')
         return Needs(either=tuple(seen))
 
-    def own_columns(self, table: Table) -> tuple[str, ...]:
-        """The table may have more, for further functionals."""
-        return self.needs(list(table.columns)).columns if len(table.columns) > 1 else tuple(table.columns)
-
     def roles(self, table: Table) -> None:
         return None

@@ -29,9 +29,11 @@ def warn_of_artefacts(q: InducedDensity, prior: Prior, table: Table, sample: np.
 
 
 def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:
+    if not q.prior_draws:
+        return
     points = np.linspace(np.quantile(values, 0.1), np.quantile(values, 0.9), 201)
     logs = log_density(q.estimate.density, points[None])
-    if not q.prior_draws or logs.max() - max(logs[0], logs[-1]) <= 1:
+    if logs.max() - max(logs[0], logs[-1]) <= 1:
         return
     # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
     share = np.mean(logs > logs.max() - 1)

@@ -31,7 +31,7 @@ def default_concentration(table: Table, functional: Functional, estimator: Estim
     """
     roles = functional.roles(table)
     binary = roles is None or any(is_binary(table.columns[name]) for name in roles.outcomes)
-    has_spikes = binary and len(functional.needs(list(table.columns)).columns) > 1
+    has_spikes = binary and len(functional.own_columns(table)) > 1
     least = _ENOUGH_FOR_A_SMOOTH_Q if has_spikes else min(estimator.unknowns, _ENOUGH_FOR_A_SMOOTH_Q)
     return float(min(max(least, len(estimator.names)), _MOST_CONCENTRATION))
 
@@ -101,7 +101,6 @@ def _with_tails(base: ScaledBase, table: Table, reach: float) -> ScaledBase:
         cumulative=np.array([1 - 2 * share, 1 - share, 1]),
         stretch=np.append(1, _TAIL_WIDTH * np.abs(offsets) / spread),
         noise=np.array([[spread]]),
-        on_rows=False,
     )
 
 
@@ -122,7 +121,7 @@ def _about_the_means(base: ScaledBase, means: np.ndarray) -> ScaledBase:
 
 def default_base(table: Table, functional: Functional) -> ScaledBase:
     """Columns that only further functionals read come from a random row, and leave the law of θ as it was."""
-    read = (*functional.needs(list(table.columns)).columns, *functional.derived_columns)
+    read = (*functional.own_columns(table), *functional.derived_columns)
     own = {name: values for name, values in table.columns.items() if name in read}
     levels = {name: labels for name, labels in table.levels.items() if name in read}
     base = _base_for(dataclasses.replace(table, columns=own, levels=levels), functional)

@@ -49,6 +49,12 @@ def log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), log_positive(x), edge)
 
 
+def log1p(x: Array) -> Array:
+    """log(1 + x), by its series where rounding 1 + x would lose the digits."""
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
+    return jnp.where(jnp.abs(x) < 2e-3, series, log(1 + x))
+
+
 def log_beyond_cubic(t: Array) -> Array:
     """log(1 + t) − t + t²/2 − t³/3 for t > −1, to five digits in float32 however small t is."""
     direct = log_positive(1 + t) - t * (1 - t * (1 / 2 - t / 3))
@@ -57,9 +63,7 @@ def log_beyond_cubic(t: Array) -> Array:
 
 def softplus(x: Array) -> Array:
     """log(1 + eˣ), to full relative precision for very negative x too."""
-    small = apart(jnp.exp(-jnp.abs(x)))
-    series = small * (1 - small * (1 / 2 - small * (1 / 3 - small / 4)))
-    return jnp.maximum(x, 0) + jnp.where(small < 1e-3, series, log_positive(1 + small))
+    return jnp.maximum(x, 0) + log1p(apart(jnp.exp(-jnp.abs(x))))
 
 
 def sine_quarter_turn(x: Array) -> Array:

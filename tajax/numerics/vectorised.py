@@ -9,12 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from tajax.numerics.elementary import log
-
-
-def _log1p(x: Array) -> Array:
-    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
-    return jnp.where(jnp.abs(x) < 2e-3, series, log(1 + x))
+from tajax.numerics.elementary import log, log1p
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -24,7 +19,7 @@ def _power(x: Array, y: Array) -> Array:
     return jnp.where(x < 0, sign * size, size)
 
 
-_REPLACEMENTS: dict[str, Callable[..., Array]] = {"log": log, "log1p": _log1p, "pow": _power}
+_REPLACEMENTS: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "pow": _power}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 

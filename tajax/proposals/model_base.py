@@ -26,7 +26,7 @@ _BY_INVERSE_CDF = (dist.Cauchy, dist.Exponential, dist.Gumbel, dist.Laplace, dis
 _LATENT_TRIES = 64
 _PILOT_ATOMS = 2**13
 _FEW_VALUES = 256
-# A base is traced at every fit, and these long formulas need not be.
+# A user's model is traced at every fit, and these long formulas need not be.
 _ndtr, _ndtri = jax.jit(special.ndtr), jax.jit(special.ndtri)
 
 

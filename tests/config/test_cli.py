@@ -1,18 +1,20 @@
 import json
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import tomli_w
 
 import tajax
 from tajax import functionals as fn
 from tajax.cli import main
 from tajax.config.analysis import read_analysis
 from tajax.config.distributions import NAMES
-from tajax.config.model import build_functional
-from tests.examples import ROOT
+from tajax.config.model import KINDS, build_functional
+from tests.examples import EXAMPLES, ROOT
 from tests.methods.test_exact import joint_prior
 from tests.oracles import TEN
 
@@ -138,3 +140,10 @@ def test_bad_arguments_give_one_line(arguments, capsys):
     with pytest.raises(SystemExit, match=r"[12]"):
         main(arguments)
     assert capsys.readouterr().err.count("\n") == 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_built_in_functional_can_be_written_in_a_config(kind):
+    functional = EXAMPLES[kind].functional
+    settings = tomllib.loads(tomli_w.dumps(functional.describe()))
+    assert build_functional(settings).describe() == functional.describe()
