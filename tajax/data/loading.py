@@ -63,7 +63,7 @@ def load_table(source: Source, needs: Needs, missing: str = "error", counts: str
         raise TajaxError("The data have no rows.")
     if counts is not None:
         table = _take_counts(table, counts)
-    return _drop_unused_levels(_check_values(table, needs, missing))
+    return _drop_unused_levels(_check_values(table, needs, missing), needs)
 
 
 def _convert(name: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, tuple[str, ...] | None]:
@@ -71,7 +71,7 @@ def _convert(name: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, tuple[s
     values = cells.columns[name]
     if values.dtype != object:
         return values, None
-    declared = name in cells.categories and name not in needs.numbers
+    declared = name in cells.categories and name not in needs.numbers + needs.binary
     if not declared and (cells.decimal or cells.likely_decimal) == "." and (plain := plain_numbers(values)) is not None:
         return plain, None
     try:
@@ -89,10 +89,15 @@ def _convert(name: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, tuple[s
     if not words and not declared:
         lookup[present] = [parsed[index] for index in present]
         return lookup[codes], None
-    if name in needs.numbers or (name not in needs.factors and not declared and len(words) < len(present)):
+    if name in needs.binary and (len(words) == len(present) or name in cells.categories):
+        labels = _two_labels(name, {_label(items[index]) for index in present}, cells.categories.get(name, []))
+        lookup[present] = [labels.index(_label(items[index])) for index in present]
+        return lookup[codes], labels if name in needs.factors + needs.either else None
+    is_number = name in needs.numbers + needs.binary
+    if is_number or (name not in needs.factors and not declared and len(words) < len(present)):
         rows = np.flatnonzero(np.isin(codes, words))
         where = name_rows(rows if cells.positions is None else cells.positions[rows], cells.position_word)
-        other = "" if name in needs.numbers else f", or write C({name}) if the column is a factor"
+        other = "" if is_number else f", or write C({name}) if the column is a factor"
         raise TajaxError(
             f"Column {name!r} must hold numbers, but has {quoted((_label(items[i])[:40] for i in words), 3)} "
             f"in {where}. Mend those cells, or list them in missing_values if they mean 'no value'{other}."
@@ -118,6 +123,19 @@ def _ordered_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tup
             f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different."
         )
     return ordered
+
+
+def _two_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tuple[str, ...]:
+    """The labels that stand for 0 and 1. The alphabet must not decide which is the treatment."""
+    order = tuple(map(_label, declared))
+    if len(order := order if len(order) == 2 else tuple(label for label in order if label in labels)) == 2:
+        return order
+    column = name if name.isidentifier() else f"`{name}`"
+    choices = " or ".join(f"I({column} == {label!r})" for label in sorted(labels)[:2])
+    raise TajaxError(
+        f"Column {name!r} must be 0 or 1, but has the labels {quoted(sorted(labels), 5)}. "
+        f"Say which one means 1, by writing {choices} in its place."
+    )
 
 
 def check_level_count(name: str, count: int) -> None:
@@ -170,9 +188,11 @@ def _check_values(table: Table, needs: Needs, missing: str) -> Table:
     return dataclasses.replace(kept, dropped=dropped)
 
 
-def _drop_unused_levels(table: Table) -> Table:
-    columns, levels = {}, {}
+def _drop_unused_levels(table: Table, needs: Needs) -> Table:
+    columns, levels = {}, dict(table.levels)
     for name, labels in table.levels.items():
+        if name in needs.binary:  # 1 must stay 1, even if no row has 0
+            continue
         used, codes = np.unique(table.columns[name], return_inverse=True)
         columns[name], levels[name] = codes.astype(np.float64), tuple(labels[int(code)] for code in used)
     return dataclasses.replace(table.with_columns(columns), levels=levels)

@@ -18,6 +18,7 @@ class Needs:
     factors: tuple[str, ...] = ()  # labels, even where they look like numbers
     either: tuple[str, ...] = ()  # numbers if they are numbers, else labels
     may_be_empty: tuple[str, ...] = ()
+    binary: tuple[str, ...] = ()  # as `numbers`, but two labels in a declared order become 0 and 1
 
     def __or__(self, other: "Needs") -> "Needs":
         pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
@@ -30,7 +31,7 @@ class Needs:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.numbers + self.either + self.factors))
+        return tuple(dict.fromkeys(self.numbers + self.binary + self.either + self.factors))
 
 
 @dataclasses.dataclass(frozen=True)

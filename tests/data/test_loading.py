@@ -229,3 +229,30 @@ def test_collapsing_ties_keeps_the_distribution(seed):
         .sort_index()
         .equals(pd.DataFrame(columns).value_counts(dropna=False).sort_index())
     )
+
+
+@pytest.mark.parametrize(
+    ("arm", "expected"),
+    [
+        (pd.Categorical(["drug", "placebo"], ["placebo", "drug"]), [1, 0]),
+        (pd.Categorical(["drug", "drug"], ["placebo", "drug"]), [1, 1]),
+        (pd.Categorical(["drug", "placebo"], ["placebo", "unused", "drug"]), [1, 0]),
+        (pd.Categorical(["yes", "no"], ["yes", "no"]), [1, 0]),
+        (pd.Categorical([1, 0], [1, 0]), [1, 0]),
+    ],
+)
+def test_two_labels_in_a_declared_order_are_0_and_1(arm, expected):
+    table = load(pd.DataFrame({"arm": arm}), Needs(binary=("arm",)))
+    assert (contents(table), table.levels) == ({"arm": expected}, {})
+
+
+def test_a_binary_column_that_is_a_factor_too_keeps_its_levels():
+    frame = pd.DataFrame({"arm": pd.Categorical(["drug", "drug"], ["placebo", "drug"])})
+    table = load(frame, Needs(factors=("arm",), binary=("arm",)))
+    assert (contents(table), table.levels) == ({"arm": [1, 1]}, {"arm": ("placebo", "drug")})
+
+
+@pytest.mark.parametrize("arm", [["drug", "placebo"], pd.Categorical(["drug", "placebo", "sham"])])
+def test_other_labels_are_not_taken_for_0_and_1(arm):
+    with pytest.raises(TajaxError, match=r"I\(arm == 'drug'\)"):
+        load(pd.DataFrame({"arm": arm}), Needs(binary=("arm",)))
