@@ -8,7 +8,7 @@ from typing import Any
 
 
 def describer() -> Callable[[], dict[str, Any]]:
-    from tajax.numerics import runtime
+    from tajax.numerics import machine, runtime
 
     device, processor = runtime.devices()[0], platform.processor()
     if (cpuinfo := Path("/proc/cpuinfo")).exists():
@@ -17,7 +17,7 @@ def describer() -> Callable[[], dict[str, Any]]:
             processor,
         )
     name = (
-        f"{runtime.cores()} cores of {processor}"
+        f"{machine.cores()} cores of {processor}"
         if runtime.on_cpu()
         else f"{len(runtime.devices())} × {device.device_kind}"
     )

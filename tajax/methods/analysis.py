@@ -13,7 +13,7 @@ from tajax.errors import TajaxError, collecting_warnings, warn, whole_number
 from tajax.functionals.interface import Estimator, Functional
 from tajax.functionals.joint import further_needs
 from tajax.methods.stream import DrawStream
-from tajax.numerics.blocking import host_memory
+from tajax.numerics.machine import host_memory
 from tajax.numerics.runtime import one_blas_thread
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains

@@ -17,7 +17,7 @@ from tajax.methods.model import Model
 from tajax.methods.weighting import Weighting
 from tajax.numerics import random, runtime
 from tajax.numerics.atoms import Columns, SharedRows
-from tajax.numerics.blocking import host_memory
+from tajax.numerics.machine import host_memory
 from tajax.numerics.progress import progress
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status
@@ -84,7 +84,7 @@ class DirichletParticles(smc.System):
 
 def _particle_count(rows: int, work: int, request: Request) -> int:
     """As many as are useful, fewer where a solve is dear, and within memory."""
-    fitting = host_memory() // (runtime.worker_count() * 128 * rows)
+    fitting = host_memory() // (min(runtime.worker_count(), smc.RUNS) * 128 * rows)
     if fitting < 32:
         raise TajaxError(
             f"Sequential Monte Carlo keeps every row's weight for each particle, and {rows:,} rows do not fit in "

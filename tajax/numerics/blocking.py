@@ -36,20 +36,6 @@ def _power_of_two_within(value: float, low: int, high: int) -> int:
     return int(min(high, max(low, 2 ** np.floor(np.log2(max(value, 1))))))
 
 
-@functools.cache
-def host_memory() -> int:
-    """The bytes of the machine, or of its container."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say
-        return 64 * _GIB
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(total, int(limit.read()))
-    except (OSError, ValueError):
-        return total
-
-
 def choose_blocking(rows: int, floats_per_draw: int, iterates: bool = False, device: Any = None) -> Blocking:
     """Size blocks for `rows` shared rows and `floats_per_draw` further numbers in each draw.
 

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 import threadpoolctl
+
+from tajax.numerics.machine import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -68,10 +69,6 @@ def devices() -> list[Any]:
 
 def on_cpu() -> bool:
     return devices()[0].platform == "cpu"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

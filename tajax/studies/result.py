@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from tajax.errors import warn
-from tajax.numerics import runtime
+from tajax.numerics import machine, runtime
 from tajax.results.storage import replacing, write_text
 from tajax.results.text import spreadsheet_safe
 from tajax.studies.checkpoint import Checkpoint, Rows
@@ -59,7 +59,7 @@ class StudyResult:
             "settings": self.settings,
             "versions": {"tajax": __version__, "python": platform.python_version()} | versions,
             "devices": [f"{device.platform}: {device.device_kind}" for device in runtime.devices()],
-            "cores": runtime.cores(),
+            "cores": machine.cores(),
             "dask_workers": workers,
         }
         write_text(out / "run.json", json.dumps(record, indent=2) + "\n")
