@@ -52,10 +52,26 @@ def same_tree(first: Any, second: Any) -> bool:
     return len(structures) == 1 and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
+# JAX's defaults, which our kernels rely on: they broadcast, mix types, and mark a failed draw with NaN.
+_JAX_DEFAULTS = {
+    "numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard", "disable_jit": False,
+    "debug_nans": False, "debug_infs": False, "debug_key_reuse": False, "check_tracer_leaks": False,
+    "default_prng_impl": "threefry2x32", "threefry_partitionable": True, "legacy_prng_key": "allow",
+    "transfer_guard_host_to_device": "allow", "transfer_guard_device_to_host": "allow",
+    "transfer_guard_device_to_device": "allow",
+}  # fmt: skip
+
+
 @contextlib.contextmanager
 def precise() -> Iterator[None]:
-    """Allow float64, and keep a GPU from rounding float32 products to TF32, in this thread only."""
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+    """Allow float64, keep a GPU from rounding float32 products to TF32, and set the user's JAX settings aside.
+
+    All of it holds in this thread only.
+    """
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"), contextlib.ExitStack() as stack:
+        for name, value in _JAX_DEFAULTS.items():
+            if getattr(jax.config, f"jax_{name}", None) not in (value, None):
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
