@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from tajax.data.expressions import normal_name
+from tajax.data.formula import other_columns
 from tajax.data.loading import load_table, open_source
 from tajax.data.table import Table
 from tajax.errors import TajaxError, collecting_warnings, warn, whole_number
@@ -15,6 +17,7 @@ from tajax.functionals.joint import further_needs
 from tajax.methods.stream import DrawStream
 from tajax.numerics.machine import host_memory
 from tajax.numerics.runtime import one_blas_thread
+from tajax.results.certainty import warn_of_certainty
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
 
@@ -57,16 +60,29 @@ def fitting() -> Iterator[list[str]]:
         yield messages
 
 
-def read_data(
-    data: Any, functional: Any, missing: str = "error", counts: str | None = None, also: Sequence[Functional] = ()
-) -> Table:
+def read_inputs(
+    data: Any,
+    functional: Any,
+    missing: str = "error",
+    counts: str | None = None,
+    also: Mapping[str, Functional] | None = None,
+) -> tuple[Table, Functional, dict[str, Functional]]:
+    """The table, and the functionals to use from here on: their formulas have each dot written out."""
     if not isinstance(functional, Functional):
         raise TajaxError(
             f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
             "Wrap a function of your own in Statistic, EstimatingEquation or LossMinimizer."
         )
-    source = open_source(data, further_needs([functional, *also], ()).columns)
-    return functional.prepare(load_table(source, further_needs([functional, *also], source.names), missing, counts))
+    also = also or {}
+    source = open_source(data, further_needs([functional, *also.values()], ()).columns)
+    available = other_columns(source.names, [] if counts is None else [normal_name(counts)])
+    functional, *others = (each.with_columns(available) for each in (functional, *also.values()))
+    table = load_table(source, further_needs([functional, *others], source.names), missing, counts)
+    return functional.prepare(table), functional, dict(zip(also, others, strict=True))
+
+
+def read_data(data: Any, functional: Any, missing: str = "error", counts: str | None = None) -> Table:
+    return read_inputs(data, functional, missing, counts)[0]
 
 
 def warn_of_failures(stream: DrawStream) -> None:
@@ -96,6 +112,7 @@ def assemble(
     messages: list[str],
     further_names: tuple[str, ...] = (),
 ) -> Posterior:
+    warn_of_certainty(estimator.names + further_names, result.draws, table.columns.values(), table.observations)
     common = {
         "method": method,
         "functional": functional.describe(),

@@ -6,9 +6,8 @@ import numpy as np
 
 from tajax.data.table import Table
 from tajax.data.ties import collapse_ties
-from tajax.errors import warn
 from tajax.functionals.interface import Estimator, Functional, on_data
-from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_failures
+from tajax.methods.analysis import Request, assemble, fitting, read_inputs, warn_of_failures
 from tajax.methods.stream import DrawStream
 from tajax.numerics import random
 from tajax.proposals.bootstrap import Bootstrap
@@ -39,17 +38,12 @@ def bayesian_bootstrap(
     """
     request = Request.of(draws, chains, seed)
     with fitting() as messages:
-        table = read_data(data, functional, missing, counts)
+        table, functional, _ = read_inputs(data, functional, missing, counts)
         estimator = functional.bind(table, table)
         request.check_memory(len(estimator.names))
         stream = bootstrap_stream(estimator, table, seed)
         theta = stream.take(request.total)
         warn_of_failures(stream)
-        if all(np.all(values == values[0]) for values in table.columns.values()):
-            warn(
-                "All rows are equal, so the bootstrap sees no uncertainty at all. Use tajax.fit with a base of your "
-                "own."
-            )
         result = Chains(theta.reshape(-1, chains, draws), np.full(len(theta), float(request.total)))
         return assemble(
             "bb", functional, estimator, table, request, result, {"sampler": "direct"}, stream.report(), messages
@@ -65,7 +59,7 @@ def plug_in(
     >>> plug_in({"y": [1, 2, 6]}, fn.Mean("y"))
     {'mean': 3.0}
     """
-    table = read_data(data, functional, missing, counts)
+    table, functional, _ = read_inputs(data, functional, missing, counts)
     estimator = functional.bind(table, table)
     functional.facts(table, estimator)  # for its warnings
     return dict(zip(estimator.names, on_data(estimator, table).tolist(), strict=True))

@@ -1,0 +1,61 @@
+"""Find parameters whose draws differ by rounding alone.
+
+Draws cannot show this by themselves: 0 ± 1e-16 is rounding beside data near 1, and a real posterior for data near
+1e-15. So their spread is set against the least that data of these sizes could give.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tajax.errors import quoted, warn
+
+_SAMPLE = 2**12
+_LAST_DIGITS = 8 * np.finfo(float).eps
+_FLOAT64_NOISE = 1e-11
+_COARSE_NOISE = 1e-5  # of float32, or of a stabilising ridge
+
+
+class _Spread(NamedTuple):
+    size: float
+    width: float
+    coarse: bool  # float32 repeats a few values, and a ridge divided by a random weight has a long tail
+
+
+def _spread(values: np.ndarray) -> _Spread:
+    """The width leaves out draws at the median, where a quantile's may rightly pile up."""
+    sample = values[:: max(len(values) // _SAMPLE, 1)]
+    centre = np.sort(sample)[len(sample) // 2]
+    gaps = np.abs((values if np.all(sample == centre) else sample) - centre)
+    if not len(gaps := np.sort(gaps[gaps != 0])):
+        return _Spread(abs(centre), 0.0, True)
+    middle, width, far = (gaps[int(share * len(gaps))] for share in (0.5, 0.9, 0.99))
+    return _Spread(abs(centre), width, np.count_nonzero(np.diff(gaps)) < 0.75 * len(sample) or far > 20 * middle)
+
+
+def warn_of_certainty(
+    names: Sequence[str], draws: np.ndarray, columns: Iterable[np.ndarray] = (), observations: int = 1
+) -> None:
+    """`draws` is (parameters, ...). Without the data's `columns`, they are taken to be of order 1."""
+    spreads = [_spread(values.ravel()) for values in draws]
+    largest = max(1.0, *(spread.size for spread in spreads))
+    if all(spread.width > _COARSE_NOISE * largest for spread in spreads):
+        return
+    ends = np.array([(0, 1), *((np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns)])
+    ranges, sizes = ends[:, 1] - ends[:, 0], np.abs(ends).max(axis=1)
+    varies = ranges > 0
+    # Data such as 1e12 ± 1 leave only the last digits to vary. Near 0, allow for units as small as those of 1/x².
+    relative = np.min(ranges[varies] / sizes[varies])
+    near_zero = largest * (ranges[varies].min() / np.nanmax(sizes)) ** 2
+
+    def is_certain(size: float, width: float, coarse: bool) -> bool:
+        noise = min(_COARSE_NOISE if coarse else _FLOAT64_NOISE, 0.01 / observations)
+        return width <= max(_LAST_DIGITS * size, noise * (near_zero if size < 5 * width else relative * size))
+
+    if certain := [name for name, spread in zip(names, spreads, strict=True) if is_certain(*spread)]:
+        warn(
+            f"The draws of {quoted(certain)} are all equal, up to rounding, so the result shows no uncertainty there. "
+            "That is seldom true: look for a constant column, a perfect fit, or a group with one row or no events. "
+            "Add rows or drop terms, or use tajax.fit with a base of your own that allows other values."
+        )
