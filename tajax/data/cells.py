@@ -1,15 +1,18 @@
 """Cells of text to numbers or labels, without ever guessing where a cell could mean two things."""
 
+import datetime
+import functools
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
+from tajax.data import dates
 from tajax.data.expressions import normal_name
 from tajax.errors import TajaxError
 
 MISSING_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL", ".")
+_ERROR_CELLS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#N/A", "#SPILL!", "#CALC!")
 _TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
@@ -22,8 +25,21 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
+    """One text for a cell, whichever type its source gave it."""
+    if isinstance(cell, float | np.floating):
+        return f"{float(str(cell)):.15g}"
+    if isinstance(cell, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        return dates.as_text(cell)
     return normal_name(cell).replace("\u2212", "-")
+
+
+@functools.lru_cache(maxsize=16)
+def missing_marks(missing_values: tuple[str, ...]) -> tuple[frozenset[str], tuple[float, ...]]:
+    """The spellings, in lower case, and the numbers that mean "no value"."""
+    texts = [tidy(value).lower() for value in missing_values + _ERROR_CELLS]
+    codes = (to_number(text, "," if decimal_marks([text]) == {","} else ".") for text in texts if text not in _TRUTH)
+    return frozenset(texts), tuple(code for code in codes if code is not None)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -58,10 +74,8 @@ def choose_decimal(name: str, cells: Sequence[str], likely: str | None, is_prove
     return likely or "."
 
 
-def to_number(cell: Any, decimal: str) -> float | None:
+def to_number(cell: str, decimal: str) -> float | None:
     """The value of a tidy cell, or None if it is not a number."""
-    if not isinstance(cell, str):
-        return float(cell)
     if _NUMBER[decimal].fullmatch(cell):
         return float(re.sub(rf"[^0-9eE+\-{decimal}]", "", cell).replace(",", "."))
     return float(cell) if _INFINITY.fullmatch(cell) else _TRUTH.get(cell.lower())

@@ -1,20 +1,22 @@
 """Open a data file by its kind."""
 
+import contextlib
 import dataclasses
 import os
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from tajax.data import limits
 from tajax.data.cells import MISSING_VALUES
-from tajax.data.sheets import SheetSource, find_header
-from tajax.data.source import MemorySource, Source
+from tajax.data.expressions import normal_name
+from tajax.data.memory import MemorySource, lacks_order
+from tajax.data.source import Cells, Source
 from tajax.data.text import open_text
-from tajax.errors import TajaxError, one_line, quoted, unknown
+from tajax.data.workbooks import open_workbook
+from tajax.errors import TajaxError, one_line
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,12 +60,15 @@ def open_file(file: DataFile, expected: Sequence[str]) -> Source:
         raise TajaxError(f"Cannot open the data file {str(path)!r}: {error.strerror}. Check its path.") from None
     source: Source
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        source = _open_workbook(path, file.sheet, expected)
+        with _reading(path, "Excel"):
+            if zipfile.is_zipfile(path):
+                with zipfile.ZipFile(path) as archive:
+                    _check_size(path, sum(member.file_size for member in archive.infolist()))
+            source = open_workbook(path, file.sheet, expected)
     elif start.startswith(b"PAR1"):
-        source = MemorySource(_with_reader(path, "Parquet", pd.read_parquet))
+        source = _ParquetSource(path)
     elif start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        # As in Stata itself, a labelled column is its numbers.
-        source = MemorySource(_with_reader(path, "Stata", pd.read_stata, convert_categoricals=False))
+        source = _StataSource(path)
     else:
         source = open_text(path, file.encoding, file.separator, expected)
     source.decimal, source.missing_values = file.decimal, ("", *file.missing_values)
@@ -78,30 +83,53 @@ def _check_size(path: Path, size: int) -> None:
         )
 
 
-def _with_reader(path: Path, kind: str, reader: Any, **options: Any) -> Any:
+@contextlib.contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
-        return reader(path, **options)
+        yield
+    except TajaxError:
+        raise
     except ImportError:
         raise TajaxError(f"Reading {kind} files needs the `files` extra: pip install '.[files]'.") from None
     except Exception as error:  # each reader has its own exceptions for a damaged file
         raise TajaxError(f"Cannot read {path.name} as {kind} ({one_line(error)}). Save it again.") from None
 
 
-def _open_workbook(path: Path, sheet: str | None, expected: Sequence[str]) -> SheetSource:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            _check_size(path, sum(member.file_size for member in archive.infolist()))
-    options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False, "engine": "calamine"}
-    frames = _with_reader(path, "Excel", pd.read_excel, **options)
-    sheets = {name: frame.to_numpy().tolist() for name, frame in frames.items() if frame.size}
-    if not sheets:
-        raise TajaxError(f"{path.name} has no rows.")
-    if sheet is None:
-        found = {name: find_header(rows, expected)[1] for name, rows in sheets.items()}
-        fitting = [name for name in sheets if found[name] == max(found.values())]
-        if len(fitting) > 1:
-            raise TajaxError(f"The data could be on any of the sheets {quoted(fitting)}. Set sheet to one of them.")
-        sheet = fitting[0]
-    if sheet not in sheets:
-        raise unknown("sheet", sheet, sheets)
-    return SheetSource(path.name, lambda: enumerate(sheets[sheet], start=1), expected, "sheet row")
+class _ParquetSource(Source):
+    """Converts only the columns that are asked for, so that no other can fail."""
+
+    def __init__(self, path: Path) -> None:
+        with _reading(path, "Parquet"):
+            import pyarrow.parquet
+
+            schema = pyarrow.parquet.read_schema(path)
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        levels = (level["name"] if isinstance(level, dict) else level for level in index)  # a range is only described
+        self.index_names = [normal_name(key) for key in levels if key is not None and "__index_level_" not in str(key)]
+        self.path, self.fields = path, {normal_name(field.name): field for field in schema if field.name not in index}
+        self.names = [normal_name(key) for key in schema.names if key not in index]
+
+    def read(self, names: Sequence[str]) -> Cells:
+        fields = {name: self.fields[name] for name in names if name in self.fields}
+        with _reading(self.path, "Parquet"):
+            frame = pd.read_parquet(self.path, columns=[field.name for field in fields.values()])
+        cells = MemorySource(frame.set_axis(list(fields), axis="columns")).read(names)
+        cells.categories |= {name: [] for name, field in fields.items() if lacks_order(field.type)}
+        return dataclasses.replace(cells, decimal=self.decimal, missing_values=self.missing_values)
+
+
+class _StataSource(MemorySource):
+    """As in Stata itself, a date or a labelled column is its numbers."""
+
+    def __init__(self, path: Path) -> None:
+        with _reading(path, "Stata"):
+            self.path, self.frame = path, pd.read_stata(path, convert_dates=False, convert_categoricals=False)
+        super().__init__(self.frame)
+
+    def value_labels(self, name: str) -> dict[float, str]:
+        key = self.frame.columns[self.names.index(name)]
+        with _reading(self.path, "Stata"):
+            labels = pd.read_stata(self.path, convert_dates=False, columns=[key])[key]
+        if not isinstance(labels.dtype, pd.CategoricalDtype):
+            return {}
+        return dict(zip(self.frame[key].dropna(), labels.dropna(), strict=True))

@@ -1,141 +1,142 @@
 """From whatever the user passed to a checked `Table`."""
 
 import dataclasses
-import decimal
+import functools
 import logging
-import numbers
 import os
-import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tajax.data import limits
-from tajax.data.cells import choose_decimal, plain_numbers, tidy, to_number
-from tajax.data.expressions import normal_name
+from tajax.data.cells import missing_marks
+from tajax.data.columns import Labels, read_column
+from tajax.data.expressions import Expression, normal_name, parse_expression
 from tajax.data.files import DataFile, open_file
-from tajax.data.source import Cells, MemorySource, Source
-from tajax.data.table import Needs, Table, name_rows
-from tajax.errors import TajaxError, quoted, unknown, warn
+from tajax.data.memory import MemorySource
+from tajax.data.source import Cells, Source
+from tajax.data.table import ANY_NAME, Needs, Table, find_column
+from tajax.errors import TajaxError, quoted, unknown
 
 _LARGEST_VALUE = 1e150  # its square is still a float64
 
 
-def open_source(data: Any, expected: Sequence[str]) -> Source:
+def open_source(data: object, expected: Sequence[str]) -> Source:
+    """Open data. The `expected` columns or expressions, which may be none as yet, help to find a file's header."""
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
-    source = open_file(data, expected) if isinstance(data, DataFile) else MemorySource(data)
+    if isinstance(data, DataFile):
+        inputs = (name for text in expected if isinstance(found := _parse(text), Expression) for name in found.names())
+        source = open_file(data, [*expected, *inputs])
+    else:
+        # A Series named "log(y)" is that column, and not the y in it.
+        is_named = isinstance(name := getattr(data, "name", None), str) and list(expected) == [name]
+        source = MemorySource({name: data} if is_named else data)
     if len(source.names) > limits.COLUMNS:
         raise TajaxError(
             f"The data have {len(source.names):,} columns, and the limit is {limits.COLUMNS:,}. "
             "Keep only those that the analysis needs."
         )
+    if not expected:  # a user's function can ask only for what is in `names`
+        source.names, source.index_names = [*source.names, *source.index_names], ()
     return source
 
 
 def load_table(source: Source, needs: Needs, missing: str = "error", counts: str | None = None) -> Table:
-    """Read the needed columns. `counts` names a column of frequencies."""
+    """Read the needed columns, each a name or an expression. `counts` names a column of frequencies."""
     if missing not in ("error", "drop"):
         raise unknown("value of missing:", missing, ["error", "drop"])
+    variables = needs.columns
     if counts is not None:
         counts = normal_name(counts)
-        if counts in needs.columns:
-            raise TajaxError(f"Column {counts!r} cannot be both the counts and a variable. Copy it first.")
         needs |= Needs(numbers=(counts,))
-    for name in needs.columns:
-        if name not in source.names:
-            raise TajaxError(f"{unknown('column', name, filter(None, source.names))}{source.hint}")
-        if source.names.count(name) > 1:
-            raise TajaxError(f"The data have {source.names.count(name)} columns named {name!r}. Rename them.")
-    cells = source.read(needs.columns)
-    codes_for_missing = [code for text in cells.missing_values if (code := to_number(tidy(text), ".")) is not None]
+    meanings = {name: _meaning(name, source) for name in needs.columns}
+    inputs = dict.fromkeys(column for meaning in meanings.values() for column in meaning.names())
+    headers = {name: _header(name, source) for name in inputs}
+    if source.names == [ANY_NAME] and len(headers) > 1:
+        raise TajaxError(
+            f"The data are one column of values, but the analysis reads {quoted(headers)}. "
+            'Pass a frame, or a mapping of columns such as {"y": values, "x": others}.'
+        )
+    plain = {name: headers[column] for name, meaning in meanings.items() if (column := meaning.plain_name) is not None}
+    if counts in variables or (counts in plain and list(plain.values()).count(plain[counts]) > 1):
+        raise TajaxError(f"Column {counts!r} cannot be both the counts and a variable. Copy it first.")
+    cells = source.read(list(dict.fromkeys(headers.values())))
     columns, levels = {}, {}
-    for name in needs.columns:
-        columns[name], labels = _convert(name, cells, needs)
+    for name, meaning in meanings.items():
+        if name not in plain:
+            columns[name] = _computed(meaning, headers, source, cells)
+            continue
+        columns[name], labels = _read(name, plain[name], source, cells, needs)
         if labels is not None:
+            check_level_count(name, len(labels))
             levels[name] = labels
-        elif codes_for_missing:
-            columns[name] = np.where(np.isin(columns[name], codes_for_missing), np.nan, columns[name])
     table = Table(columns, levels, positions=cells.positions, position_word=cells.position_word)
     if not len(table):
         raise TajaxError("The data have no rows.")
     if counts is not None:
         table = _take_counts(table, counts)
-    return _drop_unused_levels(_check_values(table, needs, missing), needs)
+    _check_size(table, [name for name in plain if name != counts])
+    table = _drop_missing(table, needs, missing, cells.hint)
+    _check_size(table, [name for name in variables if name not in plain], "undefined, infinite")
+    return _drop_unused_levels(table, needs)
 
 
-def _convert(name: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """One column as numbers, or as codes with their labels."""
-    values = cells.columns[name]
-    if values.dtype != object:
-        return values, None
-    declared = name in cells.categories and name not in needs.numbers + needs.binary
-    if not declared and (cells.decimal or cells.likely_decimal) == "." and (plain := plain_numbers(values)) is not None:
-        return plain, None
+@functools.lru_cache(maxsize=256)
+def _parse(text: str) -> Expression | str:
+    """The expression, or why the text is none."""
     try:
-        codes, distinct = pd.factorize(values)  # a null gets the code -1
-    except TypeError:
-        raise TajaxError(f"Column {name!r} must hold one number or label in each row.") from None
-    absent = {spelling.lower() for spelling in cells.missing_values}
-    items = [cell if isinstance(cell, numbers.Real | np.bool_ | decimal.Decimal) else tidy(cell) for cell in distinct]
-    present = [index for index, item in enumerate(items) if _label(item).lower() not in absent]
-    texts = [item for index in present if isinstance(item := items[index], str)]
-    mark = cells.decimal or choose_decimal(name, texts, cells.likely_decimal, cells.decimal_is_proven)
-    parsed = {index: to_number(items[index], mark) for index in present}
-    words = [index for index in present if parsed[index] is None]
-    lookup = np.full(len(items) + 1, np.nan)
-    if not words and not declared:
-        lookup[present] = [parsed[index] for index in present]
-        return lookup[codes], None
-    if name in needs.binary and (len(words) == len(present) or name in cells.categories):
-        labels = _two_labels(name, {_label(items[index]) for index in present}, cells.categories.get(name, []))
-        lookup[present] = [labels.index(_label(items[index])) for index in present]
-        return lookup[codes], labels if name in needs.factors + needs.either else None
-    is_number = name in needs.numbers + needs.binary
-    if is_number or (name not in needs.factors and not declared and len(words) < len(present)):
-        rows = np.flatnonzero(np.isin(codes, words))
-        where = name_rows(rows if cells.positions is None else cells.positions[rows], cells.position_word)
-        other = "" if is_number else f", or write C({name}) if the column is a factor"
-        raise TajaxError(
-            f"Column {name!r} must hold numbers, but has {quoted((_label(items[i])[:40] for i in words), 3)} "
-            f"in {where}. Mend those cells, or list them in missing_values if they mean 'no value'{other}."
-        )
-    labels = _ordered_labels(name, {_label(items[index]) for index in present}, cells.categories.get(name, []))
-    lookup[present] = [labels.index(_label(items[index])) for index in present]
-    return lookup[codes], labels
+        return parse_expression(text)
+    except TajaxError as error:
+        return str(error)
 
 
-def _label(item: Any) -> str:
-    return f"{item:.15g}" if isinstance(item, float) else tidy(item)
+def _meaning(text: str, source: Source) -> Expression:
+    """What a needed name stands for: a column if there is one of that name, else an expression of columns."""
+    available = [*source.names, *source.index_names]
+    is_bare = available == [ANY_NAME]
+    if not is_bare and find_column(text, available) is not None:
+        return Expression.name(text)
+    parsed = _parse(text)
+    if isinstance(parsed, str):
+        if "(" in text and not is_bare:
+            raise TajaxError(f"{_unknown_column(text, source)} It is no expression either. {parsed}")
+        return Expression.name(text)
+    # The likes of "blood-presure" are misspelt names.
+    is_meant = any(find_column(name, available) is not None or "(" in text for name in parsed.names())
+    return parsed if is_meant else Expression.name(text)
 
 
-def _ordered_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tuple[str, ...]:
-    check_level_count(name, len(labels))
-    rank = {_label(label): place for place, label in enumerate(declared)}
-    ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
-    if (
-        len({unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}) < len(labels)
-        and not declared
-    ):
-        warn(
-            f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different."
-        )
-    return ordered
+def _header(name: str, source: Source) -> str:
+    if (header := find_column(name, [*source.names, *source.index_names])) is None:
+        raise _unknown_column(name, source)
+    if (count := source.names.count(header)) > 1:
+        raise TajaxError(f"The data have {count} columns named {header!r}. Rename them.")
+    return header
 
 
-def _two_labels(name: str, labels: set[str], declared: Sequence[Any]) -> tuple[str, ...]:
-    """The labels that stand for 0 and 1. The alphabet must not decide which is the treatment."""
-    order = tuple(map(_label, declared))
-    if len(order := order if len(order) == 2 else tuple(label for label in order if label in labels)) == 2:
-        return order
-    column = name if name.isidentifier() else f"`{name}`"
-    choices = " or ".join(f"I({column} == {label!r})" for label in sorted(labels)[:2])
-    raise TajaxError(
-        f"Column {name!r} must be 0 or 1, but has the labels {quoted(sorted(labels), 5)}. "
-        f"Say which one means 1, by writing {choices} in its place."
-    )
+def _unknown_column(name: str, source: Source) -> TajaxError:
+    return TajaxError(f"{unknown('column', name, filter(None, [*source.names, *source.index_names]))}{source.hint}")
+
+
+def _read(name: str, header: str, source: Source, cells: Cells, needs: Needs) -> tuple[np.ndarray, Labels | None]:
+    if name in needs.compared and (labels := source.value_labels(header)):
+        codes = missing_marks(tuple(cells.missing_values))[1]
+        labels = {number: labels[number] for number in sorted(labels) if number not in codes}
+        values = np.array([labels.get(number) for number in cells.columns[header].tolist()], object)
+        if name not in needs.numbers or name in needs.binary:
+            cells = dataclasses.replace(cells, columns={header: values}, categories={header: list(labels.values())})
+    return read_column(name, header, cells, needs)
+
+
+def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
+    """An expression in each row: NaN where an input is missing, and infinity where it has no value."""
+    needs = Needs.of(expression)
+    read = {name: _read(name, headers[name], source, cells, needs) for name in needs.columns}
+    inputs = {name: values for name, (values, _) in read.items()}
+    table = Table(inputs, {name: labels for name, (_, labels) in read.items() if labels is not None})
+    values = table.evaluate(expression, f"The expression of {quoted(inputs)}", among=False)
+    return np.where(np.isnan(list(inputs.values())).any(axis=0), np.nan, np.where(np.isnan(values), np.inf, values))
 
 
 def check_level_count(name: str, count: int) -> None:
@@ -160,19 +161,23 @@ def _take_counts(table: Table, name: str) -> Table:
     return dataclasses.replace(table, columns=others, counts=counts).take(counts > 0)
 
 
-def _check_values(table: Table, needs: Needs, missing: str) -> Table:
+def _check_size(table: Table, names: Sequence[str], fault: str = "infinite") -> None:
+    for name in names:
+        if np.any(huge := np.abs(table.columns[name]) > _LARGEST_VALUE):
+            raise TajaxError(
+                f"Column {name!r} is {fault}, or too large to square, in {table.where(huge)}. "
+                "Mend or remove those rows, or change the column's unit."
+            )
+
+
+def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
     incomplete = np.zeros(len(table), bool)
     culprits = []
     for name, values in table.columns.items():
-        if np.any(huge := np.abs(values) > _LARGEST_VALUE):
-            raise TajaxError(
-                f"Column {name!r} is infinite, or too large to square, in {table.where(huge)}. "
-                "Mend or remove those rows, or change the column's unit."
-            )
         if name not in needs.may_be_empty and np.any(empty := np.isnan(values)):
             if missing == "error":
                 raise TajaxError(
-                    f"Column {name!r} is empty or NaN in {table.where(empty)}. "
+                    f"Column {name!r} is empty or NaN in {table.where(empty)}.{hint} "
                     'Fill in the values, or set missing="drop" to leave those rows out.'
                 )
             incomplete |= empty
@@ -180,7 +185,7 @@ def _check_values(table: Table, needs: Needs, missing: str) -> Table:
     if not culprits:
         return table
     if incomplete.all():
-        raise TajaxError(f"No rows are left: every one lacks a value in {quoted(culprits)}.")
+        raise TajaxError(f"No rows are left: every one lacks a value in {quoted(culprits)}.{hint}")
     kept = table.take(~incomplete)
     dropped = table.observations - kept.observations
     # The user asked for this, so it is no doubt about the result; but it must never pass unseen.
@@ -191,8 +196,10 @@ def _check_values(table: Table, needs: Needs, missing: str) -> Table:
 def _drop_unused_levels(table: Table, needs: Needs) -> Table:
     columns, levels = {}, dict(table.levels)
     for name, labels in table.levels.items():
-        if name in needs.binary:  # 1 must stay 1, even if no row has 0
+        if name in needs.binary or name in needs.numbers:  # 1 must stay 1, even if no row has 0
             continue
-        used, codes = np.unique(table.columns[name], return_inverse=True)
-        columns[name], levels[name] = codes.astype(np.float64), tuple(labels[int(code)] for code in used)
+        values = table.columns[name]
+        used = np.unique(values[~np.isnan(values)])
+        columns[name] = np.where(np.isnan(values), np.nan, np.searchsorted(used, values))
+        levels[name] = tuple(labels[int(code)] for code in used)
     return dataclasses.replace(table.with_columns(columns), levels=levels)

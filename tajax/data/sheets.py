@@ -4,7 +4,6 @@ import collections
 import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,16 +15,20 @@ TOP_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average):?", re.IGNORECASE)
 
 
-def filled(row: Sequence[Any]) -> int:
+def filled(row: Sequence[object]) -> int:
     return sum(1 for cell in row if str(cell).strip())
 
 
-def find_header(rows: Sequence[Sequence[Any]], expected: Sequence[str]) -> tuple[int, int]:
-    """The index of the header among the top rows, and how many of the expected names it has."""
+def find_header(rows: Sequence[Sequence[object]], expected: Sequence[str]) -> tuple[int, int]:
+    """The index of the header among the top rows, and a score: 2 for each expected name, or 1 if in another case."""
     rows = rows[:TOP_ROWS]
-    found = [len(set(expected) & {tidy(cell) for cell in row}) for row in rows]
+    exact, folded = set(expected), {name.lower() for name in expected}
+    tidied = ({tidy(cell) for cell in row} for row in rows)
+    found = [len(exact & names) + len(folded & {name.lower() for name in names}) for names in tidied]
     if max(found, default=0):
-        return found.index(max(found)), max(found)
+        best = [index for index, score in enumerate(found) if score == max(found)]
+        # A title may be just a column's name.
+        return next((index for index in best if filled(rows[index]) > 1), best[0]), max(found)
     # Without names to go by: a title fills fewer cells than the table below it.
     usual = collections.Counter(filter(None, map(filled, rows))).most_common(1)
     least = usual[0][0] if usual else 0
@@ -33,10 +36,12 @@ def find_header(rows: Sequence[Sequence[Any]], expected: Sequence[str]) -> tuple
 
 
 class SheetSource(Source):
+    gaps_may_be_values = False
+
     def __init__(
         self,
         title: str,
-        numbered_rows: Callable[[], Iterable[tuple[int, Sequence[Any]]]],
+        numbered_rows: Callable[[], Iterable[tuple[int, Sequence[object]]]],
         expected: Sequence[str],
         position_word: str,
         usual_decimal: str | None = ".",
@@ -56,7 +61,7 @@ class SheetSource(Source):
         picked = [self.names.index(name) for name in names]
         width = max(index for index, name in enumerate(self.names) if name) + 1
         kept, positions, blanks = [], [], []
-        last_rows: collections.deque[Sequence[Any]] = collections.deque(maxlen=2)
+        last_rows: collections.deque[Sequence[object]] = collections.deque(maxlen=2)
         usual_length = None
         for position, row in itertools.islice(self.numbered_rows(), self.header_index + 1, None):
             if not (row and str(row[0]).strip()) and not filled(row):
@@ -77,7 +82,8 @@ class SheetSource(Source):
         ):
             raise TajaxError(f"{self.title}, {self.position_word} {positions[-1]}, looks like a total. Remove it.")
         # With one column, an empty row may be a missing value.
-        if width == 1 and positions and (gaps := sum(positions[0] < blank < positions[-1] for blank in blanks)):
+        gaps = sum(positions[0] < blank < positions[-1] for blank in blanks) if positions else 0
+        if gaps and (width == 1 or self.gaps_may_be_values):
             warn(f"Skipped {gaps:,} empty row(s) between the values in {self.title}.")
         grid = np.array(kept, dtype=object).reshape(len(kept), len(names))
         return Cells(

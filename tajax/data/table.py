@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from tajax.data.expressions import Expression
 from tajax.errors import TajaxError, listed
+
+ANY_NAME = "(the data)"  # the name of a column that was passed by itself
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,15 +20,16 @@ class Needs:
     either: tuple[str, ...] = ()  # numbers if they are numbers, else labels
     may_be_empty: tuple[str, ...] = ()
     binary: tuple[str, ...] = ()  # as `numbers`, but two labels in a declared order become 0 and 1
+    compared: tuple[str, ...] = ()  # those of the `factors` that are compared with text
 
     def __or__(self, other: "Needs") -> "Needs":
-        pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Needs(*(tuple(dict.fromkeys(ours + theirs)) for ours, theirs in pairs))
 
     @classmethod
     def of(cls, expression: Expression) -> "Needs":
         labels = expression.label_names()
-        return cls(tuple(name for name in expression.names() if name not in labels), labels)
+        return cls(tuple(name for name in expression.names() if name not in labels), labels, compared=labels)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -73,7 +75,7 @@ class Table:
         positions = np.flatnonzero(marked) if self.positions is None else self.positions[marked]
         return name_rows(positions, self.position_word)
 
-    def evaluate(self, expression: Expression, label: str, among: Any = True) -> np.ndarray:
+    def evaluate(self, expression: Expression, label: str, among: np.ndarray | bool = True) -> np.ndarray:
         """Compute an expression for every row, and refuse one that is not finite `among` the given rows."""
         with np.errstate(all="ignore"):
             values = expression.with_codes(self.levels).evaluate(self.columns, np)
@@ -84,6 +86,14 @@ class Table:
                 f"{label} is NaN or infinite in {self.where(bad)}. Change the expression or remove those rows."
             )
         return values
+
+
+def find_column(name: str, available: Iterable[str]) -> str | None:
+    """The column that a name means: itself, else the only one that differs just in case, else a bare column."""
+    if name in (available := list(available)):
+        return name
+    alike = {other for other in available if other.lower() == name.lower() or other == ANY_NAME}
+    return alike.pop() if len(alike) == 1 else None
 
 
 def name_rows(positions: Iterable[int], word: str) -> str:

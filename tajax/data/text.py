@@ -1,6 +1,7 @@
 """Decode a delimited text file and find its separator."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -12,6 +13,7 @@ from tajax.data.sheets import TOP_ROWS, SheetSource, filled, find_header
 from tajax.errors import TajaxError
 
 _SEPARATORS = ",;\t| "
+_DIGITS = re.compile(r'[\s"+-]*\d[\d.,]*[\s"]*')
 _MARKS = (  # UTF-32 first: its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,14 +44,15 @@ def decode(raw: bytes, title: str, encoding: str | None = None) -> tuple[str, bo
 
 
 def _numbered_rows(text: str, separator: str, title: str) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline=None)
-    stripped = (line.strip() + "\n" for line in lines) if separator == " " else lines
-    reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines, again = itertools.tee((line.strip() + "\n" for line in lines) if separator == " " else lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     previous = 0
     try:
         for row in reader:
-            # A stray quote swallows the rows after it, which shows as a cell with whole rows inside.
-            if reader.line_num > previous + 1 and any(_holds_rows(cell, separator, len(row)) for cell in row):
+            if reader.line_num == previous + 1:
+                next(again)
+            elif _has_stray_quote(list(itertools.islice(again, reader.line_num - previous)), separator, len(row)):
                 raise csv.Error("a quote is not closed")
             yield previous + 1, row
             previous = reader.line_num
@@ -57,23 +60,36 @@ def _numbered_rows(text: str, separator: str, title: str) -> Iterator[tuple[int,
         raise TajaxError(f"Cannot read {title} from line {previous + 1}: {error}. Check its quotes.") from None
 
 
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    lines = cell.split("\n")[1:]
-    return any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in lines)
+def _has_stray_quote(lines: list[str], separator: str, width: int) -> bool:
+    """Whether a row runs over several lines because a quote swallowed the next rows, not for a cell's line break."""
+    unpadded = (re.sub(rf'" +(?=[{re.escape(separator)}\n]|$)', '"', line) for line in lines)
+    try:
+        list(csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    # Two stray quotes, such as ditto marks, close each other. Then each line is a whole row, with numbers in the
+    # same place; and unlike prose it has blanks after its commas only if the first line has.
+    rows = [line.split(separator) for line in lines if line.strip()]
+    return (
+        all(len(row) == width for row in rows)
+        and (f"{separator} " in lines[0]) == (f"{separator} " in lines[-1])
+        and any(all(_DIGITS.fullmatch(cell) for cell in ends) for ends in zip(rows[0], rows[-1], strict=True))
+    )
 
 
 def _fit_of(text: str, separator: str, expected: Sequence[str]) -> tuple[int, bool, bool, int]:
     """How well a separator explains the top of a file; larger is better."""
-    try:
-        rows = [row for _, row in itertools.islice(_numbered_rows(text, separator, ""), TOP_ROWS) if filled(row)]
-    except TajaxError:
-        return (len(expected), False, False, 0) if separator in text.partition("\n")[0] else (-1, False, False, 0)
+    rows, is_readable = [], False
+    with contextlib.suppress(TajaxError):  # the rows before a stray quote still show the header
+        for _, row in itertools.islice(_numbered_rows(text, separator, ""), TOP_ROWS):
+            rows += [row] if filled(row) else []
+        is_readable = True
     if not rows:
         return -1, False, False, 0
     header, found = find_header(rows, expected)
     regular = sum(len(row) == len(rows[header]) for row in rows[header:]) >= 0.9 * len(rows[header:])
     # Blanks also occur inside names and labels, so they separate only where nothing else will do.
-    return found, regular, separator != " ", len(rows[header])
+    return found, regular and is_readable, separator != " ", len(rows[header])
 
 
 def open_text(path: Path, encoding: str | None, separator: str | None, expected: Sequence[str]) -> SheetSource:

@@ -112,6 +112,9 @@ def test_missing_values(spelling, saved):
         (CLEAN.replace("30,", ""), "line 4, has 2 cell"),
         (CLEAN.replace("30", '"3,5"'), "both decimal points and decimal commas"),
         (CLEAN.replace(",é\n-", ',"é\n-'), "quote"),
+        (CLEAN.replace(",é", ',"'), "line 2: a quote"),
+        (CLEAN.replace(",é\n-", ',"é\n-').replace("x", '"x"'), "line 2: a quote"),
+        ('Title\ngröße;a;g\n1;0;"x\n2;1;z\n', "line 3: a quote"),
         (CLEAN.replace("é", "7"), r"or write C\(g\)"),
         (CLEAN + "-2218.75,2,Total\n", "looks like a total"),
         ("größe;a;g\n1.250;1;x\n2.500;0;z\n", "Set decimal"),
@@ -143,6 +146,49 @@ def test_a_number_may_stand_for_missing_and_dropped_rows_are_counted_aloud(saved
 def test_labels_that_are_nearly_alike_warn(other):
     with pytest.warns(TajaxWarning, match="count as different"):
         assert len(load({"g": ["drug", other]}, Needs(either=("g",))).levels["g"]) == 2
+
+
+@pytest.mark.parametrize("note", ["seen\nat 5, fine", "Flat 2\n12, High Street", 'a "b"\n\n1,2,3\n', "a\n1"])
+@pytest.mark.parametrize("order", [["y", "note"], ["note", "y"]])
+def test_a_quoted_line_break_is_part_of_its_cell(note, order, saved):
+    path = saved(pd.DataFrame({"y": [1, 2, 3], "note": ["x", note, "x"]})[order].to_csv(index=False))
+    table = load(path, Needs(("y",), factors=("note",)))
+    assert (table.columns["y"].tolist(), table.levels["note"]) == ([1, 2, 3], (note.strip(), "x"))
+
+
+def test_a_header_in_another_case_is_read_if_there_is_just_one(saved):
+    needs = Needs(("score",))
+    assert contents(load(saved("Score\n\nid,SCORE\n1,5\n"), needs)) == {"score": [5]}
+    assert contents(load({"SCORE": [5], "score": [6]}, needs)) == {"score": [6]}
+    with pytest.raises(TajaxError, match="Unknown column 'score'"):
+        load({"SCORE": [5], "Score": [6]}, needs)
+    with pytest.raises(TajaxError, match="both the counts and a variable"):
+        load({"score": [5]}, needs, counts="SCORE")
+
+
+@pytest.mark.parametrize("row", [0, 1, 2])
+def test_a_row_of_error_cells_is_missing_and_not_a_gap(row, tmp_path):
+    frame = pd.DataFrame({"y": [1, 1, 1, None, None], "x": [2, 2, 2, None, None]}, dtype=object)
+    frame.loc[row] = ["#DIV/0!", "#REF!"]
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"note": ["a"]}).to_excel(book, sheet_name="notes")
+        frame.to_excel(book, sheet_name="R&D", index=False, startcol=27)
+    frame.to_csv(tmp_path / "book.csv", index=False)
+    for path in tmp_path.iterdir():
+        table = load(path, Needs(("y",)), missing="drop")
+        assert (contents(table), table.dropped) == ({"y": [1, 1]}, 1)
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_name(state, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"y": [1]}).to_excel(book, sheet_name="new")
+        pd.DataFrame({"y": [2], "x": [3]}).to_excel(book, sheet_name="old")
+        book.sheets["old"].sheet_state = state
+    assert contents(load(path, Needs(("y",)))) == {"y": [1]}
+    assert contents(load(DataFile(path, sheet="old"), Needs(("y",)))) == {"y": [2]}
+    with pytest.raises(TajaxError, match=r"Unknown column 'x'.*hidden sheet \('old'\), set sheet"):
+        load(path, Needs(("y", "x")))
 
 
 def test_one_column_files(saved):
@@ -195,12 +241,13 @@ def test_frames(kind):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ([1, 2], "mapping of columns"),
+        ([[1, 2]], "mapping of columns"),
+        (np.ones((3, 2)), r"shape \(3, 2\)"),
         ({"y": []}, "no rows"),
         ({"y": [[1, 2]]}, "flat sequence"),
         ({"y": [1, np.nan, np.nan]}, r"rows 1, 2 \(counting from 0\)"),
         ({"y": [1j]}, "real numbers"),
-        (pd.DataFrame({"y": pd.to_datetime(["2020-01-01"])}), "datetime"),
+        ({"y": [[1], [2, 3]]}, "flat sequence"),
         ("absent.csv", "Cannot open"),
     ],
 )

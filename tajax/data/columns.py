@@ -1,0 +1,134 @@
+"""One column, from whatever source, to numbers or to codes with their labels."""
+
+import decimal
+import numbers
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from tajax.data import dates
+from tajax.data.cells import choose_decimal, missing_marks, plain_numbers, tidy, to_number
+from tajax.data.source import Cells
+from tajax.data.table import Needs, name_rows
+from tajax.errors import TajaxError, quoted, warn
+
+Labels = tuple[str, ...]
+
+
+def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, Labels | None]:
+    """The column under `header`, as `needs` asks for it by `name`. A missing value is NaN."""
+    values, order = cells.columns[header], cells.categories.get(header)
+    spellings, codes = missing_marks(tuple(cells.missing_values))
+    is_number = name in needs.numbers or name in needs.binary
+    is_factor = not is_number and (order is not None or name in needs.factors)
+    if values.dtype.kind == "M" and not is_factor:
+        return dates.array_to_days(values), None
+    if values.dtype.kind in "mM":
+        values = pd.Series(values).to_numpy(object)
+    if values.dtype != object:
+        return _as_float64(values, codes), None
+    is_declared = order is not None and not is_number
+    has_points = (cells.decimal or cells.likely_decimal) == "."
+    if has_points and not is_declared and (plain := plain_numbers(values)) is not None:
+        return _as_float64(plain, codes), None
+
+    try:
+        rows, distinct = pd.factorize(values)  # a null gets the code -1
+    except TypeError:
+        raise TajaxError(f"Column {name!r} must hold one number or label in each row.") from None
+    labels = {place: label for place, cell in enumerate(distinct) if (label := tidy(cell)).lower() not in spellings}
+    texts = {place: label for place, label in labels.items() if not _is_number(distinct[place])}
+    mark = cells.decimal or choose_decimal(name, list(texts.values()), cells.likely_decimal, cells.decimal_is_proven)
+    parsed = {place: to_number(texts[place], mark) if place in texts else _widen(distinct[place]) for place in labels}
+    labels = {place: label for place, label in labels.items() if parsed[place] not in codes}
+    words = [place for place in labels if parsed[place] is None]
+
+    def in_rows(by_place: dict[int, float | None]) -> np.ndarray:
+        return np.array([by_place[i] if i in labels else None for i in range(len(distinct) + 1)], float)[rows]
+
+    def coded(levels: Labels) -> np.ndarray:
+        code = {label: float(place) for place, label in enumerate(levels)}
+        return in_rows({place: code[label] for place, label in labels.items()})
+
+    def refusal(kind: str, wrong: list[int]) -> TajaxError:
+        found = np.flatnonzero(np.isin(rows, wrong))
+        where = name_rows(found if cells.positions is None else cells.positions[found], cells.position_word)
+        other = "" if is_number else f", or write C({name}) if the column is a factor"
+        return TajaxError(
+            f"Column {name!r} must hold {kind}, but has {quoted((labels[i][:40] for i in wrong), 3)} "
+            f"in {where}. Mend those cells, or list them in missing_values if they mean 'no value'{other}."
+        )
+
+    if not words and not is_declared:
+        return in_rows(parsed), _truth_labels(labels, parsed) if name in needs.compared else None
+    declared = [tidy(label) for label in order or ()]
+    if name in needs.binary and (len(words) == len(labels) or order is not None):
+        levels = _two_labels(name, set(labels.values()), declared)
+        return coded(levels), levels if name in needs.factors + needs.either else None
+    if not is_factor:
+        days = {place: dates.to_days(label) for place, label in labels.items()}
+        if 2 * len(others := [place for place in labels if days[place] is None]) <= len(labels):
+            if others:
+                raise refusal("dates", others)
+            return in_rows(days), None
+        dates.refuse_other_times(name, [labels[place] for place in words])
+        if is_number or len(words) < len(labels):
+            raise refusal("numbers", words)
+    levels = _ordered_labels(name, set(labels.values()), declared)
+    return coded(levels), levels
+
+
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, numbers.Real | np.bool_ | decimal.Decimal) and not isinstance(cell, np.timedelta64)
+
+
+def _widen(cell: float | np.floating) -> float:
+    return float(str(cell) if isinstance(cell, np.float32) else cell)
+
+
+def _as_float64(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    is_narrow = values.dtype.kind == "f" and values.itemsize < 8
+    # Decimals that were typed, unlike computed ones, have few digits. Restore them, or 0.1 would exceed 0.1.
+    if is_narrow and all(value != value or values.dtype.type(f"{value:.7g}") == value for value in values[:20]):
+        distinct, places = np.unique(values, return_inverse=True)
+        wide = distinct.astype(str).astype(np.float64)[places]
+    else:
+        wide = values.astype(np.float64)
+    if codes:
+        with np.errstate(over="ignore"):
+            wide[np.isin(values, np.array(codes, values.dtype if is_narrow else float))] = np.nan
+    return wide
+
+
+def _truth_labels(labels: dict[int, str], parsed: dict[int, float | None]) -> Labels | None:
+    """The words of a yes/no column, so that it can be compared with them."""
+    no, yes = ({label for place, label in labels.items() if parsed[place] == value} for value in (0, 1))
+    if len(no) > 1 or len(yes) > 1 or no | yes != set(filter(str.isalpha, labels.values())):
+        return None
+    return min(no, default="0"), min(yes, default="1")
+
+
+def _ordered_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:
+    rank = {label: place for place, label in enumerate(declared)}
+    ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
+    plain = {unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}
+    if len(plain) < len(labels) and not declared:
+        warn(
+            f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different."
+        )
+    return ordered
+
+
+def _two_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:
+    """The labels that stand for 0 and 1. The alphabet must not decide which is the treatment."""
+    order = tuple(label for label in dict.fromkeys(declared) if label in labels or len(declared) == 2)
+    if len(order) == 2:
+        return order
+    column = name if name.isidentifier() else f"`{name}`"
+    choices = " or ".join(f"I({column} == {label!r})" for label in sorted(labels)[:2])
+    raise TajaxError(
+        f"Column {name!r} must be 0 or 1, but has the labels {quoted(sorted(labels), 5)}. "
+        f"Say which one means 1, by writing {choices} in its place."
+    )
