@@ -5,6 +5,7 @@ The text is parsed into a tree of known operations and is never executed.
 
 import ast
 import dataclasses
+import itertools
 import re
 import unicodedata
 import warnings
@@ -19,13 +20,16 @@ _FUNCTIONS = dict.fromkeys(
 ) | {"maximum": 2, "minimum": 2, "where": 3}
 _OPERATORS = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power",
-    ast.USub: "negative", ast.UAdd: "positive", ast.BitAnd: "logical_and", ast.BitOr: "logical_or",
+    ast.USub: "negative", ast.UAdd: "positive", ast.And: "logical_and", ast.Or: "logical_or",
+    ast.Not: "logical_not", ast.Invert: "logical_not",
     ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }  # fmt: skip
 # Names that a parser would rewrite or trip over, in backticks or accented. Quoted text, the first group, is no name.
 ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
-_ENTRY_OR_ODD_NAME = re.compile(rf"(?<![\w.])[^\W\d]\w*\[[^\]]*\]|{ODD_NAME.pattern}")  # also mean[a]
+# Python binds & and | tighter than a comparison, and would read `x > 0 & z` as `x > (0 & z)`.
+_LOGIC = {"&": " and ", "|": " or "}
+_REWRITTEN = re.compile(rf"(?<![\w.])[^\W\d]\w*\[[^\]]*\]|{ODD_NAME.pattern}|[&|]")  # the first is for mean[a]
 
 
 def normal_name(name: Any) -> str:
@@ -93,7 +97,9 @@ class Call:
     keywords: dict[str, Expression]
 
 
-class _Parser:
+class Parser:
+    """Python's syntax tree of a text, and the conversion of its nodes."""
+
     def __init__(self, text: str) -> None:
         if len(text) > limits.FORMULA_CHARACTERS:
             raise TajaxError(f"An expression may have at most {limits.FORMULA_CHARACTERS:,} characters.")
@@ -101,13 +107,13 @@ class _Parser:
         self.aliases: dict[str, str] = {}
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.tree = ast.parse(_ENTRY_OR_ODD_NAME.sub(self._alias, normal_name(text)).strip(), mode="eval").body
+                self.tree = ast.parse(_REWRITTEN.sub(self._alias, normal_name(text)).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.error("check its brackets and commas, and put odd names in `backticks`") from None
 
     def _alias(self, match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
+        if match[1] or match[0] in _LOGIC:
+            return match[1] or _LOGIC[match[0]]
         alias = f"_tajax_name_{len(self.aliases)}"
         self.aliases[alias] = normal_name(match[0].strip("`"))
         return alias
@@ -138,6 +144,16 @@ class _Parser:
                 return combine("list", *items)
             case ast.BinOp(op=ast.BitXor()):
                 raise self.error("write a power as **, not ^")
+            case ast.BoolOp(logic, [*first, last]):
+                return combine(_OPERATORS[type(logic)], ast.BoolOp(logic, first) if first[1:] else first[0], last)
+            case ast.Compare(left, [_, _, *_] as tests, rights):
+                pairs = zip(itertools.pairwise([left, *rights]), tests, strict=True)
+                links: list[ast.expr] = [ast.Compare(low, [test], [high]) for (low, high), test in pairs]
+                return self.convert(ast.BoolOp(ast.And(), links), depth)
+            case ast.Compare(ast.UnaryOp(ast.Invert())):
+                raise self.error("~ negates only what is next to it; put the comparison in brackets, as in ~(x > 0)")
+            case ast.Compare(ast.Constant(str()) as left, [ast.Eq() | ast.NotEq() as test], [ast.Name() as right]):
+                return self.convert(ast.Compare(right, [test], [left]), depth)
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return combine(_OPERATORS[type(operator)], left, right)
             case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
@@ -158,12 +174,12 @@ class _Parser:
 
 
 def parse_expression(text: str) -> Expression:
-    parser = _Parser(text)
+    parser = Parser(text)
     return parser.convert(parser.tree)
 
 
 def parse_call(text: str, example: str) -> Call:
-    parser = _Parser(text)
+    parser = Parser(text)
     node = parser.tree
     if not isinstance(node, ast.Call) or any(keyword.arg is None for keyword in node.keywords):
         raise parser.error(f"write it like {example}")

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.formula import Formula, Variable, parse_formula
 from tajax.data.table import Needs, Table, centre_and_spread, is_binary
 from tajax.errors import TajaxError, number_between, warn
@@ -54,6 +53,7 @@ class _DoublyRobust(Functional):
     parameter: ClassVar[str]
     arms: ClassVar[dict[int, str]]
     weighted_arms: ClassVar[tuple[int, ...]]  # those that stand in for rows outside them
+    propensity_argument: ClassVar[str] = "treatment"
     estimator: ClassVar[Any] = DoublyRobustEstimator
     outcome: str
     ridge: float
@@ -94,10 +94,16 @@ class _DoublyRobust(Functional):
 
     @property
     def _indicator(self) -> Variable:
-        return self._propensity.response or Variable(OBSERVED, Expression.name(OBSERVED))
+        return self._propensity.response or Variable.column(OBSERVED)
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return self._outcome.needs | self._propensity.needs
+        return self._outcome.needs | self._propensity.binary_needs
+
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        formulas = {"outcome": self._outcome, self.propensity_argument: self._propensity}
+        withheld = [name for name in self.responses if name not in self.derived_columns]
+        texts = {key: formula.written_out(available, withheld) for key, formula in formulas.items() if formula.has_dot}
+        return dataclasses.replace(self, **texts) if texts else self  # type: ignore[type-var]  # each subclass is one
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -196,6 +202,7 @@ class AIPWMean(_DoublyRobust):
     parameter: ClassVar[str] = "mean"
     arms: ClassVar[dict[int, str]] = {1: "rows with an observed outcome"}
     weighted_arms: ClassVar[tuple[int, ...]] = (1,)
+    propensity_argument: ClassVar[str] = "observed"
     outcome: str
     observed: str
     ridge: float = RIDGE

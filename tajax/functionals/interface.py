@@ -176,6 +176,10 @@ class Functional:
         """The columns to read, out of those `available`."""
         raise NotImplementedError
 
+    def with_columns(self, available: Sequence[str]) -> "Functional":
+        """The functional with each dot in its formulas written out, from the columns `available`."""
+        return self
+
     def own_columns(self, table: Table) -> tuple[str, ...]:
         """The columns that it reads from a table that may have more, for further functionals."""
         return self.needs(list(table.columns)).columns if len(table.columns) > 1 else tuple(table.columns)

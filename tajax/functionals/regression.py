@@ -51,6 +51,9 @@ class Regression(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return self.parsed.needs
 
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        return dataclasses.replace(self, formula=self.parsed.written_out(available)) if self.parsed.has_dot else self
+
     def terms(self, table: Table, reference: Table) -> Terms:
         terms = Terms.of(self.parsed, reference)
         if table is not reference:
@@ -95,11 +98,7 @@ class LinearEstimator(RegressionEstimator, MomentEstimator):
 
     @property
     def is_cubic(self) -> bool:
-        def is_linear(product: Any) -> bool:
-            plain = all(expression.plain_name for expression, _ in product)
-            return plain and sum(level is None for _, level in product) <= 1
-
-        return self.response.plain_name is not None and all(map(is_linear, self.terms.design.products))
+        return self.response.plain_name is not None and self.terms.design.is_linear
 
     def _terms_and_residual(self, columns: Columns, dtype: Any) -> tuple[Array, Array]:
         x = self.terms(columns)
@@ -208,6 +207,9 @@ class LogisticRegression(Regression):
     """
 
     kind: ClassVar[str] = "logistic_regression"
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return self.parsed.binary_needs
 
     def bind(self, table: Table, reference: Table) -> LogisticEstimator:
         terms = self.terms(table, reference)

@@ -116,7 +116,7 @@ class _Survival(Functional):
             raise TajaxError("time and event must be different columns.")
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return Needs(numbers=(column_name(self.time), column_name(self.event)))
+        return Needs(numbers=(column_name(self.time), column_name(self.event)), binary=(column_name(self.event),))
 
     def prepare(self, table: Table) -> Table:
         times, events = (table.columns[name] for name in self.needs(()).columns)
@@ -125,7 +125,8 @@ class _Survival(Functional):
         if not is_binary(events):
             raise TajaxError(
                 f"The event {self.event!r} must be 1 for an event and 0 for a censored time, but is not in "
-                f"{table.where((events != 0) & (events != 1))}. Recode it."
+                f"{table.where((events != 0) & (events != 1))}. Recode it, or write a comparison such as "
+                f"I({self.event} == {events.max():g})."
             )
         if self.horizon > times.max() and not events[times == times.max()].all():
             warn(

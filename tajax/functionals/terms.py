@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tajax.data.formula import Design, Formula, Variable
+from tajax.data.formula import Formula, ModelMatrix, Variable
 from tajax.data.table import Table, centre_and_spread, is_binary
 from tajax.errors import TajaxError, listed
 from tajax.functionals.interface import Roles
@@ -43,11 +43,12 @@ def _triangle(matrix: np.ndarray, shares: np.ndarray, names: tuple[str, ...], am
 class Terms:
     centre: Any  # (terms,); 0 without an intercept
     whiten: Any  # (terms, terms), lower triangular
-    design: Design = static()
+    design: ModelMatrix = static()
 
     @classmethod
     def of(cls, formula: Formula, reference: Table) -> "Terms":
-        design = formula.design(reference)
+        design = formula.model_matrix(reference)
+        design.check_cells(reference)
         matrix = design.matrix(reference.columns)
         centre = np.zeros(len(matrix))
         if design.has_intercept:
@@ -77,6 +78,7 @@ class Terms:
     def check_rows(self, table: Table, rows: Any = slice(None), among: str = "") -> None:
         """Refuse rows that cannot determine every coefficient."""
         self.check_atoms(table.columns, "The data have")
+        self.design.check_cells(table, rows, among)
         matrix = self.design.matrix(table.columns) - self.centre[:, None]
         _triangle(matrix[:, rows], table.shares[rows], self.design.names, among)
 

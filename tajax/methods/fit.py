@@ -9,7 +9,7 @@ from tajax.data.table import Table
 from tajax.errors import TajaxError, unknown, whole_number
 from tajax.functionals.interface import Estimator, Functional
 from tajax.functionals.joint import check_further
-from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, assemble, fitting, read_inputs, warn_of_few_draws
 from tajax.methods.artefacts import warn_of_an_unseen_mode
 from tajax.methods.further import Further
 from tajax.methods.induced import InducedDensity
@@ -89,7 +89,7 @@ def fit(
     if log_q is not None and prior is None:
         raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
     with fitting() as messages:
-        table = read_data(data, functional, missing, counts, list(also.values()))
+        table, functional, also = read_inputs(data, functional, missing, counts, also)
         model, table, estimator = _model_for(table, functional, proposal, log_q, also)
         request.check_memory(len(estimator.names))
         if sampler == "grid":

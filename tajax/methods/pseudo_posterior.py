@@ -15,7 +15,7 @@ from tajax.density.interface import Density
 from tajax.errors import TajaxError
 from tajax.functionals.interface import UNBOUNDED, Equations, Estimator, Functional
 from tajax.functionals.user_function import UserFunctional
-from tajax.methods.analysis import Request, assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.analysis import Request, assemble, fitting, read_inputs, warn_of_few_draws
 from tajax.methods.bootstrap import bootstrap_stream
 from tajax.methods.priors import Prior, build_prior
 from tajax.numerics import batching, random, runtime
@@ -195,7 +195,7 @@ def pseudo_posterior(
     counts: str | None,
 ) -> Posterior:
     with fitting() as messages:
-        table = read_data(data, functional, missing, counts)
+        table, functional, _ = read_inputs(data, functional, missing, counts)
         estimator = functional.bind(table, table)
         request.check_memory(len(estimator.names))
         traced = None if prior is None else build_prior(prior, estimator.names)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
-from tajax.methods.analysis import Request, read_data
+from tajax.methods.analysis import Request, read_inputs
 from tajax.numerics import random
 from tajax.studies.scenarios import Scenario
 
@@ -97,13 +97,18 @@ class Plan:
 
     def table(self, scenario: Scenario, n: int, dataset: int | str) -> Table:
         """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""
+        return self.read(scenario, n, dataset)[1]
+
+    def read(self, scenario: Scenario, n: int, dataset: int | str) -> tuple[Scenario, Table]:
+        """The scenario with each dot in its formulas written out, and a data set."""
         try:
             data = scenario.simulate(random.host_generator(self.seed, "data", scenario.name, n, dataset), n)
         except TajaxError:
             raise
         except Exception as error:  # the user's own code
             raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
-        return read_data(data, scenario.functional)
+        table, functional, _ = read_inputs(data, scenario.functional)
+        return dataclasses.replace(scenario, functional=functional), table
 
     def request(self, task: Task, dataset: int) -> Request:
         seed = random.stream(self.seed, "fit", self.scenarios[task.scenario].name, task.n, task.method, dataset)

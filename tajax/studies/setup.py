@@ -59,7 +59,7 @@ class Setup:
         for attempt in range(_PILOT_TRIES):
             try:
                 with collecting_warnings(quiet=True):
-                    return cls._on_pilot(plan, scenario, plan.table(scenario, max(plan.sizes), f"pilot {attempt}"))
+                    return cls._on_pilot(plan, *plan.read(scenario, max(plan.sizes), f"pilot {attempt}"))
             except TajaxError as error:
                 failure = error
         raise TajaxError(f"Scenario {scenario.name!r}: {failure}") from failure

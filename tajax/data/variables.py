@@ -1,0 +1,92 @@
+"""The variables that a formula's terms are made of, such as `x`, `log(x)` and `C(g, Treatment('b'))`."""
+
+import ast
+import dataclasses
+import re
+
+from tajax.data.expressions import Expression, Parser, normal_name
+from tajax.data.table import Needs
+
+Level = str | float
+_CODINGS = {"Treatment": "treatment", "contr.treatment": "treatment", "Sum": "sum", "contr.sum": "sum"}
+_USAGE = "write C(g), C(g, Treatment('b')), C(g, Sum) or C(g, levels=['b', 'a'])"
+
+
+@dataclasses.dataclass(frozen=True)
+class Coding:
+    """What `C(...)` asks for."""
+
+    kind: str = "treatment"
+    reference: Level | None = None
+    levels: tuple[Level, ...] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """One side of a `:`."""
+
+    label: str
+    expression: Expression
+    coding: Coding | None = None  # if written inside C()
+    source: str = dataclasses.field(default="", compare=False)  # as a formula spells it
+
+    @classmethod
+    def column(cls, name: str) -> "Variable":
+        return cls(name, Expression.name(name), source=name if name.isidentifier() and name != "in" else f"`{name}`")
+
+    @classmethod
+    def computed(cls, label: str, source: str) -> "Variable":
+        """The label cannot be parsed in place of the source: it has lost the brackets of `(a | b) == 0`."""
+        parser = Parser(source.removeprefix("{").removesuffix("}"))
+        call = parser.tree
+        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
+            return cls(label, parser.convert(call), source=source)
+        given = _arguments(parser, call, "data", "contrasts?", "levels")
+        if given[0] is None:
+            raise parser.error(_USAGE)
+        return cls(label, parser.convert(given[0]), _coding(parser, *given[1:]), source)
+
+    @property
+    def needs(self) -> Needs:
+        if (column := self.expression.plain_name) is None:
+            return Needs.of(self.expression)
+        return Needs(either=(column,)) if self.coding is None else Needs(factors=(column,))
+
+
+Term = tuple[Variable, ...]  # the intercept is the empty term
+
+
+def _arguments(parser: Parser, call: ast.Call, *keywords: str) -> list[ast.expr | None]:
+    """One argument or None for each pattern of a keyword, whether it came by place or by name."""
+    found: list[ast.expr | None] = [*call.args, *[None] * (len(keywords) - len(call.args))]
+    for given in call.keywords:
+        places = [place for place, pattern in enumerate(keywords) if re.fullmatch(pattern, given.arg or "")]
+        if not places or found[places[0]] is not None:
+            raise parser.error(_USAGE)
+        found[places[0]] = given.value
+    if len(found) > len(keywords):
+        raise parser.error(_USAGE)
+    return found
+
+
+def _coding(parser: Parser, contrasts: ast.expr | None, levels: ast.expr | None) -> Coding:
+    def level(node: ast.expr) -> Level:
+        match node:
+            case ast.Constant(str() as text):
+                return normal_name(text)
+            case ast.Constant(int() | float() as number) if abs(number) < 1e308:
+                return number
+            case ast.UnaryOp(ast.USub(), operand) if not isinstance(value := level(operand), str):
+                return -value
+        raise parser.error("a level must be a number, or text in quotes")
+
+    kind, reference = "treatment", None
+    if contrasts is not None:
+        call = contrasts if isinstance(contrasts, ast.Call) else ast.Call(contrasts, [], [])
+        if (name := ast.unparse(call.func)) not in _CODINGS:
+            raise parser.error(_USAGE)
+        kind, (reference,) = _CODINGS[name], _arguments(parser, call, "reference|base")
+    if (kind == "sum" and reference is not None) or not isinstance(levels, ast.List | ast.Tuple | None):
+        raise parser.error(_USAGE)
+    order = None if levels is None else tuple(map(level, levels.elts))
+    return Coding(kind, None if reference is None else level(reference), order)
