@@ -85,7 +85,8 @@ def _is_number(cell: object) -> bool:
 
 
 def _widen(cell: float | np.floating) -> float:
-    return float(str(cell) if isinstance(cell, np.float32) else cell)
+    """By way of its text, a float32 gains no digits, and a huge integer becomes infinity."""
+    return float(str(cell) if type(cell) in (np.float32, int) else cell)
 
 
 def _as_float64(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:

@@ -35,12 +35,19 @@ def decode(raw: bytes, title: str, encoding: str | None = None) -> tuple[str, bo
     except UnicodeError:
         if encoding is not None:
             raise TajaxError(f"{title} is not valid {encoding}. Set encoding to the right one.") from None
-        # Every common code page agrees on digits, and Latin-1 fills Windows' five gaps, so labels stay distinct.
-        windows = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
-        text, assumed = raw.decode("latin-1").translate(windows), True
+        text, assumed = _as_windows(raw), True
     if "\0" in text:
         raise TajaxError(f"{title} is not a text file of a kind that tajax reads. Save it as CSV.")
     return text.lstrip("\ufeff").rstrip("\x1a"), assumed
+
+
+def _as_windows(raw: bytes) -> str:
+    """Read as Windows-1252 the bytes that are not UTF-8: all of them, unless they are strays in a file that is."""
+    text = raw.decode("utf-8", "surrogateescape")  # which turns a stray byte b into the character 0xDC00 + b
+    if 2 * len(re.findall("[\udc80-\udcff]", text)) > len(re.findall(r"[^\x00-\x7f]", text)):
+        text = raw.decode("ascii", "surrogateescape")
+    # Every common code page agrees on digits, and Latin-1 fills Windows' five gaps, so labels stay distinct.
+    return text.translate({0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)})
 
 
 def _numbered_rows(text: str, separator: str, title: str) -> Iterator[tuple[int, list[str]]]:

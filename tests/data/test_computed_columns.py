@@ -1,9 +1,11 @@
 """An expression is allowed wherever a column is."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from tajax import DataFile, TajaxError
+from tajax import DataFile, TajaxError, plug_in
+from tajax import functionals as fn
 from tajax.data.expressions import parse_expression
 from tajax.data.loading import load_table, open_source
 from tajax.data.table import Needs
@@ -89,3 +91,10 @@ def test_a_term_can_compare_a_yes_no_column_with_its_words():
 def test_mistakes_are_named(text, message):
     with pytest.raises(TajaxError, match=message):
         load(Needs((text,)), missing="drop")
+
+
+def test_functionals_take_expressions_and_series():
+    t, status = pd.Series(range(1, 7)), pd.Series([2, 2, 1, 2, 1, 1])
+    survival = fn.SurvivalProbability("t", "I(status == 2)", 4)
+    assert plug_in({"t": t, "status": status.sort_values()}, survival) == pytest.approx({"survival": 4 / 9})
+    assert plug_in(t, fn.Statistic(lambda atoms, w: w @ atoms["anything"])) == pytest.approx({"statistic": 3.5})

@@ -41,6 +41,7 @@ FORMS = {
     },
     **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in ";\t| "},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,,\n", ",\n")},
+    "one row in a code page": CLEAN.encode().replace("é".encode(), "é".encode("cp1252"), 1),
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal comma": 'größe,a,g\n"1,5",1,é\n"-2.250,25",0,x\n30,1,é\n',
     "thousands": CLEAN.replace("-2250.25", '"\u22122,250.25"'),
