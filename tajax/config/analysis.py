@@ -9,10 +9,10 @@ from typing import Any, Literal
 import pydantic
 import tomli_w
 
-from tajax.config.distributions import parse_distributions
 from tajax.config.model import ProposalSection, build_functional
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.cells import MISSING_VALUES
+from tajax.data.distributions import parse_distributions
 from tajax.data.files import DataFile
 from tajax.errors import TajaxError, quoted
 from tajax.methods.bootstrap import bayesian_bootstrap

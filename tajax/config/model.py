@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from tajax import functionals
-from tajax.config.distributions import parse_distributions
 from tajax.config.reading import Section
+from tajax.data.distributions import parse_distributions
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import UserFunctional

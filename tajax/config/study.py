@@ -9,10 +9,12 @@ import jax
 import numpy as np
 import pydantic
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
-from tajax.config.distributions import TextModel, parse_distributions, parse_model
 from tajax.config.model import ProposalSection, build_functional
 from tajax.config.reading import Section, read_toml, validated
+from tajax.data.distributions import TextModel, parse_distributions, parse_model
 from tajax.errors import TajaxError
 from tajax.numerics import models
 from tajax.numerics.runtime import Kernel
@@ -51,7 +53,7 @@ def _staged(texts: tuple[tuple[str, str], ...]) -> Staged:
     def one_row(keys: Array) -> dict[str, Array]:
         unused = iter(keys)
 
-        def draw(name: str, distribution: Any) -> Array:
+        def draw(name: str, distribution: Distribution) -> ArrayLike:
             models.check_distribution(distribution, f"The column {name!r}")
             return distribution.sample(jax.random.wrap_key_data(next(unused), impl="threefry2x32"))
 

@@ -1,34 +1,18 @@
 """Recognise the pairs of functional and base for which q is known exactly."""
 
-from typing import Any
-
-import jax
 import numpy as np
-import numpyro.distributions as dist
 
 from tajax.density.exact import CauchyMeans, QuantileDensity, SimplexMeans
 from tajax.density.interface import Density
 from tajax.functionals.moments import MeanEstimator, MeanVarianceEstimator
 from tajax.functionals.quantile import QuantileEstimator
 from tajax.methods.model import Model
-from tajax.numerics.runtime import precise
-from tajax.numerics.staging import scalar
 from tajax.proposals.dirichlet import StickBreaking
 
 
-def _has_cdf(marginal: Any) -> bool:
-    try:
-        with precise():
-            jax.eval_shape(marginal.cdf, scalar())
-    except (NotImplementedError, ImportError):
-        return False
-    return True
-
-
 def _means(process: StickBreaking, columns: list[str]) -> Density | None:
-    marginals = [process.base.marginal(name) for name in columns]
-    if all(type(marginal) is dist.Cauchy for marginal in marginals):
-        return CauchyMeans(np.array([m.loc for m in marginals]), np.array([m.scale for m in marginals]))
+    if all(cauchys := [process.base.cauchy(name) for name in columns]):
+        return CauchyMeans(*np.array(cauchys).T)
     if (support := process.base.finite_support()) is None:
         return None
     atoms, chances = support
@@ -45,7 +29,7 @@ def closed_form(model: Model, places: tuple[int, ...]) -> Density | None:
         return _means(process, [estimator.standardise.columns[place] for place in places])
     if isinstance(estimator, QuantileEstimator):
         name = estimator.column
-        if (marginal := process.base.marginal(name)) is not None and _has_cdf(marginal):
+        if (marginal := process.base.marginal(name)) is not None:
             discrete = not process.base.is_continuous(name)
             return QuantileDensity.of(
                 marginal, float(process.concentration), float(estimator.level), process.grid[name], discrete

@@ -3,19 +3,20 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
+from jax.typing import ArrayLike
+from numpyro.distributions import Delta, Distribution, constraints
 
+from tajax.data.distributions import parse_distributions
 from tajax.data.expressions import normal_name
 from tajax.density.interface import Density
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.user_function import call
-from tajax.numerics import models, vectorised
+from tajax.numerics import models, supports, vectorised
 from tajax.numerics.runtime import precise, pytree
 from tajax.numerics.staging import Staged, stage
 
@@ -28,7 +29,7 @@ class TracedDensity(Density):
         return jax.vmap(lambda one: self.function(one, evaluate=vectorised.evaluate), in_axes=1)(theta)
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any], size: int) -> "TracedDensity":
+    def of(cls, function: Callable[[Array], ArrayLike], size: int) -> "TracedDensity":
         return cls(stage(lambda theta: jnp.asarray(function(theta), float), jax.ShapeDtypeStruct((size,), float))[0])
 
 
@@ -58,13 +59,13 @@ def find_parameter(name: str, names: Sequence[str]) -> tuple[int, ...]:
     raise unknown("parameter", name, names)
 
 
-def build_prior(prior: Any, names: Sequence[str]) -> Prior:
-    """Trace a mapping of distributions, or a NumPyro model, for a functional with these parameter `names`."""
+def build_prior(prior: object, names: Sequence[str]) -> Prior:
+    """Trace a mapping of distributions or texts, or a NumPyro model, for a functional with these parameter `names`."""
     if isinstance(prior, Mapping):
-        for name, distribution in prior.items():
-            models.check_distribution(distribution, f"The prior for {name!r}")
-        model = models.independent_model({str(name): distribution for name, distribution in prior.items()})
-    elif callable(prior) and not isinstance(prior, models.Distribution):
+        prior = parse_distributions(prior, "prior")
+    if isinstance(prior, Mapping):
+        model = models.independent_model(prior)
+    elif callable(prior) and not isinstance(prior, Distribution):
         model = prior
     else:
         raise TajaxError(
@@ -74,7 +75,7 @@ def build_prior(prior: Any, names: Sequence[str]) -> Prior:
     shapes, discrete, on_simplex = {}, set(), []
 
     def survey(value: Array) -> None:
-        def value_of(name: str, distribution: Any) -> Array:
+        def value_of(name: str, distribution: Distribution) -> Array:
             places = sites[name] = find_parameter(name, names)
             models.check_distribution(distribution, f"The prior for {name!r}")
             if distribution.shape() not in ((), (len(places),)):
@@ -82,10 +83,15 @@ def build_prior(prior: Any, names: Sequence[str]) -> Prior:
                     f"The prior for {name!r} has the shape {distribution.shape()}, but there are {len(places)} such "
                     "parameter(s)."
                 )
-            if isinstance(distribution, models.Delta):
+            if isinstance(supports.unmasked(distribution), Delta):
                 raise TajaxError(f"A point mass for {name!r} leaves nothing to infer. Use a narrow Normal.")
+            if len(kinds := supports.discreteness(distribution)) > 1:
+                raise TajaxError(
+                    f"The prior for {name!r} has both point masses and a density, and a parameter can take only one "
+                    "kind. Use a narrow Normal for each point mass."
+                )
             shapes[name] = distribution.shape() or ((len(places),) if len(places) > 1 else ())
-            discrete.add(models.is_discrete(distribution))
+            discrete.update(kinds)
             if distribution.support is constraints.simplex:
                 on_simplex.append(name)
             return jnp.full(shapes[name], value)
@@ -105,23 +111,21 @@ def build_prior(prior: Any, names: Sequence[str]) -> Prior:
     free = tuple(sorted(set(named) - {sites[name][-1] for name in on_simplex}))
 
     def log_prior(theta: Array) -> Array:
-        def value_of(name: str, _: Any) -> Array:
+        def value_of(name: str, _: Distribution) -> Array:
             values = jnp.stack([theta[free.index(place)] for place in sites[name] if place in free])
             return (jnp.append(values, 1 - values.sum()) if name in on_simplex else values).reshape(shapes[name])
 
-        traced = models.run_model(model, value_of, "prior").values()
-        total = sum(models.log_density(site["fn"], site["value"]) for site in traced if site["type"] == "sample")
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)  # as for a scale taken from an impossible variance
+        return models.log_joint(models.run_model(model, value_of, "prior"))
 
     if isinstance(prior, Mapping):
-        description = {str(name): models.describe(distribution) for name, distribution in prior.items()}
+        description = {name: models.describe(distribution) for name, distribution in prior.items()}
     else:
         description = getattr(prior, "texts", None) or {", ".join(sites): models.describe(prior)}
     shares = tuple(sites[name] for name in on_simplex)
     return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares)
 
 
-def trace_log_function(function: Any, names: Sequence[str], argument: str) -> TracedDensity:
+def trace_log_function(function: object, names: Sequence[str], argument: str) -> TracedDensity:
     """The user's own log q or log m, a function of a dict of parameters."""
     if not callable(function):
         raise TajaxError(f"{argument} must be a function of a dict of parameters, not {function!r:.60}.")

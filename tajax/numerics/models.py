@@ -1,24 +1,50 @@
 """Small helpers for the NumPyro distributions and models that users write."""
 
+import contextlib
 import inspect
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions import Delta, Distribution, constraints
+from numpyro.distributions import Distribution, constraints
 
 from tajax.errors import TajaxError, one_line, warn
+from tajax.numerics import supports
 from tajax.numerics.runtime import precise
 
-_handler_stack = threading.RLock()  # NumPyro keeps one for all threads
+NumPyroModel = Callable[[], object]
+# A prior or a base as the user gives it.
+Distributions = Mapping[str, Distribution | str] | NumPyroModel
+
+_numpyro_state = threading.RLock()  # its handlers and its validation switch serve all threads
 
 
-def _is_numpyros_own(structure: Any) -> bool:
+class Site(TypedDict):
+    """What we read of a site in NumPyro's trace. A deterministic one has only a type, a name and a value."""
+
+    type: str
+    name: str
+    value: Array
+    fn: Distribution
+    is_observed: bool
+    scale: ArrayLike | None
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Leave bad arguments to `check_distribution`, and values outside a support to `supports.log_prob`."""
+    with _numpyro_state, numpyro.validation_enabled(False):
+        yield
+
+
+def _is_numpyros_own(structure: jax.tree_util.PyTreeDef) -> bool:
     node = structure.node_data()
     known = node is None or node[0].__module__.partition(".")[0] in ("numpyro", "builtins")
     return known and all(map(_is_numpyros_own, structure.children()))
@@ -27,7 +53,7 @@ def _is_numpyros_own(structure: Any) -> bool:
 class Fingerprinted:
     """Distributions or a model as a cache key. One that may run a user's code equals nothing else."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Mapping[str, Distribution] | NumPyroModel) -> None:
         self.value = value
         self.key = getattr(value, "fingerprint", None) or object()
         if isinstance(value, Mapping):
@@ -43,7 +69,7 @@ class Fingerprinted:
         return hash(self.key)
 
 
-def independent_model(distributions: Mapping[str, Distribution]) -> Callable[[], None]:
+def independent_model(distributions: Mapping[str, Distribution]) -> NumPyroModel:
     def model() -> None:
         for name, distribution in distributions.items():
             numpyro.sample(name, distribution)
@@ -51,17 +77,16 @@ def independent_model(distributions: Mapping[str, Distribution]) -> Callable[[],
     return model
 
 
-def run_model(model: Callable[[], Any], value_of: Callable[[str, Distribution], Any], role: str) -> dict[str, Any]:
+def run_model(model: NumPyroModel, value_of: Callable[[str, Distribution], ArrayLike], role: str) -> dict[str, Site]:
     """Run a model with `value_of(name, distribution)` at each sample site, and return its sites."""
 
-    def substitute(site: dict[str, Any]) -> Any:
+    def substitute(site: Site) -> ArrayLike | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
         return value_of(site["name"], site["fn"])
 
     try:
-        # Values out of support are expected here, and `log_density` deals with them.
-        with _handler_stack, numpyro.validation_enabled(False):
+        with unvalidated():
             trace = handlers.trace(handlers.substitute(model, substitute_fn=substitute)).get_trace()
     except TajaxError:
         raise
@@ -73,31 +98,25 @@ def run_model(model: Callable[[], Any], value_of: Callable[[str, Distribution], 
     return {name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic")}
 
 
-def is_discrete(distribution: Distribution) -> bool:
-    support: Any = distribution.support
-    return isinstance(distribution, Delta) or bool(support.is_discrete)
+def log_joint(sites: Mapping[str, Site]) -> Array:
+    """The log density of a model's trace, as NumPyro's samplers see it."""
+    total = jnp.zeros(())
+    for site in sites.values():
+        if site["type"] == "sample":
+            logs = supports.log_prob(site["fn"], site["value"], site["is_observed"])
+            total += jnp.sum(logs if site["scale"] is None else site["scale"] * logs)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
-def log_density(distribution: Distribution, value: Any) -> jax.Array:
-    """The log density or mass of a float64 value, summed over its entries; −∞ outside the support."""
-    support: Any = distribution.support
-    inside = jnp.all(support.check(value))
-    whole = support.is_discrete
-    total = jnp.sum(distribution.log_prob(jnp.round(value).astype(int) if whole else value))
-    return jnp.where(inside, total, -jnp.inf)
-
-
-def support_bounds(distribution: Distribution) -> tuple[Any, Any]:
-    support: Any = distribution.support
-    if support is constraints.boolean:
-        return 0.0, 1.0
-    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-
-
-def check_distribution(distribution: Any, label: str) -> None:
+def check_distribution(distribution: object, label: str) -> Distribution:
     """Refuse what is not a distribution, and arguments such as a negative scale."""
     if not isinstance(distribution, Distribution):
-        raise TajaxError(f"{label} must be a NumPyro distribution such as dist.Normal(0, 1), not {distribution!r:.60}.")
+        raise TajaxError(
+            f'{label} must be a NumPyro distribution such as dist.Normal(0, 1), or text such as "Normal(0, 1)", not '
+            f"{distribution!r:.60}."
+        )
+    for part in filter(None, [*supports.parts(distribution), getattr(distribution, "mixing_distribution", None)]):
+        check_distribution(part, label)
     for name, constraint in distribution.arg_constraints.items():
         value = vars(distribution).get(name)
         if value is None or isinstance(value, jax.core.Tracer) or constraints.is_dependent(constraint):
@@ -107,9 +126,10 @@ def check_distribution(distribution: Any, label: str) -> None:
         if not valid:
             raise TajaxError(f"{label}, {describe(distribution)}, has an impossible {name}: it must be {constraint}.")
     _check_precision(distribution, label)
+    return distribution
 
 
-def _check_precision(distribution: Any, label: str) -> None:
+def _check_precision(distribution: Distribution, label: str) -> None:
     """Outside our float64 scope, NumPyro rounds array arguments to float32 before we see them."""
     loc = vars(distribution).get("loc")
     if isinstance(loc, jax.Array) and not isinstance(loc, jax.core.Tracer) and loc.dtype == np.float32:
@@ -121,7 +141,7 @@ def _check_precision(distribution: Any, label: str) -> None:
             )
 
 
-def describe(item: Any) -> str:
+def describe(item: object) -> str:
     """A distribution as it would be written, or a function by its name."""
     if not isinstance(item, Distribution):
         return str(getattr(item, "description", None) or f"function {getattr(item, '__name__', type(item).__name__)}")

@@ -6,15 +6,19 @@ fit. Its numbers become arguments, and the rest of the trace becomes the cache k
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike, DTypeLike
 
 from tajax.numerics.fusion import pin
 from tajax.numerics.runtime import precise, pytree, static
+
+Atom = core.Var | core.Literal
+PyTree = Any  # of whatever structure the staged function gives
 
 
 class _Program:
@@ -23,7 +27,7 @@ class _Program:
     It is held in two parts: `constants` is all that depends on the first `numbers` inputs alone, and `body` the rest.
     """
 
-    def __init__(self, jaxpr: Any, numbers: int, outputs: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, numbers: int, outputs: jax.tree_util.PyTreeDef) -> None:
         self.outputs = outputs
         self.digest = hashlib.blake2b("\n".join([str(outputs), *_spell(jaxpr)]).encode()).hexdigest()
         known, early, late = set(jaxpr.invars[:numbers]), [], []
@@ -51,21 +55,45 @@ class _Program:
 class Staged:
     """A traced function. Call it with arguments shaped like the examples that it was staged with."""
 
-    numbers: list[Any]
+    numbers: list[ArrayLike]
     program: _Program = static()
 
-    def __call__(self, *arguments: Any, evaluate: Callable[..., Any] = jax.core.eval_jaxpr) -> Any:
+    def __call__(
+        self, *arguments: object, evaluate: Callable[..., Sequence[ArrayLike]] = jax.core.eval_jaxpr
+    ) -> PyTree:
         # Unpinned, a normalising constant would be computed again for every draw.
         constants = pin(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
         results = evaluate(self.program.body, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.outputs, results)
 
 
-def scalar(dtype: Any = np.float64) -> jax.ShapeDtypeStruct:
+@jax.custom_jvp
+def _forward(function: Staged, fixed: object, point: jax.Array) -> jax.Array:
+    return function(fixed, point)
+
+
+@_forward.defjvp
+def _forward_jvp(primals: tuple[Staged, object, jax.Array], tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    function, fixed, point = primals
+    return function(fixed, point), jax.jacfwd(function, 1)(fixed, point) @ tangents[2]
+
+
+@pytree
+class ForwardDifferentiated(Staged):
+    """A function of (fixed, point) whose gradient in the point is taken in forward mode, even by `jax.grad`.
+
+    Reverse mode multiplies the branch that `where` discards by 0, so a NaN there spoils it. Forward mode drops it.
+    """
+
+    def __call__(self, *arguments: PyTree, **_: object) -> jax.Array:
+        return _forward(Staged(self.numbers, self.program), *arguments)
+
+
+def scalar(dtype: DTypeLike = np.float64) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), dtype)
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
+def stage(function: Callable[..., object], *examples: object) -> tuple[Staged, PyTree]:
     """Trace `function` in float64. Returns it as a pytree, and the shapes of its results."""
     with precise():
         # The lambda is new each time, which keeps JAX from answering with an earlier trace.
@@ -73,7 +101,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     jaxpr = closed.jaxpr
     inputs, numbers = list(jaxpr.constvars), list(closed.consts)
 
-    def hoist(atom: Any) -> Any:
+    def hoist(atom: Atom) -> core.Var:
         if not isinstance(atom, core.Literal):
             return atom
         inputs.append(core.Var(atom.aval))
@@ -83,18 +111,23 @@ def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
     outputs = [hoist(atom) for atom in jaxpr.outvars]
     hoisted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs)
-    return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes))), shapes
+    with precise():  # spelling a constant reads it
+        return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes))), shapes
 
 
-def _value_of(literal: Any) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)
+def type_of(atom: Atom) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
-def _spell(item: Any) -> Iterator[str]:
+def _value_of(literal: core.Literal) -> np.ndarray:
+    return np.asarray(literal.val, type_of(literal).dtype)
+
+
+def _spell(item: object) -> Iterator[str]:
     """Spell out a jaxpr in full. Its printed form will not do: that leaves out nested constants."""
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
         yield from _spell(tuple(getattr(item, "consts", ())))
-        yield from _spell_equations(getattr(item, "jaxpr", item))
+        yield from _spell_equations(item if isinstance(item, core.Jaxpr) else item.jaxpr)
     elif isinstance(item, tuple | list):
         yield f"sequence of {len(item)}"
         for part in item:
@@ -108,15 +141,15 @@ def _spell(item: Any) -> Iterator[str]:
         yield repr(item)
 
 
-def _spell_equations(jaxpr: Any) -> Iterator[str]:
-    numbering: dict[Any, int] = {}
+def _spell_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
+    numbering: dict[core.Var, int] = {}
 
-    def spell_atoms(atoms: Any) -> Iterator[str]:
+    def spell_atoms(atoms: Sequence[Atom]) -> Iterator[str]:
         for atom in atoms:
             if isinstance(atom, core.Literal):
                 yield from _spell(_value_of(atom))
             else:
-                yield f"{numbering.setdefault(atom, len(numbering))}:{atom.aval.dtype}{atom.aval.shape}"
+                yield f"{numbering.setdefault(atom, len(numbering))}:{type_of(atom).dtype}{type_of(atom).shape}"
 
     yield from spell_atoms([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:

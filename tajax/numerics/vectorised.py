@@ -1,15 +1,16 @@
 """Run a traced function with our own logarithm in place of XLA's, which takes float64 one element at a time."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from tajax.numerics.elementary import log, log1p
+from tajax.numerics.staging import Atom, type_of
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -23,16 +24,17 @@ _REPLACEMENTS: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "p
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
-def evaluate(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
+def evaluate(jaxpr: core.Jaxpr, constants: Sequence[ArrayLike], *arguments: ArrayLike) -> list[ArrayLike]:
     """Like `jax.core.eval_jaxpr`. The result must not be differentiated."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> ArrayLike:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
+    results: Sequence[ArrayLike]
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if name in _REPLACEMENTS and all(atom.aval.dtype == np.float64 for atom in equation.invars):
+        if name in _REPLACEMENTS and all(type_of(atom).dtype == np.float64 for atom in equation.invars):
             results = [_REPLACEMENTS[name](*(jnp.asarray(operand, np.float64) for operand in operands))]
         elif name in _CALLS:
             inner = equation.params[_CALLS[name]]
@@ -40,7 +42,7 @@ def evaluate(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
         else:
             inputs = [core.Var(atom.aval) for atom in equation.invars]
             alone = jaxpr.replace(
-                constvars=[], invars=inputs, eqns=[equation.replace(invars=inputs)], outvars=equation.outvars
+                constvars=[], invars=inputs, eqns=[equation.replace(invars=[*inputs])], outvars=equation.outvars
             )
             results = jax.core.eval_jaxpr(alone, (), *operands)
         values.update(zip(equation.outvars, results, strict=True))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tajax.data.distributions import parse_distributions
 from tajax.data.expressions import normal_name
 from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, number_between, unknown, warn
@@ -31,8 +32,9 @@ class DirichletProcess:
 
     Args:
         concentration: φ.
-        base: G₀: a NumPyro distribution for each column, or a NumPyro model whose sites are named after the
-            columns. A column of labels takes the values 0, 1, ... in the order of its levels.
+        base: G₀: a NumPyro distribution or text such as "Normal(0, 10)" for each column, or a NumPyro model
+            whose sites are named after the columns. A column of labels takes the values 0, 1, ... in the order
+            of its levels.
         grid: The width to which continuous columns are rounded, in the data and the base alike; one number,
             or one for each column. Without it the grid is that of float64.
         tolerance: Stick-breaking stops when the expected weight left over is below this share of one row's
@@ -41,7 +43,7 @@ class DirichletProcess:
     """
 
     concentration: float | None = None
-    base: Mapping[str, Any] | Callable[[], Any] | Base | None = None
+    base: models.Distributions | Base | None = None
     grid: float | Mapping[str, float] | None = None
     tolerance: float = 1e-3
 
@@ -53,8 +55,7 @@ class DirichletProcess:
             if width is not None:
                 number_between("grid", width, 0, math.inf)
         if isinstance(self.base, Mapping):
-            for name, distribution in self.base.items():
-                models.check_distribution(distribution, f"The base for {name!r}")
+            object.__setattr__(self, "base", parse_distributions(self.base, "base"))
         elif isinstance(self.base, models.Distribution) or not (
             self.base is None or isinstance(self.base, Base) or callable(self.base)
         ):

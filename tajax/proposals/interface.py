@@ -1,13 +1,21 @@
 """What every base and every random measure offers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from jax import Array
 
 from tajax.data.table import Table
 from tajax.numerics.atoms import Columns, Measure, SharedRows
+
+
+class Marginal(Protocol):
+    """The distribution of one column, as a pytree."""
+
+    def log_prob(self, x: Array, /) -> Array: ...
+
+    def cdf(self, x: Array, /) -> Array: ...
 
 
 class Base:
@@ -34,9 +42,13 @@ class Base:
     def bounds(self, name: str) -> tuple[float, float]:
         raise NotImplementedError
 
-    def marginal(self, name: str) -> Any:
-        """A column's distribution, with `log_prob` and `cdf`, if it is known and independent of the others."""
+    def marginal(self, name: str) -> Marginal | None:
+        """A column's distribution, if it is independent of the others and its formulas can be trusted."""
         raise NotImplementedError
+
+    def cauchy(self, name: str) -> tuple[float, float] | None:
+        """The location and scale of a column that is Cauchy and independent of the others."""
+        return None
 
     def finite_support(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
         """All possible atoms and their probabilities, if they are few."""

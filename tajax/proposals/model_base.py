@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from tajax.data.expressions import normal_name
 from tajax.data.table import Table
 from tajax.errors import TajaxError, quoted, unknown
-from tajax.numerics import models, random
+from tajax.numerics import models, random, supports
 from tajax.numerics.blocking import map_draws
-from tajax.numerics.runtime import Kernel, precise, pytree, static
+from tajax.numerics.models import NumPyroModel, Site
+from tajax.numerics.runtime import Kernel, pytree, static
 from tajax.numerics.staging import Staged, scalar, stage
-from tajax.proposals.interface import Base
+from tajax.proposals.interface import Base, Marginal
+from tajax.proposals.marginals import checked_marginal
+from tajax.proposals.sites import can_give, dtype_of, survey
 
 _BY_INVERSE_CDF = (dist.Cauchy, dist.Exponential, dist.Gumbel, dist.Laplace, dist.Logistic, dist.Uniform)
 _LATENT_TRIES = 64
@@ -30,16 +33,15 @@ _FEW_VALUES = 256
 _ndtr, _ndtri = jax.jit(special.ndtr), jax.jit(special.ndtri)
 
 
-def _draw_site(distribution: Any, normal: Array, state: Array, index: int) -> Array:
+def _draw_site(distribution: dist.Distribution, normal: Array, state: Array, index: int) -> ArrayLike:
     """Common distributions come from our own normal, many times faster than from a JAX key."""
-    kind = type(distribution)
     if distribution.shape() == ():
-        if kind in (dist.Normal, dist.LogNormal):
+        if type(distribution) is dist.Normal or type(distribution) is dist.LogNormal:
             value = distribution.loc + distribution.scale * normal
-            return value if kind is dist.Normal else jnp.exp(value)
-        if kind in (dist.BernoulliProbs, dist.BernoulliLogits):
+            return value if type(distribution) is dist.Normal else jnp.exp(value)
+        if type(distribution) is dist.BernoulliProbs or type(distribution) is dist.BernoulliLogits:
             return (normal < _ndtri(jnp.asarray(distribution.probs, float))).astype(int)
-        if kind in _BY_INVERSE_CDF:
+        if type(distribution) in _BY_INVERSE_CDF:
             return distribution.icdf(jnp.clip(_ndtr(normal), 1e-16, 1 - 2e-16))
     return distribution.sample(random.jax_key(random.branch(state, f"site {index}")))
 
@@ -49,8 +51,8 @@ class ModelBase(Base):
     draw: Staged  # (normals, state) to one atom
     admits: Staged  # (values, margins, state) to whether each column of a row is possible
     enumerate_atom: Staged | None  # an index to one atom and its log probability
-    limits: Any  # (columns, 2)
-    marginals: dict[str, Any]
+    limits: np.ndarray  # (columns, 2)
+    marginals: dict[str, dist.Distribution]
     columns: tuple[str, ...] = static()
     continuous: tuple[bool, ...] = static()
     derived: tuple[bool, ...] = static()  # given by `numpyro.deterministic`
@@ -67,7 +69,7 @@ class ModelBase(Base):
         return self.sites
 
     def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        draw: Callable[..., Any] = self.draw
+        draw: Callable[[Array, Array], dict[str, Array]] = self.draw
         for _ in states.shape:
             draw = jax.vmap(draw, in_axes=(1, 0))
         return draw(normals, states)
@@ -79,8 +81,12 @@ class ModelBase(Base):
         low, high = self.limits[self.columns.index(name)]
         return float(low), float(high)
 
-    def marginal(self, name: str) -> Any:
-        return self.marginals.get(name)
+    def marginal(self, name: str) -> Marginal | None:
+        return _marginal(self, name) if name in self.marginals else None
+
+    def cauchy(self, name: str) -> tuple[float, float] | None:
+        given = self.marginals.get(name)
+        return (float(given.loc), float(given.scale)) if given and type(given) is dist.Cauchy else None
 
     def pilot(self) -> dict[str, np.ndarray]:
         """Some thousands of atoms, always the same ones."""
@@ -90,7 +96,8 @@ class ModelBase(Base):
         if self.enumerate_atom is None:
             return None
         atoms, log_masses = _enumerate(self.enumerate_atom, count=self.combinations)
-        return atoms, np.exp(log_masses)
+        masses = np.exp(log_masses)
+        return (atoms, masses) if abs(masses.sum() - 1) < 1e-5 else None  # else NumPyro has left some out
 
     def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
         values = np.stack([table.columns[name] for name in self.columns])
@@ -110,6 +117,11 @@ class ModelBase(Base):
                 )
 
 
+@functools.lru_cache(maxsize=16)
+def _marginal(base: ModelBase, name: str) -> Marginal | None:
+    return checked_marginal(base.marginals[name], lambda: base.pilot()[name], not base.is_continuous(name))
+
+
 @Kernel
 def _pilot(draw: Staged, *, sites: int) -> dict[str, Array]:
     states = random.word(random.stream("pilot"), jnp.arange(_PILOT_ATOMS))
@@ -117,7 +129,7 @@ def _pilot(draw: Staged, *, sites: int) -> dict[str, Array]:
 
 
 @Kernel
-def _enumerate(atom: Staged, *, count: int) -> Any:
+def _enumerate(atom: Staged, *, count: int) -> tuple[dict[str, Array], Array]:
     return jax.vmap(atom)(jnp.arange(count))
 
 
@@ -132,48 +144,43 @@ def _admitted(parameters: tuple[Staged, Array, Array], values: Array) -> Array:
     return jax.vmap(of_row, in_axes=1, out_axes=1)(values)
 
 
-def _sample_sites(model: Callable[[], Any], normals: Any, state: Array, given: Mapping[str, Any]) -> dict[str, Any]:
+def _sample_sites(
+    model: NumPyroModel, normals: Array | None, state: Array, given: Mapping[str, Array]
+) -> dict[str, Site]:
     """Run the model with the `given` values, drawing the rest."""
     counter = itertools.count()
 
-    def value_of(name: str, distribution: Any) -> Any:
+    def value_of(name: str, distribution: dist.Distribution) -> ArrayLike:
         index = next(counter)
         if name in given:
-            return jnp.nan_to_num(given[name]).astype(int if distribution.support.is_discrete else float)
+            return jnp.nan_to_num(given[name]).astype(dtype_of(distribution))
         normal = random.normal(random.word(state, index)).astype(float) if normals is None else normals[index]
         return _draw_site(distribution, normal, state, index)
 
     return {normal_name(name): site for name, site in models.run_model(model, value_of, "base").items()}
 
 
-def _column_values(sites: Mapping[str, Any], names: Sequence[str]) -> dict[str, Array]:
+def _column_values(sites: Mapping[str, Site], names: Sequence[str]) -> dict[str, Array]:
     for name in names:
         if (shape := jnp.shape(sites[name]["value"])) != ():
             raise TajaxError(f"The base for {name!r} must give one number, not an array of shape {shape}.")
     return {name: jnp.asarray(sites[name]["value"], float) for name in names}
 
 
-def _stage_enumeration(model: Callable[[], Any], names: Sequence[str], sizes: Sequence[int]) -> Staged:
-    def atom(index: Array) -> tuple[dict[str, Array], Any]:
+def _stage_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequence[int]) -> Staged:
+    def atom(index: Array) -> tuple[dict[str, Array], ArrayLike]:
         digits = iter(jnp.unravel_index(index, tuple(sizes)))
         traced = models.run_model(model, lambda _, fn: jnp.asarray(fn.enumerate_support())[next(digits)], "base")
-        log_mass = sum(site["fn"].log_prob(site["value"]) for site in traced.values() if site["type"] == "sample")
+        sampled = [site for site in traced.values() if site["type"] == "sample"]
+        log_mass = sum(supports.unmasked(site["fn"]).log_prob(site["value"]) for site in sampled)
         return _column_values({normal_name(name): site for name, site in traced.items()}, names), log_mass
 
     return stage(atom, scalar(np.int64))[0]
 
 
-def _support_size(distribution: Any) -> float:
-    """How many values a site can take, if NumPyro can list them whatever the other sites are."""
-    if distribution.shape() != () or not distribution.has_enumerate_support:
-        return math.inf
-    try:
-        return len(distribution.enumerate_support())
-    except (NotImplementedError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return math.inf
-
-
-def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, optional: Sequence[str] = ()) -> ModelBase:
+def build_base(
+    base: Mapping[str, dist.Distribution] | NumPyroModel, table: Table, optional: Sequence[str] = ()
+) -> ModelBase:
     """Trace the user's base for the columns of `table`, of which it may leave out the `optional` ones."""
     return _build_base(models.Fingerprinted(base), tuple(table.columns), tuple(optional))
 
@@ -181,59 +188,26 @@ def build_base(base: Mapping[str, Any] | Callable[[], Any], table: Table, option
 @functools.lru_cache(maxsize=16)  # tracing takes longer than a small fit
 def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional: tuple[str, ...]) -> ModelBase:
     base = keyed.value
-    marginals: dict[str, Any] = {}
+    marginals: dict[str, dist.Distribution] = {}
     if isinstance(base, Mapping):
         given = {normal_name(name): distribution for name, distribution in base.items()}
         marginals = {name: given[name] for name in columns if name in given}
         model = models.independent_model(marginals | given)
     else:
         model = base
-    facts: dict[str, dict[str, Any]] = {}
-
-    def survey(value: Array) -> None:
-        def stand_in(_: str, distribution: Any) -> Array:
-            return jnp.full(distribution.shape(), value, int if distribution.support.is_discrete else float)
-
-        for written, site in models.run_model(model, stand_in, "base").items():
-            name = normal_name(written)
-            facts[name] = {"sampled": site["type"] == "sample"}
-            if facts[name]["sampled"]:
-                fn = site["fn"]
-                if site["is_observed"]:
-                    raise TajaxError(f"The base model must only draw; remove the observed site or factor {name!r}.")
-                models.check_distribution(fn, f"The base for {name!r}")
-                facts[name] |= {"discrete": models.is_discrete(fn), "size": _support_size(fn)}
-                facts[name]["bounds"] = [
-                    default if isinstance(bound, jax.core.Tracer) or np.ndim(bound) else float(bound)
-                    for bound, default in zip(models.support_bounds(fn), (-np.inf, np.inf), strict=True)
-                ]
-
-    with precise():
-        jax.eval_shape(survey, scalar())
+    facts = survey(model)
     for name in set(columns) - facts.keys() - set(optional):
         spare = [site for site in facts if site not in columns]
         hint = f" {unknown('column', spare[0], columns)}" if spare else ""
         raise TajaxError(f"The base has no distribution for column {name!r}; add one.{hint}")
     names = tuple(name for name in columns if name in facts)
-    sampled = [name for name in facts if facts[name]["sampled"]]
+    sampled = {name: found for name, found in facts.items() if found is not None}
 
     def admits(row: Array, margins: Array, state: Array) -> Array:
         sites = _sample_sites(model, None, state, dict(zip(names, row, strict=True)))
+        return jnp.stack([can_give(sites[name], row[index], margins[index]) for index, name in enumerate(names)])
 
-        def possible(index: int, site: dict[str, Any]) -> Array:
-            if site["type"] != "sample":
-                return jnp.array(True)
-            if isinstance(site["fn"], dist.BernoulliProbs):  # whose log_prob never quite reaches −∞
-                return jnp.where(row[index] == 1, site["fn"].probs > 0, (row[index] == 0) & (site["fn"].probs < 1))
-            nudges = np.array([0.0] if models.is_discrete(site["fn"]) else [-1.0, 0, 1])
-            densities = jax.vmap(lambda value: models.log_density(site["fn"], value))(
-                row[index] + nudges * margins[index]
-            )
-            return jnp.any(densities > -jnp.inf)
-
-        return jnp.stack([possible(index, sites[name]) for index, name in enumerate(names)])
-
-    def vector(size: int) -> Any:
+    def vector(size: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size,), np.float64)
 
     draw, _ = stage(
@@ -244,22 +218,25 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
     limits, continuous = [], []
     for name in names:
         if name in sampled:
-            limits.append(facts[name]["bounds"])
-            continuous.append(not facts[name]["discrete"])
+            limits.append(sampled[name].bounds)
+            continuous.append(not sampled[name].discrete)
         else:
             # What a formula of other sites can be is known only from trying it.
             seen = np.unique(_pilot(draw, sites=len(sampled))[name])
             continuous.append(len(seen) > _FEW_VALUES)
             two_valued = np.isin(seen, (0, 1)).all()
             limits.append((0.0, 1.0) if two_valued else (-np.inf, np.inf))
-    sizes = [facts[name]["size"] for name in sampled]
+    sizes = [found.size for found in sampled.values()]
     few = math.prod(sizes) <= _FEW_VALUES
     return ModelBase(
         draw=draw,
         admits=stage(admits, vector(len(names)), vector(len(names)), scalar(np.uint64))[0],
-        enumerate_atom=_stage_enumeration(model, names, sizes) if few else None,
+        enumerate_atom=_stage_enumeration(model, names, list(map(int, sizes))) if few else None,
         limits=np.array(limits, float),
-        marginals=jax.tree.map(lambda leaf: np.asarray(leaf, float), marginals),
+        marginals={
+            name: jax.tree.map(lambda leaf: np.asarray(leaf, float), supports.unmasked(distribution))
+            for name, distribution in marginals.items()
+        },
         columns=names,
         continuous=tuple(continuous),
         derived=tuple(name not in sampled for name in names),

@@ -3,15 +3,18 @@
 import dataclasses
 import graphlib
 from collections.abc import Mapping
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 
 from tajax.data.expressions import Call, Expression, normal_name, parse_call
 from tajax.errors import TajaxError, listed, one_line, unknown
+from tajax.numerics import models
+from tajax.numerics.runtime import precise
 
 NAMES = (
     "AsymmetricLaplace", "Bernoulli", "Beta", "BetaBinomial", "BetaProportion", "Binomial", "Categorical", "Cauchy",
@@ -28,12 +31,17 @@ _WHOLE_ARGUMENTS = {
 }
 
 
-def _references(call: Call) -> list[str]:
+def _references(call: Call | dist.Distribution) -> list[str]:
+    if not isinstance(call, Call):
+        return []
     return [name for argument in (*call.arguments, *call.keywords.values()) for name in argument.names()]
 
 
-def _build(call: Call, text: str, values: Mapping[str, Any]) -> Any:
-    def argument(key: int | str, expression: Expression) -> Any:
+def _build(call: Call | dist.Distribution, text: str, values: Mapping[str, ArrayLike]) -> dist.Distribution:
+    if not isinstance(call, Call):
+        return call
+
+    def argument(key: int | str, expression: Expression) -> ArrayLike:
         if expression.names():
             return expression.evaluate(values, jnp)
         with np.errstate(all="ignore"):
@@ -45,7 +53,7 @@ def _build(call: Call, text: str, values: Mapping[str, Any]) -> Any:
         return value if value.ndim else value.item()
 
     try:
-        with numpyro.validation_enabled(False):  # the fit checks the arguments, and names the culprit
+        with models.unvalidated():  # the fit checks the arguments, and names the culprit
             return getattr(dist, call.name)(
                 *(argument(*item) for item in enumerate(call.arguments)),
                 **{key: argument(key, expression) for key, expression in call.keywords.items()},
@@ -61,31 +69,46 @@ class TextModel:
     """A NumPyro model made of distributions that refer to one another."""
 
     texts: dict[str, str]
-    calls: dict[str, Call]  # each after those that it refers to
+    calls: dict[str, Call | dist.Distribution]  # each after those that it refers to
 
     @property
     def fingerprint(self) -> tuple[tuple[str, str], ...]:
-        return tuple(self.texts.items())
+        """Empty if the texts do not say everything."""
+        return tuple(self.texts.items()) if all(isinstance(call, Call) for call in self.calls.values()) else ()
 
     def __call__(self) -> None:
-        values: dict[str, Any] = {}
+        values: dict[str, ArrayLike] = {}
         for name, call in self.calls.items():
             values[name] = numpyro.sample(name, _build(call, self.texts[name], values))
 
 
-def parse_distributions(given: Mapping[str, str], role: str) -> dict[str, Any] | TextModel:
-    """A mapping of distributions if they are independent, and a model if not."""
+def parse_distributions(given: Mapping[str, object], role: str) -> dict[str, dist.Distribution] | TextModel:
+    """Check distributions, each an object or text. They come back as a mapping if independent, and a model if not."""
     model = parse_model(given, role)
     if any(map(_references, model.calls.values())):
         return model
-    return {name: _build(call, model.texts[name], {}) for name, call in model.calls.items()}
+    # As NumPyro would make them by default, so that the same text is the same distribution under any setting.
+    with precise(), jax.enable_x64(False):
+        built = {name: _build(model.calls[name], text, {}) for name, text in model.texts.items()}
+    for name, distribution in built.items():
+        if isinstance(model.calls[name], Call):
+            models.check_distribution(distribution, f"The {role} for {name!r}")
+    return built
 
 
-def parse_model(given: Mapping[str, str], role: str) -> TextModel:
-    texts = {normal_name(name): text for name, text in given.items()}
-    calls = {name: parse_call(text, '"Normal(0, 5)"') for name, text in texts.items()}
+def parse_model(given: Mapping[str, object], role: str) -> TextModel:
+    texts: dict[str, str] = {}
+    calls: dict[str, Call | dist.Distribution] = {}
+    for written, entry in given.items():
+        if (name := normal_name(written)) in calls:
+            raise TajaxError(f"The {role} names {name!r} twice. Remove one.")
+        if isinstance(entry, str):
+            texts[name], calls[name] = entry, parse_call(entry, '"Normal(0, 5)"')
+        else:
+            calls[name] = models.check_distribution(entry, f"The {role} for {name!r}")
+            texts[name] = models.describe(entry)
     for name, call in calls.items():
-        if call.name not in NAMES:
+        if isinstance(call, Call) and call.name not in NAMES:
             raise unknown("distribution", call.name, NAMES)
         for reference in _references(call):
             if reference not in calls:
