@@ -12,6 +12,7 @@ from jax import Array
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Bounds, Equations, Estimator, Solution, solution
+from tajax.functionals.user_function import other_starts, undefined_rows
 from tajax.numerics.atoms import Atoms, Columns, Measure, empirical_measure
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import pin
@@ -233,13 +234,20 @@ def _finite_at_start(estimator: EquationEstimator, values: Array) -> Array:
 
 
 def check_start(estimator: EquationEstimator, table: Table) -> None:
+    """Refuse a function that has no value in some row. The row is to blame if no other start gives it one."""
     values = np.stack([table.columns[name] for name in estimator.columns])
-    if np.any(bad := ~map_draws(_finite_at_start, estimator, values)):
-        what = "loss, or its gradient," if estimator.is_loss else "estimating equation"
-        raise TajaxError(
-            f"The {what} is NaN or infinite at its start, in {table.where(bad)}. "
-            "Choose starting values inside its domain."
-        )
+    if not np.any(bad := ~map_draws(_finite_at_start, estimator, values)):
+        return
+    what, hopeless = "loss, or its gradient," if estimator.is_loss else "estimating equation", bad.copy()
+    for start in other_starts(estimator.start, values[:, bad]):
+        if hopeless.any():
+            moved = dataclasses.replace(estimator, start=start)
+            hopeless[hopeless] = ~map_draws(_finite_at_start, moved, values[:, hopeless])
+    if hopeless.any():
+        raise undefined_rows(what, table, estimator.columns, hopeless)
+    raise TajaxError(
+        f"The {what} is NaN or infinite at its start, in {table.where(bad)}. Choose starting values inside its domain."
+    )
 
 
 def solved_on(estimator: EquationEstimator, table: Table) -> EquationEstimator:

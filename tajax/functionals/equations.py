@@ -15,7 +15,7 @@ from tajax.functionals.equation_solver import EquationEstimator, check_start, so
 from tajax.functionals.gradient_descent import descent_estimator
 from tajax.functionals.interface import Bounds, Estimator
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
-from tajax.numerics.staging import scalar, stage
+from tajax.numerics.staging import ForwardDifferentiated, scalar, stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +28,7 @@ class _RowFunctional(UserFunctional):
     columns: Sequence[str] | None = None
     bounds: Mapping[str, Bounds] | None = None
     max_steps: int = 100
+    may_be_missing: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function) or not isinstance(self.start, Mapping):
@@ -68,8 +69,9 @@ class _RowFunctional(UserFunctional):
             dict.fromkeys(columns, scalar()),
             jax.ShapeDtypeStruct(start.shape, np.float64),
         )
+        gappy_loss = self.is_loss and self.may_be_missing is not None
         return EquationEstimator(
-            function=function,
+            function=ForwardDifferentiated(function.numbers, function.program) if gappy_loss else function,
             start=start,
             scale=np.ones_like(start),
             # Until the slope is known, a flat loss follows its gradient, and a flat equation fails.
@@ -101,6 +103,7 @@ class EstimatingEquation(_RowFunctional):
         columns: The columns to read. By default, those that the function asks for.
         bounds: (lower, upper) for the parameters that have a bounded range.
         max_steps: The most Newton steps for one draw.
+        may_be_missing: Columns whose missing values reach the function as NaN, for it to set aside with `jnp.where`.
 
     >>> import tajax
     >>> ratio = EstimatingEquation(lambda row, theta: row["y"] - theta["ratio"] * row["x"], {"ratio": 1.0})

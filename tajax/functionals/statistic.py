@@ -92,6 +92,7 @@ class Statistic(UserFunctional):
         names: The name of the number or vector, or one name for each entry. A dict brings its own.
         columns: The columns to read. By default, those that the function asks for.
         bounds: (lower, upper) for the parameters that have a bounded range.
+        may_be_missing: Columns whose missing values reach the function as NaN, for it to deal with.
 
     >>> import tajax
     >>> square = Statistic(lambda atoms, weights: weights @ atoms["y"] ** 2, "square")
@@ -105,6 +106,7 @@ class Statistic(UserFunctional):
     _: dataclasses.KW_ONLY
     columns: Sequence[str] | None = None
     bounds: Mapping[str, Bounds] | None = None
+    may_be_missing: str | Sequence[str] | None = None
 
     def _named(self, atoms: Mapping[str, Array], weights: Array) -> Mapping[str, Any]:
         result = call(self.function, atoms, weights)

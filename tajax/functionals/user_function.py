@@ -1,7 +1,7 @@
 """What the functionals that take a user's JAX function share: its columns, its parameters and its errors."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tajax.data.table import Needs, Table
-from tajax.errors import TajaxError, one_line, unknown
+from tajax.data.table import Needs, Table, find_column
+from tajax.errors import TajaxError, listed, one_line, unknown
 from tajax.functionals.interface import UNBOUNDED, Bounds, Functional, column_name
 from tajax.numerics.runtime import precise
 
@@ -73,17 +73,18 @@ class Row(Mapping[str, Any]):
     """The columns as the user's function sees them. It notes which are read, and explains a wrong name."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values, self.read = values, dict[str, None]()
+        self._values = values
+        self.read: dict[tuple[str, str], str] = {}  # the first spelling of each name, which the table will keep
 
     def __getitem__(self, name: str) -> Any:
         name = column_name(name, "A key of the row")
-        if name not in self._values:
+        if (found := find_column(name, self._values)) is None:
             raise unknown("column", name, self._values)
-        self.read[name] = None
-        return self._values[name]
+        self.read.setdefault((found, name.casefold()), name)
+        return self._values[found]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._values
+        return isinstance(name, str) and find_column(name, self._values) is not None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -104,31 +105,67 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
+def other_starts(start: np.ndarray, values: np.ndarray) -> Iterator[np.ndarray]:
+    """Parameters of many sizes and signs, near the start and near 0, to try on rows with these values."""
+    generator, reach = np.random.default_rng(0), 2 * np.abs(np.nan_to_num(values)).max()
+    start = np.nan_to_num(start, posinf=0, neginf=0)
+    for size in (1e-3, 0.1, 1, 10, 1e3, reach):
+        for signs in (1, -1, *generator.choice([-1, 0, 1], (2, len(start)))):
+            step = size * signs * generator.uniform(0.5, 1, len(start))
+            yield from (step, start + step, np.sort(step))
+
+
+def undefined_rows(what: str, table: Table, columns: Sequence[str], rows: np.ndarray) -> TajaxError:
+    cells = {name: table.columns[name][rows][0] for name in columns}
+    shown = listed([f"{name} = {value:g}" for name, value in cells.items()])
+    mend = "Mend or remove such rows, or set them aside in the function with jnp.where."
+    if rows.all():
+        mend = "As that is every row, check the function itself and its domain."
+    elif np.isnan(list(cells.values())).any():
+        mend = "Set missing values aside with jnp.where, since 0 times NaN is NaN, and use jax.jacfwd for jax.grad."
+    return TajaxError(
+        f"The {what} is NaN or infinite in {table.where(rows)}, whatever parameters are tried. "
+        f"{'The first' if rows.sum() > 1 else 'It'} has {shown}. {mend}"
+    )
+
+
+def _names(given: object, argument: str) -> tuple[str, ...]:
+    names = () if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(column_name(name, f"Each of {argument}") for name in names)
+
+
 class UserFunctional(Functional):
     columns: Sequence[str] | None
+    may_be_missing: str | Sequence[str] | None
 
     def try_function(self, row: Row) -> Any:
         """Call the user's function once, on scalar columns."""
         raise NotImplementedError
 
     def needs(self, available: Sequence[str]) -> Needs:
-        if self.columns is not None:
-            names = [self.columns] if isinstance(self.columns, str) else self.columns
-            return Needs(either=tuple(map(column_name, names)))
-        if not available:
+        if self.columns is None and not available:
             return Needs()
+        read = self._columns_read(available) if self.columns is None else _names(self.columns, "columns")
+        gappy = []
+        for name in _names(self.may_be_missing, "may_be_missing"):
+            if (found := find_column(name, read)) is None:
+                raise unknown("column in may_be_missing:", name, read)
+            gappy.append(found)
+        return Needs(either=read, may_be_empty=tuple(gappy))
+
+    def _columns_read(self, available: Sequence[str]) -> tuple[str, ...]:
         seen: list[str] = []
 
         def trace(value: Array) -> None:
             row = Row(dict.fromkeys(filter(None, available), value))
             self.try_function(row)
-            seen.extend(row.read)
+            seen.extend(row.read.values())
 
         with precise():
             jax.eval_shape(trace, jax.ShapeDtypeStruct((), float))
         if not seen:
             raise TajaxError('The function reads no column. Read them by name, as in row["y"].')
-        return Needs(either=tuple(seen))
+        return tuple(seen)
 
     def roles(self, table: Table) -> None:
         return None

@@ -52,6 +52,10 @@ def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.nd
     """A square root of the covariance that the functional leaves unexplained in the named columns, widened."""
     values = np.array([np.log(table.columns[n]) if n in roles.on_log_scale else table.columns[n] for n in names])
     centres, totals = np.array([centre_and_spread(row, table.shares) for row in values]).T
+    if roles.explained_by is not None and not len(roles.explained_by):  # a user's function: no row need be complete
+        seen = ~np.isnan(values)
+        filled = centres[:, None] + (values - centres[:, None]) / np.sqrt(seen @ table.shares)[:, None]
+        values = values if seen.all() else np.where(seen, filled, centres[:, None])
     present = ~np.isnan(values).any(axis=0)
     root = np.sqrt(table.shares[present] / table.shares[present].sum())
     residuals = (values[:, present] - centres[:, None]) / np.where(totals > 0, totals, 1)[:, None] * root
@@ -75,11 +79,13 @@ def _roles(table: Table, functional: Functional) -> tuple[Roles, float]:
     """The columns' roles, guessed if the functional cannot tell, and the spread of the noise about a row."""
     if (roles := functional.roles(table)) is not None:
         return roles, RESIDUAL_SPREAD
+    seen, no_terms = {name: x[~np.isnan(x)] for name, x in table.columns.items()}, np.empty((0, len(table)))
     if len(table.columns) == 1:
-        return Roles(() if table.levels else tuple(table.columns)), RESIDUAL_SPREAD
+        has_gaps = len(*seen.values()) < len(table)  # which only atoms made from rows can have too
+        return Roles(() if table.levels else tuple(table.columns), no_terms if has_gaps else None), RESIDUAL_SPREAD
     # Any column may be a covariate or an index, so this is a smoothed bootstrap with Silverman's bandwidth.
-    continuous = tuple(name for name, values in table.columns.items() if np.any(values % 1) and np.ptp(values))
-    return Roles(continuous, np.empty((0, len(table)))), table.observations ** (-1 / (len(continuous) + 4))
+    continuous = tuple(name for name, values in seen.items() if np.any(values % 1) and np.ptp(values))
+    return Roles(continuous, no_terms), table.observations ** (-1 / (len(continuous) + 4))
 
 
 def _stretch(table: Table, roles: Roles) -> np.ndarray:

@@ -70,7 +70,7 @@ class Model:
         base, values = self.dirichlet and self.dirichlet.base, self.reference.columns.values()
         if prior is None or not prior.discrete or not isinstance(base, ScaledBase) or self.proposal.grid is not None:
             return self
-        if self.estimator.is_smooth or any(np.any(column % 1) for column in values):
+        if self.estimator.is_smooth or any(np.any(column % 1 > 0) for column in values):
             return self
         return Model.of(self.functional, dataclasses.replace(self.proposal, grid=1.0), self.reference)
 
