@@ -1,6 +1,5 @@
 """The `tajax` command. JAX is imported only once there is work to do."""
 
-import contextlib
 import gc
 import logging
 import os
@@ -161,14 +160,20 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
     Args:
         config: The config.
         out: A folder for metrics.csv, the other results and the checkpoint.
-        scheduler: The address of a Dask scheduler, to run on its workers.
+        scheduler: The address of a Dask scheduler, to run on its workers. This process then keeps to the CPU.
         quiet: Show no progress.
     """
+    import jax
+
+    if scheduler is not None:  # before JAX starts on a GPU, whose memory the workers need
+        jax.config.update("jax_platforms", "cpu")
+        logging.getLogger("distributed.client").disabled = True  # we report a lost scheduler ourselves
     from tajax.config.study import read_study
+    from tajax.numerics import cache
 
     settings = read_study(config)
     _check_writable(out)
-    _keep_compiled_kernels()
+    cache.keep_compiled_kernels()
     print(settings.run(out=out, client=scheduler, progress=not quiet))
 
 
@@ -196,11 +201,11 @@ def _check_writable(folder: Path) -> None:
 
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
     from tajax.config.analysis import as_json
-    from tajax.numerics import runtime
+    from tajax.numerics import cache, runtime
 
     if out is not None:
         _check_writable(out)
-    _keep_compiled_kernels()
+    cache.keep_compiled_kernels()
     runtime.fits_once = True
     log = logging.getLogger("tajax")
     log.disabled = not json  # the printed summary counts the dropped rows itself
@@ -214,21 +219,6 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
     finally:  # even if whoever read our output has gone
         if out is not None:
             analysis.write(posterior, out)
-
-
-def _keep_compiled_kernels() -> None:
-    """Turn on JAX's persistent cache. The command owns its process, so it may; the library never does."""
-    import jax
-
-    chosen = os.environ.get("TAJAX_CACHE_DIR")
-    if chosen == "" or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # without a writable home, compile every time
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tajax")
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _say(kind: str, message: object) -> None:
