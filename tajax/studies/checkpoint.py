@@ -10,10 +10,15 @@ from tajax.results.storage import write_text
 from tajax.studies.plan import Task
 
 _FORMAT, _VERSION = "tajax study checkpoint", 1
-Rows = dict[tuple[str, int, str, int], list[dict[str, Any]]]
+Row = dict[str, object]  # one data set's results for one parameter
+Rows = dict[tuple[str, int, str, int], list[Row]]
 
 
-def _first_difference(old: Any, new: Any, where: str) -> str | None:
+def file_name(task: Task) -> str:
+    return f"batch-{task.scenario}-{task.n}-{task.method}-{task.first}.json"
+
+
+def _first_difference(old: object, new: object, where: str) -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
         # A later release may record more settings, which an old study simply did not have.
         pairs = [(old[key], new.get(key), f"{where}.{key}".lstrip(".")) for key in old]
@@ -65,8 +70,8 @@ class Checkpoint:
                 f"{str(self.out)!r} holds a study with other settings: {difference}. Use a new folder, or restore them."
             )
 
-    def save(self, task: Task, rows: list[dict[str, Any]]) -> None:
-        write_text(self.folder / f"batch-{task.scenario}-{task.n}-{task.method}-{task.first}.json", json.dumps(rows))
+    def save(self, task: Task, rows: list[Row]) -> None:
+        write_text(self.folder / file_name(task), json.dumps(rows))
 
     def rows(self) -> Rows:
         """The finished rows, by scenario, size, method and data set; so the batches may be cut otherwise later."""

@@ -3,18 +3,21 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tajax.errors import collecting_warnings, warn
 from tajax.numerics import runtime
 from tajax.numerics.progress import progress as show_progress
 from tajax.studies.batches import run_batch
-from tajax.studies.checkpoint import Checkpoint
-from tajax.studies.cluster import connected, run_on_cluster
+from tajax.studies.checkpoint import Checkpoint, Row
+from tajax.studies.cluster import connected, count_workers, run_on_cluster
 from tajax.studies.plan import Plan, Task
 from tajax.studies.result import StudyResult
 from tajax.studies.scenarios import Scenario
 from tajax.studies.setup import Setup, estimate_qs
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def study(
@@ -29,7 +32,7 @@ def study(
     sampler: str = "mh",
     level: float = 0.95,
     out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     progress: bool | None = None,
 ) -> StudyResult:
     """Measure coverage, size, bias and risk for scenarios × sizes × methods.
@@ -78,7 +81,7 @@ def study(
         tasks = [task for task in every if any(key(task, dataset) not in rows for dataset in task.datasets)]
         total, left = (sum(len(task.datasets) for task in some) for some in (every, tasks))
         with show_progress("Fits", total, total - left, progress) as advance:
-            for task, finished in _run(plan, setups, _interleaved(tasks), cluster):
+            for task, finished in _run(plan, setups, _interleaved(tasks), cluster, saved=out is not None):
                 if checkpoint is not None:
                     checkpoint.save(task, finished)
                 for dataset in task.datasets:
@@ -86,7 +89,7 @@ def study(
                 advance(len(task.datasets))
         result = StudyResult.of(settings, rows)
         if checkpoint is not None:
-            result.write(checkpoint.out, None if cluster is None else len(cluster.nthreads()))
+            result.write(checkpoint.out, None if cluster is None else count_workers(cluster))
     for column, what in (("failure", "failed and are left out of the metrics"), ("warning", "raised a warning")):
         if messages := [some[0][column] for some in (rows[name] for name in sorted(rows)) if some[0][column]]:
             warn(
@@ -102,14 +105,14 @@ def _interleaved(tasks: list[Task]) -> list[Task]:
 
 
 def _run(
-    plan: Plan, setups: list[Setup], tasks: list[Task], cluster: Any
-) -> Iterator[tuple[Task, list[dict[str, Any]]]]:
+    plan: Plan, setups: list[Setup], tasks: list[Task], cluster: "Client | None", saved: bool
+) -> Iterator[tuple[Task, list[Row]]]:
     if not tasks:
         return
     with collecting_warnings(quiet=True):
         shared = estimate_qs(plan, setups)
         setups = [setup.with_q(q) for setup, q in zip(setups, shared, strict=True)]
     if cluster is not None:
-        yield from run_on_cluster(cluster, plan, shared, tasks)
+        yield from run_on_cluster(cluster, plan, setups, shared, tasks, saved)
     else:
         yield from runtime.parallel_map(lambda task: (task, run_batch(plan, setups[task.scenario], task)), tasks)
