@@ -14,6 +14,7 @@ from tajax.functionals.predictive import ABSENT, POINTS, PredictiveEstimator, gr
 from tajax.results.predictive import MOST_CURVES
 
 _DATA_QUANTILES = 2000
+_MOST_OBSERVED = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Further:
         }
 
     def context(self, table: Table) -> dict[str, np.ndarray]:
-        """The grid of the bands, and the data's own quantiles to draw beside them."""
+        """The grid of the bands, the data's own quantiles to draw beside them, and the data if they are not many."""
         if self.predictive is None:
             return {}
         levels = (np.arange(count := min(table.observations, _DATA_QUANTILES)) + 0.5) / count
@@ -68,4 +69,8 @@ class Further:
             np.quantile(values[rows], levels, weights=table.shares[rows], method="inverted_cdf")
             for values, rows in zip(table.columns.values(), present, strict=True)
         ]
-        return {"predictive_points": self.predictive.points, "predictive_data": np.array(data)}
+        arrays = {"predictive_points": self.predictive.points, "predictive_data": np.array(data)}
+        if table.observations <= _MOST_OBSERVED:
+            repeats = 1 if table.counts is None else table.counts.astype(int)
+            arrays["predictive_observed"] = np.repeat(list(table.columns.values()), repeats, axis=1)
+        return arrays

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tajax.errors import TajaxError, number_between, quoted, unknown
+from tajax.errors import TajaxError, number_between, quoted, unknown, whole_number
 from tajax.results import diagnostics, export, regions, storage
 from tajax.results.evidence import Evidence, required
 from tajax.results.likelihood import effective_likelihood
@@ -137,14 +137,21 @@ class Posterior:
         """A row for each draw, with `chain`, `draw` and the parameters."""
         return export.as_frame(self.draws)
 
-    def to_arviz(self) -> Any:
-        """InferenceData for ArviZ 0.x, or a DataTree for 1.x."""
-        rows = self._arrays.get("predictive_rows", ())
-        shape = next(iter(self.draws.values())).shape
-        return export.as_arviz(
-            self.draws,
-            {name: row.reshape(shape) for name, row in zip(self.settings.get("predict") or (), rows, strict=True)},
-        )
+    def to_arviz(self, replicates: int | None = None) -> export.Exported:
+        """InferenceData for ArviZ 0.x, or a DataTree for 1.x. `mean[a]` and `mean[b]` become the vector `mean`.
+
+        After `predict=True` it has the data, and one new row for each draw. ArviZ's predictive checks compare whole
+        data sets, so for those give a number of `replicates`, which take the place of the rows.
+        """
+        if replicates is None and not self.settings.get("predict"):
+            return export.as_arviz(self.draws, {}, {})
+        predictive, shape = self.predictive, next(iter(self.draws.values())).shape
+        if replicates is None:
+            new = self._arrays["predictive_rows"].reshape(-1, *shape)
+        else:
+            new = predictive._replicates(whole_number("replicates", replicates, 1), self.settings["seed"])[:, None]
+        new_rows, observed = (dict(zip(predictive.columns, rows, strict=True)) for rows in (new, predictive._observed))
+        return export.as_arviz(self.draws, new_rows, observed)
 
     def _repr_html_(self) -> str:
         return summary_html(self.to_dict())

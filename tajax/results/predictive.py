@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tajax.errors import TajaxError, number_between, unknown
+from tajax.numerics.random import host_generator
 
 MOST_CURVES = 2000
 
@@ -55,6 +56,29 @@ class Predictive:
         return predictive_figure(
             self.columns[place], self._arrays["predictive_data"][place], self.cdf_band(column, level), density, level
         )
+
+    @property
+    def _observed(self) -> np.ndarray:
+        """(columns, rows). Early files and very large fits hold only each column's quantiles."""
+        return self._arrays.get("predictive_observed", self._arrays["predictive_data"])
+
+    def _replicates(self, count: int, seed: int) -> np.ndarray:
+        """(columns, count, rows): data sets like the observed one, each from one draw's distribution functions."""
+        curves, generator = self._arrays["predictive_cdf"], host_generator(seed, "replicates")
+        if count > curves.shape[-1]:
+            raise TajaxError(
+                f"This result keeps {curves.shape[-1]:,} draws of F. Ask for at most that many replicates."
+            )
+        chosen = generator.choice(curves.shape[-1], count, replace=False)
+        found = np.full((len(curves), count, self._observed.shape[1]), np.nan)
+        for place, (rows, observed) in enumerate(zip(self._arrays["predictive_rows"], self._observed, strict=True)):
+            # F picks a cell of the grid, and the new rows of all draws a value in it, so that counts stay counts.
+            present, values = ~np.isnan(observed), np.sort(rows[~np.isnan(rows)])
+            ranks = [0, *np.searchsorted(values, self._arrays["predictive_points"][place], "right"), len(values)]
+            for replicate, curve in zip(found[place], curves[place].T[chosen], strict=True):
+                picks = np.interp(generator.random(present.sum()), [0, *curve, 1], ranks)
+                replicate[present] = values.take(picks.astype(int), mode="clip")
+        return found
 
     def _place(self, column: str | None) -> int:
         if column is None and len(self.columns) == 1:
