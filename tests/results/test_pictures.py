@@ -15,6 +15,7 @@ import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
 from tajax.cli import main
+from tajax.results.plots import sensitivity
 from tests.oracles import TEN
 
 NASTY = "<script>alert(1)</script> $\\oops$"
@@ -38,21 +39,65 @@ def test_each_curve_is_what_its_label_says(share):
         assert np.abs(y - stats.beta.pdf(x, *exact[label])).max() < 0.05 * y.max()
 
 
-def test_the_other_pictures_draw_every_kind_of_result(share):
-    both = tajax.bayesian_bootstrap({"y": TEN}, fn.MeanVariance("y"))
-    with pytest.warns(tajax.TajaxWarning):
-        constant = tajax.bayesian_bootstrap({"y": [2.0] * 10}, fn.MeanVariance("y"))
+@pytest.fixture(scope="module")
+def both():
+    return tajax.bayesian_bootstrap({"y": TEN}, fn.MeanVariance("y"))
+
+
+def curves_of(axes):
+    return {line.get_label(): line.get_data() for line in axes.lines}
+
+
+def test_the_contours_hold_their_shares_of_the_draws(both):
+    [axes] = both.plot_joint().axes
+    points = np.column_stack([both.draws[name].ravel() for name in (axes.get_xlabel(), axes.get_ylabel())])
+    [contours] = [drawn for drawn in axes.collections if not drawn.filled]
+    for path, level in zip(contours.get_paths(), (0.95, 0.5), strict=True):
+        error = np.sqrt(level * (1 - level) / len(points))
+        assert path.contains_points(points).mean() == pytest.approx(level, abs=4 * error)
+
+
+def test_a_trace_shows_each_chain_of_its_parameter(both):
+    grid = both.plot_trace().axes + both.plot_trace("variance").axes
+    for axes, name in zip(grid, ("mean", "variance", "variance"), strict=True):
+        assert axes.get_ylabel() == name
+        for chain, (x, y) in zip(both.draws[name], curves_of(axes).values(), strict=True):
+            assert x[0] == 0 and x[-1] >= 0.99 * len(chain)
+            np.testing.assert_array_equal(y, chain[x])
+
+
+def test_sensitivity_follows_the_conjugate_posterior(share):
+    [axes] = share.plot_sensitivity().axes
+    widths, means = curves_of(axes)["posterior mean"]
+    band = axes.collections[0].get_paths()[0].vertices
+    assert list(widths[[0, -1]]) == [0.25, 8]
+    for width, mean, ess in zip(widths, means, sensitivity(share, "mean", 0.95).ess, strict=True):
+        exact = stats.beta(8 + 9 / width**2, 14 + 9 / width**2)  # Beta(10, 10) to the power 1/width², and 7 of 20
+        assert mean == pytest.approx(exact.mean(), abs=4 * exact.std() / np.sqrt(ess))
+        ends = exact.cdf(np.unique(band[band[:, 0] == width, 1]))
+        assert ends == pytest.approx([0.025, 0.975], abs=4 * np.sqrt(0.025 * 0.975 / ess))
+
+
+def test_a_discrete_parameter_is_drawn_as_masses():
     counts = tajax.fit({"y": np.round(TEN + 3)}, fn.Quantile("y"), {"quantile": dist.Poisson(6)})
-    figures = [
-        both.plot_joint(),
-        both.plot_trace(),
-        share.plot_sensitivity(),
-        counts.plot(),
-        constant.plot(),
-        constant.plot_joint(),
-    ]
-    assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures)
-    assert len(both.plot_trace("variance").axes[0].lines) == 4
+    curves = curves_of(counts.plot().axes[0])
+    x, y = curves["posterior"]
+    np.testing.assert_allclose(y, (counts.draws["quantile"].ravel() == x[:, None]).mean(axis=1))
+    assert y.sum() > 0.99
+    np.testing.assert_allclose(curves["prior"][1], stats.poisson.pmf(x, 6), rtol=1e-5)
+
+
+def test_constant_draws_are_drawn_at_their_value():
+    with pytest.warns(tajax.TajaxWarning, match="no uncertainty"):
+        constant = tajax.bayesian_bootstrap({"y": [2.0] * 10}, fn.MeanVariance("y"))
+    alone, joint = constant.plot(), constant.plot_joint()
+    peaks = [x[y.argmax()] for x, y in (curves_of(axes)["posterior"] for axes in alone.axes)]
+    assert peaks == pytest.approx([2, 0], abs=1e-8)
+    np.testing.assert_allclose(joint.axes[0].axis(), [2, 2, 0, 0], atol=1e-8)
+    assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in (alone, joint))
+
+
+def test_a_picture_that_cannot_be_drawn_is_refused(share, both):
     for draw, message in (
         (share.plot_joint, "two parameters"),
         (both.plot_sensitivity, "with a prior"),
