@@ -4,6 +4,7 @@ Draws cannot show this by themselves: 0 ± 1e-16 is rounding beside data near 1,
 1e-15. So their spread is set against the least that data of these sizes could give.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -31,7 +32,8 @@ def _spread(values: np.ndarray) -> _Spread:
     if not len(gaps := np.sort(gaps[gaps != 0])):
         return _Spread(abs(centre), 0.0, True)
     middle, width, far = (gaps[int(share * len(gaps))] for share in (0.5, 0.9, 0.99))
-    return _Spread(abs(centre), width, np.count_nonzero(np.diff(gaps)) < 0.75 * len(sample) or far > 20 * middle)
+    repeats = np.count_nonzero(np.diff(gaps)) < 0.75 * len(sample)
+    return _Spread(abs(centre), width, bool(repeats or far > 20 * middle))
 
 
 def warn_of_certainty(
@@ -45,15 +47,15 @@ def warn_of_certainty(
     ends = np.array([(0, 1), *((np.fmin.reduce(values), np.fmax.reduce(values)) for values in columns)])
     ranges, sizes = ends[:, 1] - ends[:, 0], np.abs(ends).max(axis=1)
     varies = ranges > 0
-    # Data such as 1e12 ± 1 leave only the last digits to vary. Near 0, allow for units as small as those of 1/x².
-    relative = np.min(ranges[varies] / sizes[varies])
-    near_zero = largest * (ranges[varies].min() / np.nanmax(sizes)) ** 2
-
-    def is_certain(size: float, width: float, coarse: bool) -> bool:
-        noise = min(_COARSE_NOISE if coarse else _FLOAT64_NOISE, 0.01 / observations)
-        return width <= max(_LAST_DIGITS * size, noise * (near_zero if size < 5 * width else relative * size))
-
-    if certain := [name for name, spread in zip(names, spreads, strict=True) if is_certain(*spread)]:
+    relative = np.min(ranges[varies] / sizes[varies])  # data such as 1e12 ± 1 leave only the last digits to vary
+    unit = ranges[varies].min() / np.nanmax(sizes)  # the least unit of a slope; that of a curvature is its square
+    size, width, coarse = np.array(spreads).T
+    noise = np.minimum(np.where(coarse, _COARSE_NOISE, _FLOAT64_NOISE), 0.01 / observations)
+    equal = width <= size * np.maximum(_LAST_DIGITS, noise * relative)
+    # A 0 has no digits to judge by, but takes on the rounding of the other parameters' values and spreads.
+    inherited = max(_FLOAT64_NOISE * unit * size[equal].max(initial=0), _COARSE_NOISE * unit**2 * width.max())
+    equal |= (size < 5 * width) & (width <= np.maximum(noise * unit**2 * largest, inherited))
+    if certain := list(itertools.compress(names, equal)):
         warn(
             f"The draws of {quoted(certain)} are all equal, up to rounding, so the result shows no uncertainty there. "
             "That is seldom true: look for a constant column, a perfect fit, or a group with one row or no events. "

@@ -9,15 +9,17 @@ from tajax.errors import collecting_warnings, quoted
 from tajax.results.certainty import warn_of_certainty
 
 X, Z, E = np.random.default_rng(0).normal(size=(3, 20))
-ROW = np.arange(20)
+ROW, MANY = np.arange(20), np.arange(500)
 LINE, MEANS = fn.LinearRegression("y ~ x + z"), fn.Mean(["y", "x", "z"])
 ALL = ["Intercept", "x", "z"]
 CASES = {
     "as many terms as rows": (LINE, [1, 2.5, 7], [0, 1, 3], [2, 1, 5], ALL),
     "a perfect fit with a coefficient of 0": (LINE, 1 + 2 * X, X, Z, ALL),
+    "a perfect fit through the origin": (LINE, 120 + 30 * X, 40 + 10 * X, Z, ALL),
     "an arm with one row": (LINE, E, ROW > 0, ROW > 10, ["Intercept"]),
     "an arm with one row, in other units": (LINE, 120 + 15 * E, ROW > 0, ROW > 10, ["Intercept"]),
     "an arm with no events": (LINE, (ROW > 9) & (Z > 0), ROW > 9, ROW > 15, ["Intercept"]),
+    "a large arm with no events": (LINE, (MANY > 100) & (MANY % 7 == 0), MANY > 100, MANY > 250, ["Intercept"]),
     "a constant column beside huge and tiny ones": (MEANS, 0 * X + 0.1, 1e12 + X, 1e-30 + 4e-31 * Z, ["mean[y]"]),
     "a column of zeros": (MEANS, 0 * X, X, 1e-30 * Z, ["mean[y]"]),
     "rounding in float32": (fn.Correlation("x", "y"), 3 * X + 1, X, Z, ["correlation"]),
@@ -37,6 +39,7 @@ def test_just_the_parameters_that_cannot_vary_are_named(functional, y, x, z, cer
     assert named == [f"The draws of {quoted(certain)}"] * bool(certain)
 
 
+@pytest.mark.slow
 def test_a_fit_warns_too():
     proposal = tajax.DirichletProcess(1, {"y": dist.Normal(0, 10)})
     with pytest.warns(TajaxWarning, match="'quantile' are all equal.*no uncertainty"):
