@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
 
 
 class TajaxError(ValueError):
@@ -52,17 +51,17 @@ def warn(message: str) -> None:
     warnings.warn(message, TajaxWarning, stacklevel=level)
 
 
-def listed(items: Sequence[Any], most: int = 8) -> str:
+def listed(items: Sequence[object], most: int = 8) -> str:
     """Join items for a message, and cut a long list short."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def quoted(names: Iterable[Any], most: int = 12) -> str:
+def quoted(names: Iterable[object], most: int = 12) -> str:
     return listed([repr(name) for name in names], most)
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> TajaxError:
+def unknown(kind: str, name: object, known: Iterable[str]) -> TajaxError:
     """Build the error for a misspelt name, with the nearest known one."""
     known = list(known)
     by_lower_case = {option.lower(): option for option in known}
@@ -72,13 +71,13 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> TajaxError:
     return TajaxError(f"Unknown {kind} {name!r}.{hint}{choices}")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise TajaxError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def number_between(name: str, value: Any, low: float, high: float) -> float:
+def number_between(name: str, value: object, low: float, high: float) -> float:
     """Check that a setting lies strictly between two bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
         limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}, exclusive"

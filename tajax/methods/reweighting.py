@@ -12,8 +12,8 @@ from tajax.methods.artefacts import warn_of_artefacts
 from tajax.methods.priors import Prior, build_prior
 from tajax.methods.weighting import Weighting
 from tajax.numerics.random import host_generator
-from tajax.results.evidence import Evidence, required
 from tajax.results.posterior import Posterior
+from tajax.results.reweighting_cache import ReweightingCache, required
 from tajax.samplers.interface import Pool, effective_draws, systematic_counts
 from tajax.samplers.pareto import looks_unbounded, pareto_k
 
@@ -51,7 +51,7 @@ def gather_evidence(
     log_p, log_q = log_density(prior.density, both), np.where(inside, log_density(ratio.q, both), np.inf)
     count = proposal.shape[1]
     in_tail = np.zeros(count, bool) if weighting.q is None else weighting.q.estimate.in_tail(proposal[places])
-    return Evidence(
+    return ReweightingCache(
         np.array(places),
         np.array(pool.independent),
         proposal.copy(),
@@ -75,7 +75,7 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
     >>> round(reweight(flat, {"mean": dist.Beta(2, 2)}).mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    evidence, names = required(posterior._evidence, "Reweighting"), tuple(posterior.draws)
+    evidence, names = required(posterior._cache, "Reweighting"), tuple(posterior.draws)
     with fitting() as messages:
         traced, places = build_prior(prior, names), evidence.places.tolist()
         if list(traced.places) != places or traced.discrete != posterior.settings["discrete_prior"]:

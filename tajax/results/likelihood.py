@@ -9,7 +9,7 @@ from tajax.density.estimate import estimate_density, point_masses
 from tajax.density.interface import log_density
 from tajax.errors import TajaxError
 from tajax.numerics.random import host_generator
-from tajax.results.evidence import Evidence
+from tajax.results.reweighting_cache import ReweightingCache
 
 
 def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray, widen: float = 1.4) -> np.ndarray:
@@ -24,20 +24,20 @@ def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray,
     return kernel @ counts / (kernel.sum(axis=1).max() * step * weights.sum())
 
 
-def _stored_log_q(evidence: Evidence) -> Callable[[np.ndarray], np.ndarray]:
-    if len(evidence.places) > 1:
+def _stored_log_q(cache: ReweightingCache) -> Callable[[np.ndarray], np.ndarray]:
+    if len(cache.places) > 1:
         raise TajaxError("A saved posterior keeps q only for a prior on one parameter. Fit again, and use that result.")
-    known = np.concatenate([evidence.proposal[evidence.places[0]], evidence.kept[evidence.places[0]]])
-    logs = np.concatenate([evidence.proposal_log_q, evidence.kept_log_q])
+    known = np.concatenate([cache.proposal[cache.places[0]], cache.kept[cache.places[0]]])
+    logs = np.concatenate([cache.proposal_log_q, cache.kept_log_q])
     order = np.flatnonzero(np.isfinite(logs))[np.argsort(known[np.isfinite(logs)])]
     return lambda theta: np.interp(theta[0], known[order], logs[order])
 
 
 def effective_likelihood(
-    evidence: Evidence, theta: np.ndarray, log_q: Callable[[np.ndarray], np.ndarray] | None, discrete: bool
+    cache: ReweightingCache, theta: np.ndarray, log_q: Callable[[np.ndarray], np.ndarray] | None, discrete: bool
 ) -> np.ndarray:
     """At θ (places, points). It is NaN beyond the proposal's draws, where nothing is known of it."""
-    draws, generator = evidence.proposal[evidence.places], host_generator("likelihood")
+    draws, generator = cache.proposal[cache.places], host_generator("likelihood")
     if discrete:
         log_posterior = log_density(estimate_masses(draws, generator).density, theta)
     elif len(draws) == 1 and len(point_masses(draws[0])):
@@ -49,4 +49,4 @@ def effective_likelihood(
         log_posterior = log_density(estimate_density(draws, bounds, generator, with_error=False).density, theta)
     seen = np.all((theta >= draws.min(axis=1)[:, None]) & (theta <= draws.max(axis=1)[:, None]), axis=0)
     with np.errstate(over="ignore"):
-        return np.where(seen, np.exp(log_posterior - (log_q or _stored_log_q(evidence))(theta)), np.nan)
+        return np.where(seen, np.exp(log_posterior - (log_q or _stored_log_q(cache))(theta)), np.nan)

@@ -1,18 +1,24 @@
 """Pictures of a posterior. Figures are made without pyplot, so they need no screen and leave no global state."""
 
+import functools
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import matplotlib.figure
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy import ndimage
 
 from tajax.errors import TajaxError, unknown
-from tajax.results.evidence import Evidence, required
 from tajax.results.likelihood import smoothed
+from tajax.results.reweighting_cache import required
 
+if TYPE_CHECKING:
+    from tajax.results.posterior import Posterior
+
+Names = str | Sequence[str] | None
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#E69F00", "#009E73", "#777777"
 _MOST_PANELS = 12
 _POINTS = 401
@@ -27,7 +33,7 @@ class Figure(matplotlib.figure.Figure):
         return image.getvalue()
 
 
-def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Any]]:
+def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
     across = min(count, across)
     down = -(-count // across)
     figure = Figure(figsize=(max(4 * across, 8), height * down + (1 if count == 1 else 0.5)), layout="constrained")
@@ -39,7 +45,7 @@ def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[
     return figure, grid[:count]
 
 
-def _legend(figure: Figure, grid: Sequence[Any]) -> None:
+def _legend(figure: Figure, grid: Sequence[Axes]) -> None:
     entries = {label: handle for axes in grid for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(
         entries.values(),
@@ -52,11 +58,11 @@ def _legend(figure: Figure, grid: Sequence[Any]) -> None:
     )
 
 
-def chosen(posterior: Any, parameters: str | Sequence[str] | None, most: int = _MOST_PANELS) -> list[str]:
+def chosen(posterior: "Posterior", parameters: Names, most: int = _MOST_PANELS) -> list[str]:
     """The parameters to draw. By default the first few, starting with those that have a prior."""
-    names, evidence = list(posterior.draws), posterior._evidence
+    names, cache = list(posterior.draws), posterior._cache
     if parameters is None:
-        first = [] if evidence is None else [names[place] for place in evidence.places]
+        first = [] if cache is None else [names[place] for place in cache.places]
         return list(dict.fromkeys(first + names))[:most]
     picked = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in picked:
@@ -73,16 +79,13 @@ def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) 
     )
 
 
-def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
-    evidence: Evidence | None = posterior._evidence
+def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) -> None:
+    cache = posterior._cache
     place = list(posterior.draws).index(name)
     draws = posterior.draws[name].ravel()[:: max(posterior.draws[name].size // 50_000, 1)]
-    slot = None if evidence is None or place not in evidence.places else list(evidence.places).index(place)
+    slot = None if cache is None or place not in cache.places else list(cache.places).index(place)
     ends = np.concatenate(
-        [
-            np.quantile(values, [0.002, 0.998])
-            for values in (draws, draws if evidence is None else evidence.proposal[place])
-        ]
+        [np.quantile(values, [0.002, 0.998]) for values in (draws, draws if cache is None else cache.proposal[place])]
     )
     margin = np.ptp(ends) / 8 or max(abs(ends[0]) * 1e-6, 1e-6)
     discrete = slot is not None and posterior.settings["discrete_prior"]
@@ -91,7 +94,8 @@ def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
         if discrete
         else np.linspace(ends.min() - margin, ends.max() + margin, _POINTS)
     )
-    curve, marks = (_masses, {"marker": "o", "markersize": 4}) if discrete else (smoothed, {})
+    curve = _masses if discrete else smoothed
+    plot = functools.partial(axes.plot, marker="o" if discrete else "", markersize=4)
     result = curve(draws, None, points)
     lower, upper = posterior.interval(level)[name]
     axes.fill_between(
@@ -103,36 +107,28 @@ def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
         linewidth=0,
         label=f"{100 * level:g}% interval",
     )
-    axes.plot(points, result, color=BLUE, linewidth=2.2, label="posterior", zorder=3, **marks)
-    if evidence is not None:
-        alone = curve(evidence.proposal[place], None, points)
-        axes.plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior", **marks)
-    if evidence is not None and slot is not None:
+    plot(points, result, color=BLUE, linewidth=2.2, label="posterior", zorder=3)
+    if cache is not None:
+        alone = curve(cache.proposal[place], None, points)
+        plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior")
+    if cache is not None and slot is not None:
         prior = np.exp(
-            np.interp(points, evidence.curve_points[slot], np.maximum(evidence.curve_log_p[slot], -700), np.nan, np.nan)
+            np.interp(points, cache.curve_points[slot], np.maximum(cache.curve_log_p[slot], -700), np.nan, np.nan)
         )
-        several = len(evidence.places) > 1
+        several = len(cache.places) > 1
         prior *= 0.5 * result.max() / np.nanmax(prior) if several else 1
         label = "prior (a scaled slice)" if several else "prior"
-        axes.plot(
-            points,
-            np.minimum(prior, 1.5 * max(result.max(), alone.max())),
-            color=ORANGE,
-            linewidth=1.8,
-            label=label,
-            **marks,
-        )
+        plot(points, np.minimum(prior, 1.5 * max(result.max(), alone.max())), color=ORANGE, linewidth=1.8, label=label)
         # Weighting the proposal's draws by 1/q leaves the likelihood. A few far draws would swamp it, so they are
         # capped.
-        weights = np.minimum(np.exp(np.minimum(np.median(evidence.proposal_log_q) - evidence.proposal_log_q, 50)), 30)
-        axes.plot(
+        weights = np.minimum(np.exp(np.minimum(np.median(cache.proposal_log_q) - cache.proposal_log_q, 50)), 30)
+        plot(
             points,
-            curve(evidence.proposal[place], weights, points),
+            curve(cache.proposal[place], weights, points),
             color=GREEN,
             linestyle="--",
             linewidth=1.5,
             label="effective likelihood (scaled)",
-            **marks,
         )
     axes.set_xlabel(name, parse_math=False)
     axes.set(ylim=(0, None), yticks=[], xlim=(points[0], points[-1]))
@@ -140,7 +136,7 @@ def _draw_update(axes: Any, posterior: Any, name: str, level: float) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def update_figure(posterior: Any, parameters: Any, level: float) -> Figure:
+def update_figure(posterior: "Posterior", parameters: Names, level: float) -> Figure:
     names = chosen(posterior, parameters)
     figure, grid = _panels(len(names), 3)
     for axes, name in zip(grid, names, strict=True):
@@ -149,7 +145,7 @@ def update_figure(posterior: Any, parameters: Any, level: float) -> Figure:
     return figure
 
 
-def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool) -> np.ndarray:
+def _contours(axes: Axes, pair: np.ndarray, colour: str, label: str, filled: bool) -> np.ndarray:
     """Draw the 50% and 95% regions, and return points that span them."""
     # The histogram is taken along axes that undo the correlation, or a narrow ridge would be smoothed wide.
     origin = np.median(pair, axis=1, keepdims=True)
@@ -176,21 +172,21 @@ def _contours(axes: Any, pair: np.ndarray, colour: str, label: str, filled: bool
     return np.stack([x[inside], y[inside]])
 
 
-def joint_figure(posterior: Any, parameters: Any) -> Figure:
+def joint_figure(posterior: "Posterior", parameters: Names) -> Figure:
     names = chosen(posterior, parameters, most=4)
     everything = list(posterior.draws)
-    evidence = posterior._evidence
+    cache = posterior._cache
     if len(names) < 2:
         raise TajaxError("Joint contours need at least two parameters.")
     pairs = [(first, second) for index, first in enumerate(names) for second in names[index + 1 :]]
     figure, grid = _panels(len(pairs), 3, height=3.3)
     for axes, pair in zip(grid, pairs, strict=True):
         spans = []
-        if evidence is not None:
+        if cache is not None:
             spans.append(
                 _contours(
                     axes,
-                    evidence.proposal[[everything.index(name) for name in pair]],
+                    cache.proposal[[everything.index(name) for name in pair]],
                     GREY,
                     "proposal's posterior",
                     filled=False,
@@ -207,7 +203,7 @@ def joint_figure(posterior: Any, parameters: Any) -> Figure:
     return figure
 
 
-def trace_figure(posterior: Any, parameters: Any) -> Figure:
+def trace_figure(posterior: "Posterior", parameters: Names) -> Figure:
     names = chosen(posterior, parameters, most=6)
     figure, grid = _panels(len(names), 1, height=1.7)
     for axes, name in zip(grid, names, strict=True):
@@ -222,15 +218,13 @@ def trace_figure(posterior: Any, parameters: Any) -> Figure:
     return figure
 
 
-def sensitivity(posterior: Any, name: str, level: float) -> pd.DataFrame:
+def sensitivity(posterior: "Posterior", name: str, level: float) -> pd.DataFrame:
     """The posterior as the prior is raised to the power 1/width², which makes a normal prior `width` times as wide."""
-    evidence = required(posterior._evidence, "Sensitivity to the prior")
+    cache = required(posterior._cache, "Sensitivity to the prior")
     place = list(posterior.draws).index(name)
     rows = []
     for width in 2.0 ** np.arange(-2, 3.01, 0.5):
-        found = evidence.under(
-            evidence.proposal_log_p / width**2, evidence.kept_log_p / width**2, min(posterior.ess().values())
-        )
+        found = cache.under(cache.proposal_log_p / width**2, cache.kept_log_p / width**2, min(posterior.ess().values()))
         lower, upper = np.quantile(
             found.theta[place], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
         )
@@ -246,7 +240,7 @@ def sensitivity(posterior: Any, name: str, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def sensitivity_figure(posterior: Any, parameters: Any, level: float) -> Figure:
+def sensitivity_figure(posterior: "Posterior", parameters: Names, level: float) -> Figure:
     names = chosen(posterior, parameters, most=6)
     figure, grid = _panels(len(names), 3)
     for axes, name in zip(grid, names, strict=True):

@@ -5,18 +5,23 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tajax.errors import TajaxError, number_between, quoted, unknown, whole_number
 from tajax.results import diagnostics, export, regions, storage
-from tajax.results.evidence import Evidence, required
 from tajax.results.likelihood import effective_likelihood
 from tajax.results.predictive import Predictive
 from tajax.results.report import summary_html
-from tajax.results.text import as_text
+from tajax.results.reweighting_cache import ReweightingCache, required
+from tajax.results.text import Record, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FILE_NAME = "posterior.npz"
 _FORMAT, _VERSION = "tajax posterior", 1
@@ -37,10 +42,10 @@ class Posterior:
     """
 
     draws: dict[str, np.ndarray]
-    settings: dict[str, Any]
-    diagnostics: dict[str, Any]
+    settings: Record
+    diagnostics: Record
     warnings: tuple[str, ...] = ()
-    proposal: Any = None
+    proposal: Any = None  # this and q have types that results may not import
     log_q: Any = None
     _arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
@@ -101,35 +106,35 @@ class Posterior:
         return Predictive(tuple(columns), {name: labels for name, labels in columns.items() if labels}, self._arrays)
 
     @property
-    def _evidence(self) -> Evidence | None:
-        return Evidence.within(self._arrays)
+    def _cache(self) -> ReweightingCache | None:
+        return ReweightingCache.within(self._arrays)
 
-    def effective_likelihood(self, theta: Mapping[str, Any]) -> Any:
+    def effective_likelihood(self, theta: Mapping[str, ArrayLike]) -> np.ndarray | np.float64:
         """q(θ | data) / q(θ), at a value or an array for each parameter of the prior.
 
         The posterior is the prior times this. It is NaN beyond the proposal's draws.
         """
-        evidence = required(self._evidence, "The effective likelihood")
-        names = [list(self.draws)[place] for place in evidence.places]
+        cache = required(self._cache, "The effective likelihood")
+        names = [list(self.draws)[place] for place in cache.places]
         if not isinstance(theta, Mapping) or set(names) - set(theta):
             raise TajaxError(f"The effective likelihood needs a dict with values for {quoted(names)}.")
         values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)
         log_q = self.log_q and (lambda points: self.log_q(dict(zip(names, points, strict=True))))
-        found = effective_likelihood(evidence, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
+        found = effective_likelihood(cache, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
         return found.reshape(values.shape[1:])[()]
 
-    def plot(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
+    def plot(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """The prior, the proposal's posterior, the effective likelihood and the result, as a Matplotlib figure."""
         return _plots().update_figure(self, parameters, level)
 
-    def plot_joint(self, parameters: Sequence[str] | None = None) -> Any:
+    def plot_joint(self, parameters: Sequence[str] | None = None) -> "Figure":
         """Contours for each pair of parameters."""
         return _plots().joint_figure(self, parameters)
 
-    def plot_trace(self, parameters: str | Sequence[str] | None = None) -> Any:
+    def plot_trace(self, parameters: str | Sequence[str] | None = None) -> "Figure":
         return _plots().trace_figure(self, parameters)
 
-    def plot_sensitivity(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
+    def plot_sensitivity(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """The mean and the interval as the prior is made narrower and wider."""
         return _plots().sensitivity_figure(self, parameters, number_between("level", level, 0, 1))
 
@@ -156,11 +161,11 @@ class Posterior:
     def _repr_html_(self) -> str:
         return summary_html(self.to_dict())
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Traced functions cannot be pickled, so a copy for another process is like a saved one."""
         return vars(self) | {"proposal": None, "log_q": None}
 
-    def to_dict(self, level: float = 0.95, kind: str = "equal-tailed") -> dict[str, Any]:
+    def to_dict(self, level: float = 0.95, kind: str = "equal-tailed") -> Record:
         """The summary and the record of the fit, ready for JSON. Equal runs give equal results."""
         parameters = {
             name: {key: value if math.isfinite(value) else None for key, value in row.items()}
@@ -189,7 +194,7 @@ class Posterior:
         return as_text(self.to_dict())
 
 
-def _plots() -> Any:
+def _plots() -> ModuleType:
     """Matplotlib is slow to import, and most fits draw nothing."""
     from tajax.results import plots
 

@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from tajax.errors import TajaxError, number_between, unknown
 from tajax.numerics.random import host_generator
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_CURVES = 2000
 
@@ -47,7 +50,7 @@ class Predictive:
             self._arrays["predictive_density"][self._place(column)].any()
         )
 
-    def plot(self, column: str | None = None, level: float = 0.95) -> Any:
+    def plot(self, column: str | None = None, level: float = 0.95) -> "Figure":
         """The bands beside the data, as a Matplotlib figure."""
         from tajax.results.plots import predictive_figure
 

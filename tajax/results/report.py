@@ -3,12 +3,17 @@
 import base64
 import io
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
-from tajax.results.text import heading, remarks, rounded, table_cells
+from tajax.results.text import Record, heading, remarks, rounded, table_cells
 from tajax.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tajax.results.posterior import Posterior
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; }
@@ -26,7 +31,7 @@ pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def summary_html(summary: Mapping[str, Any]) -> str:
+def summary_html(summary: Record) -> str:
     header, *rows = table_cells(summary)
     lines = [
         "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
@@ -40,8 +45,8 @@ def summary_html(summary: Mapping[str, Any]) -> str:
     )
 
 
-def _pictures(posterior: Any, level: float) -> Iterator[tuple[str, str, Any]]:
-    has_prior = posterior._evidence is not None
+def _pictures(posterior: "Posterior", level: float) -> Iterator[tuple[str, str, "Figure"]]:
+    has_prior = posterior._cache is not None
     explanation = (
         "The posterior is the prior times the effective likelihood, which is what the data say. "
         "The proposal's posterior is the result before the prior is applied."
@@ -69,7 +74,7 @@ def _pictures(posterior: Any, level: float) -> Iterator[tuple[str, str, Any]]:
     yield "The draws", "The chains should overlap, with no trends and no long flat stretches.", posterior.plot_trace()
 
 
-def _figure_html(title: str, caption: str, figure: Any) -> str:
+def _figure_html(title: str, caption: str, figure: "Figure") -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     source = base64.b64encode(image.getvalue()).decode()
     return (
@@ -78,9 +83,9 @@ def _figure_html(title: str, caption: str, figure: Any) -> str:
     )
 
 
-def report_html(posterior: Any, summary: Mapping[str, Any], title: str, config: str) -> str:
-    level, evidence = summary["interval"]["level"], posterior._evidence
-    name = list(posterior.draws)[0 if evidence is None else evidence.places[0]]
+def report_html(posterior: "Posterior", summary: Record, title: str, config: str) -> str:
+    level, cache = summary["interval"]["level"], posterior._cache
+    name = list(posterior.draws)[0 if cache is None else cache.places[0]]
     mean, lower, upper = (
         rounded(summary["parameters"][name][key], summary["parameters"][name]["sd"])
         for key in ("mean", "lower", "upper")

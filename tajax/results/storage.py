@@ -7,11 +7,12 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from tajax.errors import TajaxError, one_line
+from tajax.results.text import Record
 from tajax.version import __version__
 
 _RECORD = "record.json"
@@ -42,18 +43,18 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, version: int, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    path: str | os.PathLike[str], kind: str, version: int, record: Record, arrays: Mapping[str, np.ndarray]
 ) -> None:
     header = {"format": kind, "version": version, "written_by": __version__}
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         # A ZipInfo carries a fixed date, so equal results make equal files.
-        archive.writestr(zipfile.ZipInfo(_RECORD), json.dumps(header | dict(record), indent=1, allow_nan=False))
+        archive.writestr(zipfile.ZipInfo(_RECORD), json.dumps(header | record, indent=1, allow_nan=False))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str], kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: str | os.PathLike[str], kind: str, newest: int) -> tuple[Record, dict[str, np.ndarray]]:
     name = str(path)
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:

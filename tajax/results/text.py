@@ -1,9 +1,9 @@
 """A posterior's summary in words and aligned columns."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
+Record = dict[str, Any]  # plain data, as in a JSON object
 METHOD_NAMES = {
     "tab": "θ-augmented posterior",
     "bb": "Bayesian bootstrap",
@@ -22,7 +22,7 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{min(max(decimals + math.floor(math.log10(max(abs(value), sd))), 2), 16)}e}"
 
 
-def table_cells(summary: Mapping[str, Any]) -> list[list[str]]:
+def table_cells(summary: Record) -> list[list[str]]:
     """The header and one row of text for each parameter."""
     level = f"{100 * summary['interval']['level']:g}%"
     rows = [["parameter", "mean", "sd", f"{level} from", "to", "ESS", "R-hat", "MC error"]]
@@ -33,7 +33,7 @@ def table_cells(summary: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
-def heading(summary: Mapping[str, Any]) -> str:
+def heading(summary: Record) -> str:
     settings = summary["settings"]
     return (
         f"{METHOD_NAMES[settings['method']]}: {settings['functional']['kind']}, {settings['rows']:,} rows, "
@@ -41,7 +41,7 @@ def heading(summary: Mapping[str, Any]) -> str:
     )
 
 
-def remarks(summary: Mapping[str, Any]) -> list[str]:
+def remarks(summary: Record) -> list[str]:
     """What a reader should know beside the table, short of a warning."""
     settings, found = summary["settings"], summary["diagnostics"]
     lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
@@ -68,12 +68,12 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def spreadsheet_safe(cell: Any) -> Any:
+def spreadsheet_safe(cell: object) -> object:
     """Keep a spreadsheet from taking text for a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def as_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
+def as_text(summary: Record, with_warnings: bool = True) -> str:
     rows = table_cells(summary)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]

@@ -3,10 +3,10 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 from tajax.errors import TajaxError, one_line
 from tajax.results.storage import write_text
+from tajax.results.text import Record
 from tajax.studies.plan import Task
 
 _FORMAT, _VERSION = "tajax study checkpoint", 1
@@ -42,7 +42,7 @@ class Checkpoint:
         self.out, self.folder = out, out / "checkpoint"
         self.header = self.folder / "study.json"
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Record:
         try:
             header = json.loads(self.header.read_text(encoding="utf-8"))
             kind, version, settings = header["format"], header["version"], header["settings"]
@@ -56,7 +56,7 @@ class Checkpoint:
             )
         return settings
 
-    def start(self, settings: dict[str, Any]) -> None:
+    def start(self, settings: Record) -> None:
         """Begin a study here, or check that the one begun earlier is the same."""
         settings = json.loads(json.dumps(settings))
         if not self.header.exists():

@@ -1,7 +1,6 @@
 """From one row for each data set to one for each scenario, size, method and parameter."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ _NUMBERS = ["estimate", "error", "risk", "size", "covers", "effective_draws"]
 _SOURCES = {"coverage": "covers", "size": "size", "bias": "error", "risk": "risk"}
 
 
-def results_frame(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+def results_frame(rows: Iterable[Mapping[str, object]]) -> pd.DataFrame:
     columns = ["scenario", "n", "method", "dataset", "parameter", *_NUMBERS, "warning", "failure"]
     return pd.DataFrame(list(rows), columns=columns).astype(dict.fromkeys(_NUMBERS, float))
 

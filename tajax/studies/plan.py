@@ -1,7 +1,7 @@
 """A study's settings, checked, and cut into tasks that depend on nothing but those settings."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tajax.data.table import Table
@@ -44,19 +44,18 @@ class Plan:
     @classmethod
     def of(
         cls,
-        scenarios: Any,
-        sizes: Any,
-        methods: Any,
-        datasets: Any,
-        draws: Any,
-        chains: Any,
-        seed: Any,
+        scenarios: Scenario | Sequence[Scenario],
+        sizes: int | Sequence[int],
+        methods: str | Sequence[str],
+        datasets: int,
+        draws: int | Mapping[str, int],
+        chains: int,
+        seed: int,
         sampler: str,
-        level: Any,
+        level: float,
     ) -> "Plan":
-        scenarios, sizes, methods = (
-            _distinct(*pair) for pair in (("scenarios", scenarios), ("sizes", sizes), ("methods", methods))
-        )
+        scenarios, sizes = _distinct("scenarios", scenarios), _distinct("sizes", sizes)
+        methods = _distinct("methods", methods)
         if not all(isinstance(scenario, Scenario) for scenario in scenarios):
             raise TajaxError("Each scenario must be a tajax.Scenario.")
         _distinct("scenarios' names", [scenario.name for scenario in scenarios])
@@ -115,7 +114,7 @@ class Plan:
         return Request(self.draws[task.method], self.chains, int(seed))
 
 
-def _distinct(name: str, given: Any) -> tuple[Any, ...]:
+def _distinct(name: str, given: object) -> tuple[Any, ...]:
     items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not items or len(set(map(repr, items))) < len(items):
         raise TajaxError(f"The {name} must be a list with at least one entry, and none twice.")

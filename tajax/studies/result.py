@@ -6,17 +6,20 @@ import json
 import os
 import platform
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from tajax.errors import warn
 from tajax.numerics import machine, runtime
 from tajax.results.storage import replacing, write_text
-from tajax.results.text import spreadsheet_safe
+from tajax.results.text import Record, spreadsheet_safe
 from tajax.studies.checkpoint import Checkpoint, Rows
 from tajax.studies.metrics import metrics_frame, results_frame
 from tajax.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -31,10 +34,10 @@ class StudyResult:
 
     metrics: pd.DataFrame
     results: pd.DataFrame
-    settings: dict[str, Any]
+    settings: Record
 
     @classmethod
-    def of(cls, settings: dict[str, Any], rows: Rows) -> "StudyResult":
+    def of(cls, settings: Record, rows: Rows) -> "StudyResult":
         results = results_frame(
             row
             for scenario in settings["scenarios"]
@@ -45,7 +48,7 @@ class StudyResult:
         )
         return cls(metrics_frame(results), results, settings)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Coverage against sample size, as a Matplotlib figure."""
         from tajax.studies.plot import coverage_figure
 

@@ -8,11 +8,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr
 
 from tajax.errors import TajaxError, unknown
 from tajax.functionals import AIPWMean, MeanVariance
 from tajax.functionals.interface import Functional
+from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.mixture import DirichletProcessMixture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +34,12 @@ class Scenario:
     """
 
     name: str
-    simulate: Callable[[np.random.Generator, int], Any]
+    simulate: Callable[[np.random.Generator, int], object]
     truth: Mapping[str, float]
     functional: Functional
-    prior: Any = None
-    proposal: Any = None
-    learning_rate: Any = None
+    prior: Mapping[str, object] | Callable[[], object] | None = None
+    proposal: DirichletProcess | DirichletProcessMixture | None = None
+    learning_rate: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.simulate):
@@ -58,7 +61,7 @@ def _skewed_mixture(generator: np.random.Generator, n: int) -> dict[str, np.ndar
 
 
 def _missing_at_random(
-    generator: np.random.Generator, n: int, powers: tuple[float, ...], link: Any
+    generator: np.random.Generator, n: int, powers: tuple[float, ...], link: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, np.ndarray]:
     x = generator.normal(10, 10, n)
     y = np.polynomial.polynomial.polyval(x, powers) + generator.normal(0, 2, n)

@@ -26,7 +26,7 @@ def _weighted(theta: np.ndarray, log_weights: np.ndarray, independent: float) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class Evidence:
+class ReweightingCache:
     places: np.ndarray  # of the parameters that have a prior
     independent: np.ndarray  # the share of the proposal's draws that count as independent
     proposal: np.ndarray  # (parameters, draws) from the proposal's posterior
@@ -43,7 +43,7 @@ class Evidence:
         return {f"evidence_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @classmethod
-    def within(cls, arrays: Mapping[str, np.ndarray]) -> "Evidence | None":
+    def within(cls, arrays: Mapping[str, np.ndarray]) -> "ReweightingCache | None":
         if "evidence_places" not in arrays:
             return None
         return cls(**{field.name: arrays[f"evidence_{field.name}"] for field in dataclasses.fields(cls)})
@@ -61,9 +61,9 @@ class Evidence:
         return adjusted if adjusted.effective > anew.effective and (unseen < 0.01 or anew.effective < 20) else anew
 
 
-def required(evidence: Evidence | None, purpose: str) -> Evidence:
-    if evidence is None:
+def required(cache: ReweightingCache | None, purpose: str) -> ReweightingCache:
+    if cache is None:
         raise TajaxError(
             f"{purpose} needs q, which only tajax.fit with a prior computes. Fit with a prior, however wide."
         )
-    return evidence
+    return cache
