@@ -177,4 +177,4 @@ def log_prob(distribution: Distribution, value: ArrayLike, observed: bool = Fals
 
 def cdf(distribution: Distribution, value: Array) -> Array:
     """`distribution.cdf(value)`, with each part 0 below its support and 1 above. It may still be wrong."""
-    return _Confined(distribution).cdf(value)
+    return _Confined(distribution).cdf(jnp.asarray(value))

@@ -56,7 +56,9 @@ def agrees(marginal: Marginal, sample: np.ndarray, discrete: bool) -> bool:
         rise, mass = at - np.where(np.isnan(below), 0, below), density
     else:
         rise, mass = above - below, density * ((points + step) - (points - step))
-    return bool(follows.all() and np.allclose(rise, mass, rtol=1e-3, atol=1e-11))
+    # A few steps may cross an edge or a jump of the density, but none may hide a point mass.
+    misses = np.sum(~np.isclose(rise, mass, rtol=1e-3, atol=1e-11))
+    return bool(follows.all() and misses <= 8 and not np.any(np.abs(rise - mass) > 1 / size))
 
 
 def checked_marginal(

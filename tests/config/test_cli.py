@@ -12,8 +12,8 @@ import tajax
 from tajax import functionals as fn
 from tajax.cli import main
 from tajax.config.analysis import read_analysis
-from tajax.config.distributions import NAMES
 from tajax.config.model import KINDS, build_functional
+from tajax.data.distributions import NAMES
 from tests.examples import EXAMPLES, ROOT
 from tests.methods.test_exact import joint_prior
 from tests.oracles import TEN
@@ -109,7 +109,7 @@ def test_every_listed_distribution_is_numpyros():
         (CONFIG.replace('kind = "mean"', 'kind = "statistic"'), "Use Python"),
         (CONFIG.replace('data = "ten.csv"', ""), "needs the key 'data'"),
         (CONFIG.replace("ten.csv", "no.csv"), "Cannot open the data file"),
-        (CONFIG.replace('"y"', '"Y"'), "Did you mean 'y'?"),
+        (CONFIG.replace('"y"', '"yy"'), "Did you mean 'y'?"),
         (CONFIG.replace('"y"', "3"), "must be the name of a column"),
         ('draws = "many"\n' + CONFIG, "'draws' should be a valid integer, not 'many'"),
         (CONFIG + "[proposal]\ngrid = 'fine'", "'proposal.grid' should be a valid number"),

@@ -83,6 +83,7 @@ def test_the_families_that_a_fit_does_not_check(family):
     [
         (normal_and_exponential(), mixed_cdf),
         (dist.Normal(1, 2).mask(False), stats.norm(1, 2).cdf),
+        (mixture(dist.Weibull(2, 0.7)), stats.weibull_min(0.7, scale=2).cdf),
         (dist.DiscreteUniform(-3, 4), stats.randint(-3, 5).cdf),
     ],
 )
