@@ -159,6 +159,22 @@ def test_ten_equal_values():
         assert tajax.bayesian_bootstrap({"y": [4.0] * 10}, fn.MeanVariance("y")).summary().notna().all(axis=None)
 
 
+def under_a_tiny_concentration(concentration, base, of_mean, of_variance, count=100_000):
+    """Draws of the mean and variance of TEN, with weights p/q. To first order in φ, a prior draw has two atoms."""
+    generator = np.random.default_rng(0)
+    atoms = np.column_stack([np.tile(TEN, (count, 1)), base.rvs(count, random_state=generator)])
+    shares = generator.dirichlet([1] * len(TEN) + [concentration], count)
+    mean = np.sum(shares * atoms, axis=1)
+    variance = np.sum(shares * (atoms - mean[:, None]) ** 2, axis=1)
+    q = 0
+    for logit in np.arange(-16, 16, 0.5):  # of one atom's weight w, which is uniform on this scale
+        w = 1 / (1 + np.exp(-logit))
+        gap = np.sqrt(variance / (w * (1 - w)))
+        q += base.pdf(mean - w * gap) * base.pdf(mean + (1 - w) * gap) * gap / variance
+    return (mean, variance), of_mean.pdf(mean) * of_variance.pdf(variance) / q
+
+
+@pytest.mark.slow
 def test_a_tiny_concentration():
     proposal = DirichletProcess(0.01, {"y": dist.Normal(0, 10)})
     # The prior of the mean is within 1% of the base itself.
@@ -168,7 +184,11 @@ def test_a_tiny_concentration():
     )
     assert_moments(tajax.fit(Y, MEAN, PRIOR, proposal=proposal), "mean", *exact, 0.03)
     joint = tajax.fit(Y, fn.MeanVariance("y"), PRIOR | {"variance": dist.InverseGamma(6, 60)}, proposal=proposal)
-    assert 5 < joint.mean()["variance"] < 15
+    theta, weights = under_a_tiny_concentration(0.01, stats.norm(0, 10), stats.norm(3, 2), stats.invgamma(6, scale=60))
+    for name, values in zip(("mean", "variance"), theta, strict=True):
+        mean, sd = oracles.moments(values, weights)
+        error = np.hypot(joint.mcse()[name], np.linalg.norm(weights * (values - mean)) / weights.sum())
+        assert_moments(joint, name, mean, sd, 4 * error / sd)
 
 
 def test_a_posterior_in_the_tail_of_q_warns():

@@ -88,11 +88,25 @@ def test_a_quantile_pulled_between_the_rows():
     )
 
 
-def test_unbounded_weights_warn_and_auto_avoids_them():
-    zeros, prior = {"y": np.zeros(10)}, {"mean": dist.Beta(0.1, 0.1)}
+ZEROS, POLE, AT_THE_POLE = {"y": np.zeros(10)}, {"mean": dist.Beta(0.1, 0.1)}, stats.beta(0.1, 10.1)
+
+
+def test_unbounded_weights_warn_and_auto_tempers_them():
     with pytest.warns(TajaxWarning) as caught:
-        tajax.fit(zeros, MEAN, prior, sampler="importance", proposal=DirichletProcess(2))
+        tajax.fit(ZEROS, MEAN, POLE, sampler="importance", proposal=DirichletProcess(2))
     assert any("look unbounded (Pareto k" in str(warning.message) for warning in caught)
+    posterior = disagreeing(ZEROS, MEAN, POLE, proposal=DirichletProcess(2))
+    draws = posterior.draws["mean"]
+    away = draws > 1e-3
+    oracles.assert_distributed(
+        draws[away], lambda t: 1 - AT_THE_POLE.sf(t) / AT_THE_POLE.sf(1e-3), posterior.ess()["mean"] * away.mean()
+    )
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="tempering hardly gets below 1e-6, where a third lies")
+def test_tempering_gives_a_pole_of_the_prior_its_whole_mass():
+    posterior = disagreeing(ZEROS, MEAN, POLE, proposal=DirichletProcess(2))
+    assert abs(posterior.mean()["mean"] - AT_THE_POLE.mean()) < 4 * posterior.mcse()["mean"]
 
 
 @pytest.mark.parametrize("shape", [-0.5, 0.3, 0.9])
