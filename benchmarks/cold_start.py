@@ -23,7 +23,7 @@ def _command(cache: str) -> Callable[[], dict[str, float]]:
 
         import tajax.config.analysis  # noqa: F401
         from tajax.cli import main
-        from tajax.methods.stream import DrawStream
+        from tajax.draws.stream import DrawStream
 
         parts = collections.Counter({"import, s": time.perf_counter() - started})
         compiling = compile_spans()

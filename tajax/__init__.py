@@ -4,7 +4,7 @@ Names are imported at first use, so that importing tajax, or asking the command 
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tajax.errors import TajaxError, TajaxWarning
 from tajax.version import __version__
@@ -63,7 +63,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "functionals":
         return importlib.import_module("tajax.functionals")
     if name not in _MODULES:

@@ -1,6 +1,7 @@
 """The `tajax` command. JAX is imported only once there is work to do."""
 
 import gc
+import inspect
 import logging
 import os
 import re
@@ -9,7 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import cyclopts
 from cyclopts import Parameter
@@ -27,8 +28,6 @@ app = cyclopts.App(
     version=__version__,
     default_parameter=Parameter(negative=()),
 )
-Functional = Annotated[str | None, Parameter(group="Functional")]
-FunctionalNumber = Annotated[float | None, Parameter(group="Functional")]
 Reading = Annotated[str | None, Parameter(group="Reading the file")]
 Sampling = Annotated[int | None, Parameter(group="Sampling")]
 
@@ -53,21 +52,6 @@ def fit(
     /,
     *,
     functional: Annotated[str, Parameter(group="Functional")],
-    column: Annotated[list[str] | None, Parameter(group="Functional")] = None,
-    level: FunctionalNumber = None,
-    formula: Functional = None,
-    outcome: Functional = None,
-    treatment: Functional = None,
-    observed: Functional = None,
-    group: Functional = None,
-    x: Functional = None,
-    y: Functional = None,
-    time: Functional = None,
-    event: Functional = None,
-    horizon: FunctionalNumber = None,
-    bandwidth: FunctionalNumber = None,
-    ridge: FunctionalNumber = None,
-    clip: FunctionalNumber = None,
     method: Annotated[str | None, Parameter(group="Model")] = None,
     prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
     base: Annotated[list[str] | None, Parameter(group="Model")] = None,
@@ -89,27 +73,13 @@ def fit(
     interval: str | None = None,
     out: Path | None = None,
     json: bool = False,
+    **arguments: object,
 ) -> None:
     """Run one analysis without a config.
 
     Args:
         file: The data.
         functional: The kind of functional, such as mean, quantile, linear_regression or ate.
-        column: The column; repeat it for several.
-        level: A quantile's level.
-        formula: A regression's formula, such as "y ~ x".
-        outcome: The outcome's formula, or its column for ipw and matched.
-        treatment: The treatment's formula.
-        observed: The formula for whether the outcome is observed.
-        group: The column with the two groups to compare.
-        x: A correlation's first column.
-        y: Its second.
-        time: The time of an event or of censoring.
-        event: 1 for an event, 0 for censoring.
-        horizon: The time up to which survival counts.
-        bandwidth: The width of the kernel for matching.
-        ridge: The penalty that keeps a regression defined.
-        clip: How near to 0 or 1 a propensity may be.
         method: tab (the default), or one of its competitors: bb, bel or gb.
         prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
         base: Such as "y=Normal(0, 10)"; repeat it for every column.
@@ -136,21 +106,36 @@ def fit(
     from tajax.config.analysis import Analysis, FileSection
     from tajax.config.reading import validated
 
-    def take(*names: str) -> dict[str, Any]:
+    def take(*names: str) -> dict[str, object]:
         return {name: options.pop(name) for name in names if name in options}
 
-    take("file", "functional", "out", "json")
+    take("file", "functional", "out", "json", "arguments")
     for name in options.keys() & {"prior", "base"}:
         options[name] = _assignments(options[name], name)
-    if column and len(column) == 1:
-        options["column"] = column[0]
-    settings = {
+    arguments = {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in arguments.items()}
+    settings: dict[str, object] = {
         "data": str(file),
         "file": take(*FileSection.model_fields),
         "proposal": take("base", "concentration", "grid"),
     }
     settings |= take(*Analysis.model_fields)
-    _analyse(validated(Analysis, settings | {"functional": {"kind": functional, **options}}), Path(), out, json)
+    _analyse(validated(Analysis, settings | {"functional": {"kind": functional, **arguments}}), Path(), out, json)
+
+
+def _add_functional_flags() -> None:
+    """Put them in the place of `fit`'s **arguments. That imports JAX, so it waits until the command is asked for."""
+    from tajax.config.flags import functional_flags
+
+    file, kind, *others, last = (signature := inspect.signature(fit)).parameters.values()
+    if last.kind is not last.VAR_KEYWORD:
+        return
+    flags = {
+        name: Annotated[flag.type | None, Parameter(group="Functional", help=flag.help)]
+        for name, flag in functional_flags().items()
+    }
+    added = [inspect.Parameter(name, kind.kind, default=None, annotation=flag) for name, flag in flags.items()]
+    fit.__annotations__ |= flags
+    vars(fit)["__signature__"] = signature.replace(parameters=[file, kind, *added, *others])
 
 
 @app.command
@@ -206,7 +191,7 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
     if out is not None:
         _check_writable(out)
     cache.keep_compiled_kernels()
-    runtime.fits_once = True
+    runtime.precompile_retry = False
     log = logging.getLogger("tajax")
     log.disabled = not json  # the printed summary counts the dropped rows itself
     try:
@@ -234,6 +219,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("always", TajaxWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            if "fit" in (sys.argv[1:] if arguments is None else arguments)[:2]:
+                _add_functional_flags()
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs)
     except (TajaxError, cyclopts.CycloptsError) as error:

@@ -12,7 +12,9 @@ hypothesis.settings.load_profile("seeded")
 
 _lowered = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **details: _lowered.append(details) if event.endswith("jaxpr_to_mlir_module_duration") else None
+    lambda event, _, **details: (
+        _lowered.append(details["fun_name"]) if event.endswith("jaxpr_to_mlir_module_duration") else None
+    )
 )
 
 
@@ -29,12 +31,12 @@ def kernel_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def compile_on_demand(request, monkeypatch):
     """Only a test that counts compilations needs the kernels that a later fit might want."""
-    monkeypatch.setattr(runtime, "fits_once", "compilations" not in request.fixturenames)
+    monkeypatch.setattr(runtime, "precompile_retry", "compilations" in request.fixturenames)
 
 
 @pytest.fixture
 def compilations():
-    """A context that lists what JAX compiles inside it, whether or not the cache on disk had it."""
+    """A context that lists the names of what JAX compiles inside it, whether or not the cache on disk had it."""
 
     @contextlib.contextmanager
     def watch():

@@ -16,8 +16,7 @@ from statsmodels.stats.weightstats import DescrStatsW
 
 from tajax import functionals as fn
 from tajax.methods.analysis import read_data
-from tajax.methods.model import Model
-from tajax.proposals.dirichlet import DirichletProcess
+from tajax.models.choice import model_for
 
 ROOT = Path(__file__).parent.parent
 
@@ -35,8 +34,12 @@ def make_data(seed=0, rows=120):
     return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan), "count": count, **survival}
 
 
+def table_of(data, functional, **options):
+    return read_data(data, functional, **options).table
+
+
 def model_of(data, functional, proposal=None):
-    return Model.of(functional, proposal or DirichletProcess(), read_data(data, functional))
+    return model_for(table_of(data, functional), functional, proposal)
 
 
 def linear(y, x, w):

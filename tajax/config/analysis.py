@@ -3,8 +3,9 @@
 import inspect
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import pydantic
 import tomli_w
@@ -32,7 +33,12 @@ class FileSection(Section):
     missing_values: list[str] = pydantic.Field(default_factory=lambda: list(MISSING_VALUES))
 
 
-_METHODS: dict[str, Any] = {"tab": fit, "bb": bayesian_bootstrap, "bel": empirical_likelihood, "gb": general_bayes}
+_METHODS: dict[str, Callable[..., Posterior]] = {
+    "tab": fit,
+    "bb": bayesian_bootstrap,
+    "bel": empirical_likelihood,
+    "gb": general_bayes,
+}
 _FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional"}
 
 
@@ -51,10 +57,10 @@ class Analysis(Section):
     credibility: float = pydantic.Field(0.95, gt=0, lt=1)
     interval: Literal["equal-tailed", "hdi"] = "equal-tailed"
     file: FileSection = FileSection()
-    functional: dict[str, Any]
+    functional: dict[str, object]
     prior: dict[str, str] | None = None
     proposal: ProposalSection = ProposalSection()
-    also: dict[str, dict[str, Any]] | None = None
+    also: dict[str, dict[str, object]] | None = None
 
     def run(self, folder: Path) -> Posterior:
         """Fit, with the data's path taken from `folder`."""
@@ -73,7 +79,7 @@ class Analysis(Section):
         file = DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump())
         return method(file, build_functional(self.functional), **given)
 
-    def summarise(self, posterior: Posterior) -> dict[str, Any]:
+    def summarise(self, posterior: Posterior) -> dict[str, object]:
         return posterior.to_dict(self.credibility, self.interval)
 
     def write(self, posterior: Posterior, out: Path) -> None:
@@ -84,7 +90,7 @@ class Analysis(Section):
         write_text(out / "report.html", report_html(posterior, summary, f"Analysis of {Path(self.data).name}", config))
 
 
-def as_json(summary: dict[str, Any]) -> str:
+def as_json(summary: dict[str, object]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False)
 
 

@@ -2,22 +2,22 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 from tajax import functionals
 from tajax.config.reading import Section
 from tajax.data.distributions import parse_distributions
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.functionals.interface import Functional
-from tajax.functionals.user_function import UserFunctional
+from tajax.models.interface import Proposal
 from tajax.proposals.dirichlet import DirichletProcess
 from tajax.proposals.mixture import DirichletProcessMixture
 
 _ALL = [getattr(functionals, name) for name in functionals.__all__]
-KINDS: dict[str, Any] = {cls.kind: cls for cls in _ALL if not issubclass(cls, UserFunctional)}
+KINDS: dict[str, type[Functional]] = {cls.kind: cls for cls in _ALL if not cls.takes_a_function()}
 
 
-def build_functional(settings: Mapping[str, Any]) -> Functional:
+def build_functional(settings: Mapping[str, object]) -> Functional:
     arguments = dict(settings)
     kind = arguments.pop("kind", None)
     if kind is None:
@@ -25,7 +25,7 @@ def build_functional(settings: Mapping[str, Any]) -> Functional:
         raise TajaxError(
             f"The functional needs a kind{f', not {near[0]!r}' if near else ''}: one of {quoted(KINDS, 30)}."
         )
-    if kind in [cls.kind for cls in _ALL if issubclass(cls, UserFunctional)]:
+    if kind in [cls.kind for cls in _ALL if cls.takes_a_function()]:
         raise TajaxError(f"A functional of the kind {kind!r} is a function, which a config cannot hold. Use Python.")
     if not isinstance(kind, str) or kind not in KINDS:
         raise unknown("kind of functional", kind, KINDS)
@@ -50,7 +50,7 @@ class ProposalSection(Section):
     nodes: int | None = None
     warmup: int | None = None
 
-    def build(self) -> Any:
+    def build(self) -> Proposal:
         cls = DirichletProcess if self.kind == "dirichlet_process" else DirichletProcessMixture
         given = self.model_dump(exclude={"kind"}, exclude_none=True)
         if foreign := given.keys() - {field.name for field in dataclasses.fields(cls)}:

@@ -4,7 +4,7 @@ import os
 import tomllib
 import typing
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pydantic
 
@@ -21,7 +21,7 @@ class Section(pydantic.BaseModel):
 S = TypeVar("S", bound=Section)
 
 
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike[str]) -> dict[str, object]:
     path = Path(path)
     try:
         with path.open("rb") as stream:
@@ -39,20 +39,20 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from None
 
 
-def _section_in(annotation: Any) -> Any:
+def _section_in(annotation: object) -> type[Section] | None:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
 
 
-def _keys_at(section: Any, location: tuple[Any, ...]) -> list[str]:
+def _keys_at(section: type[Section], location: tuple[str | int, ...]) -> list[str]:
     for key in location:
-        if key in section.model_fields:
+        if isinstance(key, str) and key in section.model_fields:
             section = _section_in(section.model_fields[key].annotation) or section
     return list(section.model_fields)
 
 
-def validated(section: type[S], values: dict[str, Any]) -> S:
+def validated(section: type[S], values: dict[str, object]) -> S:
     try:
         return section.model_validate(values)
     except pydantic.ValidationError as invalid:
@@ -61,7 +61,7 @@ def validated(section: type[S], values: dict[str, Any]) -> S:
     location = problem["loc"]
     # Pydantic adds the name of a union's member to the location; the user never wrote that.
     keys: list[str] = []
-    inner: Any = values
+    inner: object = values
     for key in location:
         if isinstance(inner, list) or (isinstance(inner, dict) and (key in inner or problem["type"] == "missing")):
             keys.append(str(key))

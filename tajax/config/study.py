@@ -17,7 +17,7 @@ from tajax.config.reading import Section, read_toml, validated
 from tajax.data.distributions import TextModel, parse_distributions, parse_model
 from tajax.errors import TajaxError
 from tajax.numerics import models
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.kernel import Kernel
 from tajax.numerics.staging import Staged, stage
 from tajax.studies.result import StudyResult
 from tajax.studies.runner import study
@@ -65,7 +65,7 @@ def _staged(texts: tuple[tuple[str, str], ...]) -> Staged:
 class _AnalysisKeys(Section):
     """Given at the top for all scenarios, or in one scenario for that one."""
 
-    functional: dict[str, Any] | None = None
+    functional: dict[str, object] | None = None
     prior: dict[str, str] | None = None
     proposal: ProposalSection | None = None
     learning_rate: float | list[list[float]] | None = None
@@ -108,9 +108,13 @@ class Study(_AnalysisKeys):
     sampler: str | None = None
     level: float | None = None
 
-    def run(self, **options: Any) -> StudyResult:
+    def run(
+        self, out: str | os.PathLike[str] | None = None, client: str | None = None, progress: bool | None = None
+    ) -> StudyResult:
         settings = self.model_dump(exclude={"scenarios", *_AnalysisKeys.model_fields}, exclude_none=True)
-        return study([scenario.build(self) for scenario in self.scenarios], **settings, **options)
+        return study(
+            [scenario.build(self) for scenario in self.scenarios], **settings, out=out, client=client, progress=progress
+        )
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:

@@ -38,19 +38,19 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
         rows, distinct = pd.factorize(values)  # a null gets the code -1
     except TypeError:
         raise TajaxError(f"Column {name!r} must hold one number or label in each row.") from None
-    labels = {place: label for place, cell in enumerate(distinct) if (label := tidy(cell)).lower() not in spellings}
-    texts = {place: label for place, label in labels.items() if not _is_number(distinct[place])}
+    labels = {index: label for index, cell in enumerate(distinct) if (label := tidy(cell)).lower() not in spellings}
+    texts = {index: label for index, label in labels.items() if not _is_number(distinct[index])}
     mark = cells.decimal or choose_decimal(name, list(texts.values()), cells.likely_decimal, cells.decimal_is_proven)
-    parsed = {place: to_number(texts[place], mark) if place in texts else _widen(distinct[place]) for place in labels}
-    labels = {place: label for place, label in labels.items() if parsed[place] not in codes}
-    words = [place for place in labels if parsed[place] is None]
+    parsed = {index: to_number(texts[index], mark) if index in texts else _widen(distinct[index]) for index in labels}
+    labels = {index: label for index, label in labels.items() if parsed[index] not in codes}
+    words = [index for index in labels if parsed[index] is None]
 
     def in_rows(by_place: dict[int, float | None]) -> np.ndarray:
         return np.array([by_place[i] if i in labels else None for i in range(len(distinct) + 1)], float)[rows]
 
     def coded(levels: Labels) -> np.ndarray:
-        code = {label: float(place) for place, label in enumerate(levels)}
-        return in_rows({place: code[label] for place, label in labels.items()})
+        code = {label: float(index) for index, label in enumerate(levels)}
+        return in_rows({index: code[label] for index, label in labels.items()})
 
     def refusal(kind: str, wrong: list[int]) -> TajaxError:
         found = np.flatnonzero(np.isin(rows, wrong))
@@ -68,12 +68,12 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
         levels = _two_labels(name, set(labels.values()), declared)
         return coded(levels), levels if name in needs.factors + needs.either else None
     if not is_factor:
-        days = {place: dates.to_days(label) for place, label in labels.items()}
-        if 2 * len(others := [place for place in labels if days[place] is None]) <= len(labels):
+        days = {index: dates.to_days(label) for index, label in labels.items()}
+        if 2 * len(others := [index for index in labels if days[index] is None]) <= len(labels):
             if others:
                 raise refusal("dates", others)
             return in_rows(days), None
-        dates.refuse_other_times(name, [labels[place] for place in words])
+        dates.refuse_other_times(name, [labels[index] for index in words])
         if is_number or len(words) < len(labels):
             raise refusal("numbers", words)
     levels = _ordered_labels(name, set(labels.values()), declared)
@@ -93,8 +93,8 @@ def _as_float64(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     is_narrow = values.dtype.kind == "f" and values.itemsize < 8
     # Decimals that were typed, unlike computed ones, have few digits. Restore them, or 0.1 would exceed 0.1.
     if is_narrow and all(value != value or values.dtype.type(f"{value:.7g}") == value for value in values[:20]):
-        distinct, places = np.unique(values, return_inverse=True)
-        wide = distinct.astype(str).astype(np.float64)[places]
+        distinct, indices = np.unique(values, return_inverse=True)
+        wide = distinct.astype(str).astype(np.float64)[indices]
     else:
         wide = values.astype(np.float64)
     if codes:
@@ -105,14 +105,14 @@ def _as_float64(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
 
 def _truth_labels(labels: dict[int, str], parsed: dict[int, float | None]) -> Labels | None:
     """The words of a yes/no column, so that it can be compared with them."""
-    no, yes = ({label for place, label in labels.items() if parsed[place] == value} for value in (0, 1))
+    no, yes = ({label for index, label in labels.items() if parsed[index] == value} for value in (0, 1))
     if len(no) > 1 or len(yes) > 1 or no | yes != set(filter(str.isalpha, labels.values())):
         return None
     return min(no, default="0"), min(yes, default="1")
 
 
 def _ordered_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:
-    rank = {label: place for place, label in enumerate(declared)}
+    rank = {label: index for index, label in enumerate(declared)}
     ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
     plain = {unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}
     if len(plain) < len(labels) and not declared:

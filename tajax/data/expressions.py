@@ -6,10 +6,12 @@ The text is parsed into a tree of known operations and is never executed.
 import ast
 import dataclasses
 import itertools
+import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 from tajax.data import limits
@@ -25,6 +27,10 @@ _OPERATORS = {
     ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }  # fmt: skip
+_UNARY = (ast.USub, ast.UAdd, ast.Not, ast.Invert)
+ARITIES = {name: 1 if node in _UNARY else 2 for node, name in _OPERATORS.items()}  # of the operations on numbers
+ARITIES |= {name: count for name, count in _FUNCTIONS.items() if name != "I"}
+LOGARITHMS = {"log": 1.0, "log2": 1 / math.log(2), "log10": 1 / math.log(10)}  # as multiples of the natural one
 # Names that a parser would rewrite or trip over, in backticks or accented. Quoted text, the first group, is no name.
 ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
 # Python binds & and | tighter than a comparison, and would read `x > 0 & z` as `x > (0 & z)`.
@@ -32,7 +38,7 @@ _LOGIC = {"&": " and ", "|": " or "}
 _REWRITTEN = re.compile(rf"(?<![\w.])[^\W\d]\w*\[[^\]]*\]|{ODD_NAME.pattern}|[&|]")  # the first is for mean[a]
 
 
-def normal_name(name: Any) -> str:
+def normal_name(name: object) -> str:
     """One spelling for a name, however a keyboard or a spreadsheet wrote its accents and blanks."""
     return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip()
 
@@ -41,7 +47,7 @@ def normal_name(name: Any) -> str:
 class Expression:
     operation: str  # "name", "number", "text", "list", or a NumPy function
     operands: tuple["Expression", ...] = ()
-    value: Any = None
+    value: Any = None  # a name or a label as text, or a number
 
     @classmethod
     def name(cls, name: str) -> "Expression":
@@ -72,7 +78,7 @@ class Expression:
             return Expression(self.operation, (self.operands[0], code))
         return dataclasses.replace(self, operands=tuple(part.with_codes(levels) for part in self.operands))
 
-    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+    def evaluate(self, values: Mapping[str, object], xp: ModuleType) -> Any:
         """Compute in float64, with `xp` either NumPy or jax.numpy."""
         if self.operation == "name":
             return values[self.value]

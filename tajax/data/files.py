@@ -4,10 +4,13 @@ import contextlib
 import dataclasses
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
+from narwhals.typing import IntoFrame, IntoSeries
+from numpy.typing import ArrayLike
 
 from tajax.data import limits
 from tajax.data.cells import MISSING_VALUES
@@ -47,6 +50,10 @@ class DataFile:
             raise TajaxError(f'separator must be one character, such as ";" or a tab, not {self.separator!r}.')
         if isinstance(self.missing_values, str):
             raise TajaxError(f"missing_values must be a list, such as [{self.missing_values!r}].")
+
+
+# A frame, a mapping of columns, one bare column, or a file.
+Data: TypeAlias = IntoFrame | IntoSeries | Mapping[str, object] | ArrayLike | str | os.PathLike[str] | DataFile
 
 
 def open_file(file: DataFile, expected: Sequence[str]) -> Source:

@@ -25,6 +25,12 @@ class Formula:
     has_dot: bool = False  # if so, the terms are provisional: see `written_out`
 
     @property
+    def left(self) -> Variable:
+        """The response of a formula that has one."""
+        assert self.response is not None
+        return self.response
+
+    @property
     def _variables(self) -> list[Variable]:
         return [part for term in self.terms for part in term if part != DOT]
 

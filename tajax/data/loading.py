@@ -178,7 +178,8 @@ def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
             if missing == "error":
                 raise TajaxError(
                     f"Column {name!r} is empty or NaN in {table.where(empty)}.{hint} "
-                    'Fill in the values, or set missing="drop" to leave those rows out.'
+                    'Fill in the values, or set missing="drop" to leave those rows out. A function of your own that '
+                    f"deals with them takes may_be_missing=[{name!r}]."
                 )
             incomplete |= empty
             culprits.append(name)

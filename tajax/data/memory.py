@@ -27,9 +27,9 @@ class MemorySource(Source):
             keys, columns = list(data), list(data.values())
         elif isinstance(data, pd.DataFrame):  # Narwhals refuses a repeated name, even if unused
             keys, columns = list(data.columns), [values for _, values in data.items()]
-            for place, key in enumerate(data.index.names):
+            for position, key in enumerate(data.index.names):
                 if key is not None and key not in keys:
-                    levels[normal_name(key)] = data.index.get_level_values(place)
+                    levels[normal_name(key)] = data.index.get_level_values(position)
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
             keys, columns = list(frame.columns), [values.to_native() for values in frame.iter_columns()]

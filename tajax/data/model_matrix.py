@@ -65,13 +65,13 @@ class ModelMatrix:
 
     def check_cells(self, table: Table, rows: np.ndarray | slice = slice(None), among: str = "") -> None:
         """Refuse rows that lack a combination of levels for which a term has a coefficient."""
-        places = {}
+        indices = {}
         for name, expression, levels in self.factor_levels:
             values, order = expression.evaluate(table.columns, np)[rows], np.argsort(levels)
-            places[name] = order[np.searchsorted(levels, values, sorter=order).clip(max=len(levels) - 1)]
+            indices[name] = order[np.searchsorted(levels, values, sorter=order).clip(max=len(levels) - 1)]
         for factors in self.crossings:
             seen = np.zeros([len(factor.values) for factor in factors], bool)
-            seen[tuple(places[factor.name] for factor in factors)] = True
+            seen[tuple(indices[factor.name] for factor in factors)] = True
             if len(empty := np.argwhere(~seen)):
                 cell = ", ".join(f"{part.name} = {part.labels[i]}" for part, i in zip(factors, empty[0], strict=True))
                 others = f", nor for {len(empty) - 1:,} other cell(s)" if len(empty) > 1 else ""
@@ -87,9 +87,9 @@ def check_term_count(count: int, most: int = limits.TERMS) -> None:
 
 
 def model_matrix(terms: Sequence[Term], table: Table) -> ModelMatrix:
-    places = {variable: place for place, variable in enumerate(dict.fromkeys(itertools.chain(*terms)))}
-    variables = tuple(_coded(variable, table) for variable in places)
-    return _assemble(variables, tuple(tuple(places[variable] for variable in term) for term in terms))
+    indices = {variable: index for index, variable in enumerate(dict.fromkeys(itertools.chain(*terms)))}
+    variables = tuple(_coded(variable, table) for variable in indices)
+    return _assemble(variables, tuple(tuple(indices[variable] for variable in term) for term in terms))
 
 
 def _coded(variable: Variable, table: Table) -> _Coded:
@@ -104,26 +104,26 @@ def _coded(variable: Variable, table: Table) -> _Coded:
         raise TajaxError(f"The factor {name} has only one level in the data. Remove it from the formula.")
     labels = [texts[int(value)] if texts else f"{value:.15g}" for value in distinct]
 
-    def place(level: Level) -> int:
+    def index(level: Level) -> int:
         for spelling in (str(level), level if isinstance(level, str) else f"{level:.15g}"):
             if spelling in labels:
                 return labels.index(spelling)
         raise unknown(f"level in {name}:", level, labels)
 
-    order = list(range(len(labels)) if coding.levels is None else map(place, coding.levels))
+    order = list(range(len(labels)) if coding.levels is None else map(index, coding.levels))
     if sorted(order) != list(range(len(labels))):
         raise TajaxError(f"The levels in {name} must name each value in the data once: {quoted(labels)}.")
-    reference = 0 if coding.reference is None else order.index(place(coding.reference))
+    reference = 0 if coding.reference is None else order.index(index(coding.reference))
     ordered_labels, ordered_values = zip(*((labels[i], distinct[i]) for i in order), strict=True)
     return _Coded(name, expression, ordered_labels, ordered_values, coding.kind, reference)
 
 
 @functools.lru_cache(maxsize=64)
 def _assemble(variables: tuple[_Coded, ...], terms: tuple[tuple[int, ...], ...]) -> ModelMatrix:
-    parts = [[variables[place] for place in term] for term in terms]
+    parts = [[variables[index] for index in term] for term in terms]
     crossings = tuple(dict.fromkeys(filter(None, (tuple(part for part in term if part.labels) for term in parts))))
     _check_size(terms, [len(variable.labels) for variable in variables])
-    coded = functools.cache(lambda place, is_reduced: _columns(variables[place], is_reduced))
+    coded = functools.cache(lambda index, is_reduced: _columns(variables[index], is_reduced))
     columns: list[Column] = []
     for block in _full_rank(terms, tuple(bool(variable.labels) for variable in variables)):
         for product in itertools.product(*itertools.starmap(coded, block)):
@@ -141,10 +141,10 @@ def _check_size(terms: Sequence[tuple[int, ...]], levels: Sequence[int]) -> None
     """Count the columns first, because reducing the rank of a huge model takes minutes."""
     effects: dict[frozenset[int], int] = {}
     for term in terms:
-        check_term_count(math.prod(levels[place] or 1 for place in term))
-        for kept in itertools.product(*([{place}, set()] if levels[place] else [{place}] for place in term)):
+        check_term_count(math.prod(levels[index] or 1 for index in term))
+        for kept in itertools.product(*([{index}, set()] if levels[index] else [{index}] for index in term)):
             effect = frozenset[int]().union(*kept)
-            effects[effect] = math.prod(max(levels[place] - 1, 1) for place in effect)
+            effects[effect] = math.prod(max(levels[index] - 1, 1) for index in effect)
         check_term_count(sum(effects.values()))
 
 
@@ -154,9 +154,9 @@ def _full_rank(terms: Sequence[tuple[int, ...]], is_factor: Sequence[bool]) -> l
     import pandas as pd
 
     if not any(is_factor):
-        return [[(place, False) for place in term] for term in terms]
+        return [[(index, False) for index in term] for term in terms]
     stand_ins = {f"v{i}": pd.Categorical(["a", "b"]) if factor else [0.0, 1.0] for i, factor in enumerate(is_factor)}
-    texts = [":".join(f"v{place}" for place in term) or "1" for term in terms]
+    texts = [":".join(f"v{index}" for index in term) or "1" for term in terms]
     matrix = formulaic.Formula(texts).get_model_matrix(pd.DataFrame(stand_ins), output="numpy")
     return [
         [(int(part.factor.expr[1:]), part.reduced) for part in block.factors]

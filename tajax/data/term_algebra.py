@@ -38,7 +38,7 @@ class Algebra:
     def __init__(self, text: str, columns: Sequence[str] | None = None, withheld: Collection[str] = ()) -> None:
         self.text, self.columns, self.withheld = text, columns, withheld
         self.hidden: list[str] = []
-        self.places: dict[Variable, int] = {}  # to Formulaic, a variable is its place here
+        self.indices: dict[Variable, int] = {}  # to Formulaic, a variable is its place here
         self.variables: list[Variable] = []
         self.has_dot = self.missed_intercept = False
 
@@ -79,7 +79,7 @@ class Algebra:
         return f"_odd_{len(self.hidden) - 1}_"
 
     def _shown(self, text: str) -> str:
-        aliases = {f"_odd_{place}_": name for place, name in enumerate(self.hidden)} if "_odd_" in text else {}
+        aliases = {f"_odd_{index}_": name for index, name in enumerate(self.hidden)} if "_odd_" in text else {}
         return re.sub(r"_odd_\d+_", lambda match: aliases.get(match[0], match[0]), text)
 
     def _variable(self, token: "syntax.Token") -> Variable:
@@ -107,9 +107,9 @@ class Algebra:
         if is_dot and self.columns is not None:
             variables = [Variable.column(name) for name in self.columns]
         for variable in variables:
-            if self.places.setdefault(variable, len(self.places)) == len(self.variables):
+            if self.indices.setdefault(variable, len(self.indices)) == len(self.variables):
                 self.variables.append(variable)
-        factors = (syntax.Factor(f"v{self.places[variable]}", eval_method="lookup") for variable in variables)
+        factors = (syntax.Factor(f"v{self.indices[variable]}", eval_method="lookup") for variable in variables)
         return _Operand(syntax.OrderedSet(syntax.Term([factor]) for factor in factors), is_dot)
 
     def _expand(self, root: "syntax.ASTNode | syntax.Token") -> _Operand:

@@ -60,10 +60,10 @@ def _arguments(parser: Parser, call: ast.Call, *keywords: str) -> list[ast.expr 
     """One argument or None for each pattern of a keyword, whether it came by place or by name."""
     found: list[ast.expr | None] = [*call.args, *[None] * (len(keywords) - len(call.args))]
     for given in call.keywords:
-        places = [place for place, pattern in enumerate(keywords) if re.fullmatch(pattern, given.arg or "")]
-        if not places or found[places[0]] is not None:
+        indices = [index for index, pattern in enumerate(keywords) if re.fullmatch(pattern, given.arg or "")]
+        if not indices or found[indices[0]] is not None:
             raise parser.error(_USAGE)
-        found[places[0]] = given.value
+        found[indices[0]] = given.value
     if len(found) > len(keywords):
         raise parser.error(_USAGE)
     return found

@@ -5,14 +5,13 @@ Jones, 1996), and those are separable convolutions of the histogram. It is exact
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from tajax.density.interface import TAIL_DRAWS, looked_up
-from tajax.numerics.fusion import pin
+from tajax.numerics.arrays import Array, Scalar
+from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import pytree
 
 _SIDE = 97
@@ -25,11 +24,11 @@ _PSEUDO_DRAWS = 3.0
 
 @pytree
 class CopulaGrid:
-    table: Any  # the log copula density at the nodes
-    tail_level: Any
+    table: Array  # the log copula density at the nodes
+    tail_level: Scalar
 
     def log_ratio(self, scores: Array) -> Array:
-        position = pin(jnp.clip(scores * (1 / _STEP) + _SIDE // 2, 0, _SIDE - 1.001))
+        position = materialise(jnp.clip(scores * (1 / _STEP) + _SIDE // 2, 0, _SIDE - 1.001))
         cell = jnp.floor(position)
         (down, across), corner = position - cell, (cell[0] * _SIDE + cell[1]).astype(jnp.int32)
         a, b, c, d = looked_up(self.table.reshape(-1), corner, (0, 1, _SIDE, _SIDE + 1))
@@ -52,7 +51,7 @@ def _local_fit(counts: np.ndarray, bandwidth: float) -> np.ndarray:
     variance = bandwidth**2 / (1 + bandwidth**2)
     prior_x, prior_y = -variance * _NODES[:, None], -variance * _NODES
 
-    def moment(i: int, j: int, prior: Any) -> np.ndarray:
+    def moment(i: int, j: int, prior: np.ndarray) -> np.ndarray:
         return (rows[i] @ kernels[j].T + _PSEUDO_DRAWS * prior) / (mass + _PSEUDO_DRAWS)
 
     x, y = moment(1, 0, prior_x), moment(0, 1, prior_y)

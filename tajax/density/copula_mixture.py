@@ -7,19 +7,19 @@ by EM to its own share of the draws. Their mean log density is the estimate, and
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from tajax.density.interface import TAIL_DRAWS, interpolate
+from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.blocking import map_draws
-from tajax.numerics.fusion import joined, pin, stacked
+from tajax.numerics.fusion import joined, materialise, stacked
+from tajax.numerics.kernel import Kernel
 from tajax.numerics.linalg import pair_products
-from tajax.numerics.runtime import Kernel, parallel_map, pytree
+from tajax.numerics.runtime import parallel_map, pytree
 
 MEMBERS = 4
 _FREEDOMS = (1e4, 24.0, 10.0, 5.0, 3.0, 2.0, 1.2)
@@ -43,28 +43,28 @@ def _t_scale(freedom: float) -> tuple[np.ndarray, np.ndarray]:
 
 @pytree
 class Mixture:
-    quadratics: Any  # (..., components, terms): each squared Mahalanobis distance, as a polynomial
-    constants: Any  # (..., components)
-    freedom: Any
-    t_scores: Any
-    log_margin: Any
+    quadratics: Array  # (..., components, terms): each squared Mahalanobis distance, as a polynomial
+    constants: Array  # (..., components)
+    freedom: Scalar
+    t_scores: Array
+    log_margin: Array
 
     def components(self, scores: Array) -> tuple[Array, Array, Array]:
         """The polynomial's terms, the squared distances, and each component's log copula density."""
-        position = pin((scores - _NORMAL_SCORES[0].item()) * 100)
+        position = materialise((scores - _NORMAL_SCORES[0].item()) * 100)
         t = stacked(interpolate(self.t_scores, row) for row in position)
         margins = sum(interpolate(self.log_margin, row) for row in position)
         terms = joined([jnp.ones_like(t[:1]), t, pair_products(t)])
         distances = jnp.maximum(self.quadratics @ terms, 0)
         logs = self.constants[..., None] - (self.freedom + len(t)) / 2 * jnp.log1p(distances / self.freedom)
-        return terms, distances, pin(logs - pin(margins))
+        return terms, distances, materialise(logs - materialise(margins))
 
 
 @pytree
 class CopulaMixture:
     members: Mixture
-    shares: Any  # (members,)
-    tail_level: Any
+    shares: Array  # (members,)
+    tail_level: Scalar
 
     def log_ratio(self, scores: Array) -> Array:
         return self.shares @ jax.nn.logsumexp(self.members.components(scores)[2], axis=1)
@@ -73,8 +73,8 @@ class CopulaMixture:
 @Kernel
 def _expectation_step(mixture: Mixture, scores: Array) -> tuple[Array, Array, Array]:
     terms, distances, logs = mixture.components(scores)
-    total = pin(jax.nn.logsumexp(logs, axis=0))
-    responsibilities = pin(jnp.exp(logs - total))
+    total = materialise(jax.nn.logsumexp(logs, axis=0))
+    responsibilities = materialise(jnp.exp(logs - total))
     precisions = responsibilities * (mixture.freedom + len(scores)) / (mixture.freedom + distances)
     return jnp.sum(responsibilities, axis=1), precisions @ terms.T, jnp.mean(total)
 

@@ -1,19 +1,19 @@
 """The mass function of a discrete θ, by counting."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from tajax.density.interface import TAIL_DRAWS, Density, Estimate
+from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.runtime import pytree
 
 _MOST_VALUES = 2**12
 _VARIANTS = 8
 
 
-def _key(theta: Any, xp: Any) -> Any:
+def _key(theta: Array, xp: ModuleType) -> Array:
     """One integer for each whole-numbered θ. Different ones collide only by a 2⁻⁶⁴ chance."""
     key = xp.zeros(theta.shape[1], np.uint64)
     for row in theta:
@@ -23,14 +23,14 @@ def _key(theta: Any, xp: Any) -> Any:
 
 @pytree
 class MassFunction(Density):
-    keys: Any  # sorted, and padded with the last
-    counts: Any
-    total: Any
+    keys: Array  # sorted, and padded with the last
+    counts: Array
+    total: Scalar
 
     def _count(self, theta: Array) -> Array:
         key = _key(theta, jnp)
-        place = jnp.minimum(jnp.searchsorted(self.keys, key), len(self.keys) - 1)
-        return jnp.where(self.keys[place] == key, self.counts[place], 0)
+        index = jnp.minimum(jnp.searchsorted(self.keys, key), len(self.keys) - 1)
+        return jnp.where(self.keys[index] == key, self.counts[index], 0)
 
     def log_density(self, theta: Array) -> Array:
         return jnp.log((self._count(theta) + 0.5) / self.total)

@@ -1,18 +1,18 @@
 """Estimate a density from draws: a spline for each margin, times a copula on their normal scores."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
-from tajax.density.copula_grid import fit_copula_grid, node_of
-from tajax.density.copula_mixture import MEMBERS, fit_copula_mixture
+from tajax.density.copula_grid import CopulaGrid, fit_copula_grid, node_of
+from tajax.density.copula_mixture import MEMBERS, CopulaMixture, fit_copula_mixture
 from tajax.density.frame import Frame, fit_frame
 from tajax.density.interface import TAIL_DRAWS, Density, Estimate, interpolate
 from tajax.density.logspline import fit_log_counts
 from tajax.errors import TajaxError
+from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import stacked
 from tajax.numerics.runtime import parallel_map, pytree
@@ -28,13 +28,13 @@ _FARTHEST = 60.0  # on the asinh scale: 1e26 widths from the centre
 @pytree
 class SplineCopulaDensity(Density):
     frame: Frame
-    start: Any  # (d,): the tables' first node, on the frame's scale
-    step: Any
-    margins: Any  # (d, nodes): log densities
-    scores: Any  # (d, nodes): Φ⁻¹ of the distribution functions
-    copula: Any  # None in one dimension
-    log_share: Any  # of the draws that have a density at all
-    tail_score: Any
+    start: Array  # (d,): the tables' first node, on the frame's scale
+    step: Array
+    margins: Array  # (d, nodes): log densities
+    scores: Array  # (d, nodes): Φ⁻¹ of the distribution functions
+    copula: CopulaGrid | CopulaMixture | None  # None in one dimension
+    log_share: Scalar  # of the draws that have a density at all
+    tail_score: Scalar
 
     def _read(self, theta: Array) -> tuple[Array, Array]:
         u, log_jacobian = self.frame(theta)
@@ -108,7 +108,7 @@ def estimate_density(
     step = (high - low) * np.float32((1 + 1e-5) / _BINS)
     variants, generators = (MEMBERS if size > 2 else _VARIANTS) * with_error, generator.spawn(size)
 
-    def fit_margin(j: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    def fit_margin(j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its two tables, and each draw's place in the form that the copula takes."""
         position = u[j]
         position -= low[j]  # in place, as a fresh array costs more than the arithmetic
@@ -118,14 +118,14 @@ def estimate_density(
         margin, scores = _margin(bins, low[j], step[j], generators[j], variants)
         if size > 2:
             return margin, scores, np.interp(position, np.arange(_BINS + 2) + 0.5, scores)
-        return margin, scores, node_of(scores).take(bins) if size == 2 else None
+        return margin, scores, node_of(scores).take(bins) if size == 2 else bins
 
-    margins, scores, places = zip(*parallel_map(fit_margin, range(size)), strict=True)
-    copulas: list[Any] = [None] * (1 + variants)
+    margins, scores, indices = zip(*parallel_map(fit_margin, range(size)), strict=True)
+    copulas: Sequence[CopulaGrid | CopulaMixture | None] = [None] * (1 + variants)
     if size == 2:
-        copulas = fit_copula_grid(places[0], places[1], generator, variants)
+        copulas = fit_copula_grid(indices[0], indices[1], generator, variants)
     elif size > 2:
-        copulas = fit_copula_mixture(np.stack(places), generator)
+        copulas = fit_copula_mixture(np.stack(indices), generator)
     best, *others = (
         SplineCopulaDensity(
             frame,

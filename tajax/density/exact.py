@@ -1,14 +1,13 @@
 """The densities of θ under a Dirichlet process that are known in closed form."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from tajax.density.interface import Density, interpolate
+from tajax.numerics.arrays import Array, Marginal, Scalar
 from tajax.numerics.elementary import log
 from tajax.numerics.runtime import pytree, static
 
@@ -19,8 +18,8 @@ _NODES = 4097
 class CauchyMeans(Density):
     """Any weighted mean of independent Cauchy columns has their distribution."""
 
-    loc: Any
-    scale: Any
+    loc: Array
+    scale: Array
 
     def log_density(self, theta: Array) -> Array:
         z = (theta - self.loc[:, None]) / self.scale[:, None]
@@ -31,9 +30,9 @@ class CauchyMeans(Density):
 class SimplexMeans(Density):
     """Means of a base on d + 1 points in d dimensions: the weights of the points are Dirichlet."""
 
-    to_weights: Any  # (d + 1, d + 1), applied to (1, θ)
-    concentrations: Any
-    log_constant: Any
+    to_weights: Array  # (d + 1, d + 1), applied to (1, θ)
+    concentrations: Array
+    log_constant: Scalar
 
     @classmethod
     def of(cls, points: np.ndarray, concentrations: np.ndarray) -> "SimplexMeans | None":
@@ -66,14 +65,16 @@ def _level_tables(concentration: float, level: float) -> tuple[np.ndarray, np.nd
 class QuantileDensity(Density):
     """P(θ ≤ t) = H(G₀(t)). On a grid, or for a discrete base, this is the mass of t's cell."""
 
-    marginal: Any
-    reached: Any
-    log_slope: Any
-    grid: Any
+    marginal: Marginal
+    reached: Array
+    log_slope: Array
+    grid: Scalar
     discrete: bool = static()
 
     @classmethod
-    def of(cls, marginal: Any, concentration: float, level: float, grid: float, discrete: bool) -> "QuantileDensity":
+    def of(
+        cls, marginal: Marginal, concentration: float, level: float, grid: float, discrete: bool
+    ) -> "QuantileDensity":
         return cls(marginal, *_level_tables(concentration, level), np.float64(grid), discrete)
 
     def log_density(self, theta: Array) -> Array:

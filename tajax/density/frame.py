@@ -3,21 +3,22 @@
 Every step rests on medians and robust scatter, because a tenth of the draws may be astronomically large.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.errors import TajaxError
 from tajax.numerics import elementary
-from tajax.numerics.fusion import apart, pin
+from tajax.numerics.arrays import Array, Scalar
+from tajax.numerics.fusion import materialise, unaliased
 from tajax.numerics.runtime import pytree
 
 _WORTH_ROTATING = 0.1
 
 
-def unbound(theta: Any, lower: Any, upper: Any, pivot: Any, xp: Any) -> tuple[Any, Any]:
+def unbound(theta: Array, lower: Array, upper: Array, pivot: Array, xp: ModuleType) -> tuple[Array, Array]:
     """Map (lower, upper) to the line, by a log or a logit where bounded. Also returns the log Jacobian.
 
     Ratios to the `pivot` keep the digits of values that are huge and close together.
@@ -26,39 +27,39 @@ def unbound(theta: Any, lower: Any, upper: Any, pivot: Any, xp: Any) -> tuple[An
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
     below, above = xp.where(has_lower, pivot - lower, 1), xp.where(has_upper, upper - pivot, 1)
 
-    def log_ratio(bounded: Any, bound: Any, reach: Any) -> Any:
+    def log_ratio(bounded: Array, bound: Array, reach: Array) -> Array:
         if xp is np:
             return np.where(bounded, np.log((theta - bound) / reach), 0)
         return lax.cond(
             jnp.any(bounded),
-            lambda: jnp.where(bounded, elementary.log(apart((theta - bound) * pin(1 / reach))), 0),
+            lambda: jnp.where(bounded, elementary.log(unaliased((theta - bound) * materialise(1 / reach))), 0),
             lambda: jnp.zeros_like(theta),
         )
 
     constant = xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above)
-    constant = constant if xp is np else pin(constant)
+    constant = constant if xp is np else materialise(constant)
     from_lower, from_upper = log_ratio(has_lower, lower, below), log_ratio(has_upper, upper, -above)
     return xp.where(has_lower | has_upper, from_lower - from_upper, theta - pivot), constant - from_lower - from_upper
 
 
 @pytree
 class Frame:
-    lower: Any
-    upper: Any
-    pivot: Any
-    rotation: Any  # (d, d), lower triangular
-    centre: Any
-    log_determinant: Any
+    lower: Array
+    upper: Array
+    pivot: Array
+    rotation: Array  # (d, d), lower triangular
+    centre: Array
+    log_determinant: Scalar
 
     def __call__(self, theta: Array) -> tuple[Array, Array]:
         """u = asinh x, where x is θ unbounded and whitened; and log |dx/dθ|."""
-        free, log_jacobian = pin(unbound(pin(theta), self.lower, self.upper, self.pivot, jnp))
+        free, log_jacobian = materialise(unbound(materialise(theta), self.lower, self.upper, self.pivot, jnp))
         size = len(theta)
         rotated = sum(self.rotation[:, j, None] * free[j] for j in range(size)) if size <= 4 else self.rotation @ free
-        x = pin(rotated - self.centre[:, None])
+        x = materialise(rotated - self.centre[:, None])
         magnitude = jnp.minimum(jnp.abs(x), 1e30)
         u = jnp.sign(x) * elementary.log_positive((magnitude + jnp.sqrt(magnitude**2 + 1)).astype(jnp.float32))
-        return pin((u, sum(log_jacobian) + self.log_determinant))
+        return materialise((u, jnp.asarray(sum(log_jacobian) + self.log_determinant)))
 
 
 def _centre_and_width(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +99,7 @@ def fit_frame(sample: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Frame
     """Choose the frame from a `sample` (d, draws) that lies strictly inside the bounds."""
     pivot = _centre_and_width(sample)[0]
     with np.errstate(invalid="ignore", divide="ignore"):
-        free = unbound(sample, lower, upper, pivot, np)[0]
+        free = np.asarray(unbound(sample, lower, upper, pivot, np)[0])
     rotation = np.diag(1 / _centre_and_width(free)[1])
     if len(sample) > 1:
         rotation = _robust_whitening(rotation @ free) @ rotation

@@ -5,12 +5,13 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from tajax.numerics.arrays import Array
 from tajax.numerics.batching import stack, unstack
 from tajax.numerics.blocking import map_draws
-from tajax.numerics.fusion import pin
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.fusion import materialise
+from tajax.numerics.kernel import Kernel
 
 TAIL_DRAWS = 10  # beyond its last ten draws, an estimate is an extrapolation
 
@@ -67,13 +68,15 @@ def log_density(density: Density, theta: np.ndarray) -> np.ndarray:
 
 def interpolate(table: Array, position: Array) -> Array:
     """Read an evenly spaced table at a fractional index; beyond its ends, continue its first or last slope."""
-    position = pin(position)
+    position = materialise(position)
     cell = jnp.clip(jnp.floor(position), 0, len(table) - 2)
     left, right = looked_up(table, cell.astype(jnp.int32), (0, 1))
-    return pin(left + (position - cell) * (right - left))
+    return materialise(left + (position - cell) * (right - left))
 
 
 def looked_up(table: Array, index: Array, offsets: tuple[int, ...]) -> list[Array]:
     """table[index + offset] for each offset. A gather is never vectorised, so it is kept apart from the arithmetic."""
-    index = pin(index)
-    return pin([table[offset:].at[index].get(mode="clip", wrap_negative_indices=False) for offset in offsets])
+    index = materialise(index)
+    return materialise(
+        [jnp.asarray(table[offset:]).at[index].get(mode="clip", wrap_negative_indices=False) for offset in offsets]
+    )

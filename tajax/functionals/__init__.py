@@ -1,14 +1,12 @@
-"""The quantities that tajax can infer. Each maps weighted atoms to θ, wherever the atoms came from."""
+"""The quantities that tajax can infer. Each is a short recipe of stages."""
 
-from tajax.functionals.causal import AIPWMean, AverageTreatmentEffect
-from tajax.functionals.effects import EffectOnTheTreated, MatchedEffect, WeightedEffect
+from tajax.functionals.aipw import AIPWMean, AverageTreatmentEffect, EffectOnTheTreated
 from tajax.functionals.equations import EstimatingEquation, LossMinimizer
-from tajax.functionals.groups import MeanDifference, MeanRatio
-from tajax.functionals.moments import Mean, MeanVariance
-from tajax.functionals.poisson import PoissonRegression
+from tajax.functionals.means import Mean, MeanDifference, MeanRatio
+from tajax.functionals.moments import Correlation, MeanVariance, Skewness
+from tajax.functionals.propensity import MatchedEffect, WeightedEffect
 from tajax.functionals.quantile import Quantile
-from tajax.functionals.regression import LinearRegression, LogisticRegression
-from tajax.functionals.shape import Correlation, Skewness
+from tajax.functionals.regression import LinearRegression, LogisticRegression, PoissonRegression
 from tajax.functionals.statistic import Statistic
 from tajax.functionals.survival import RestrictedMeanSurvival, SurvivalProbability
 

@@ -2,27 +2,36 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
+from tajax.data.inputs import rows_of
 from tajax.data.table import Table
 from tajax.errors import TajaxError, listed, whole_number
-from tajax.functionals.equation_solver import EquationEstimator, check_start, solved_on
-from tajax.functionals.gradient_descent import descent_estimator
-from tajax.functionals.interface import Bounds, Estimator
-from tajax.functionals.user_function import Layout, Row, UserFunctional, call
+from tajax.functionals.user_function import Layout, Row, UserFunctional, call, other_starts, undefined_rows
+from tajax.numerics.arrays import Array, Bounds
+from tajax.numerics.blocking import map_draws
+from tajax.numerics.padding import pad, padded_rows
 from tajax.numerics.staging import ForwardDifferentiated, scalar, stage
+from tajax.stages.root import Root, finite_at_start
+from tajax.stages.sample import Sample
+from tajax.stages.stage import Stage
+from tajax.stages.values import Value
+from tajax.stages.whole_measure import WholeMeasure, descent, evaluate
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclasses.dataclass(frozen=True)
 class _RowFunctional(UserFunctional):
     is_loss: ClassVar[bool]
-    function: Callable[[Mapping[str, Array], dict[str, Array]], Any]
-    start: Mapping[str, Any]
+    function: Callable[[Mapping[str, jax.Array], dict[str, jax.Array]], object]
+    start: Mapping[str, ArrayLike | Sequence[float]]
     _: dataclasses.KW_ONLY
     targets: str | Sequence[str] | None = None
     columns: Sequence[str] | None = None
@@ -47,8 +56,8 @@ class _RowFunctional(UserFunctional):
     def _flat(self, row: Row, theta: Array) -> Array:
         result = call(self.function, row, self.layout.unflatten(theta))
         parts = list(result.values()) if isinstance(result, Mapping) else result
-        parts = [call(jnp.asarray, part) for part in (parts if isinstance(parts, list | tuple) else [parts])]
-        count, names = sum(part.size for part in parts), self.layout.names
+        arrays = [call(jnp.asarray, part) for part in (parts if isinstance(parts, list | tuple) else [parts])]
+        count, names = sum(part.size for part in arrays), self.layout.names
         if self.is_loss and count != 1:
             raise TajaxError(f"The loss has the wrong shape: it must give one number for a row, not {count}.")
         if not self.is_loss and count != len(names):
@@ -56,39 +65,55 @@ class _RowFunctional(UserFunctional):
                 f"The estimating equation has the wrong shape: it gives {count} number(s) for a row, but there are "
                 f"{len(names)} parameter(s) ({listed(names)}). Return one number for each."
             )
-        flat = jnp.concatenate([part.astype(float).reshape(-1) for part in parts])
+        flat = jnp.concatenate([part.astype(float).reshape(-1) for part in arrays])
         return flat[0] if self.is_loss else flat
 
-    def try_function(self, row: Row) -> Any:
-        return self._flat(row, self.layout.flatten(self.start))
+    def try_function(self, row: Row) -> None:
+        self._flat(row, self.layout.flatten(self.start, jnp))
 
-    def unsolved(self, table: Table) -> EquationEstimator:
-        start, columns = self.layout.flatten(self.start, np), self.own_columns(table)
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        layout, names = self.layout, self.columns_in(sample.table)
+        start = np.asarray(layout.flatten(self.start, np))
         function, _ = stage(
-            lambda row, theta: self._flat(Row(row), theta),
-            dict.fromkeys(columns, scalar()),
+            lambda values, theta: self._flat(Row(dict(zip(names, values, strict=True))), theta),
+            [scalar()] * len(names),
             jax.ShapeDtypeStruct(start.shape, np.float64),
         )
-        gappy_loss = self.is_loss and self.may_be_missing is not None
-        return EquationEstimator(
-            function=ForwardDifferentiated(function.numbers, function.program) if gappy_loss else function,
-            start=start,
-            scale=np.ones_like(start),
-            # Until the slope is known, a flat loss follows its gradient, and a flat equation fails.
-            inverse_jacobian=np.eye(len(start)) * (1.0 if self.is_loss else np.nan),
-            root=np.eye(len(start)),
-            whiten=np.eye(len(start)),
-            observations=np.float64(table.observations),
-            limits=self.layout.bounds(self.bounds),
-            is_loss=self.is_loss,
-            columns=columns,
-            labels=self.layout.names,
-            targets=self.layout.select(self.targets),
-            max_steps=self.max_steps,
+        if self.is_loss and self.may_be_missing is not None:
+            function = ForwardDifferentiated(function.numbers, function.program)
+        columns = sample.columns(names)
+        problem = Root.unsolved(function, start, sample.table.observations, columns, self.is_loss, self.max_steps)
+        self._check_start(problem, sample.table, names)
+        solver, solution = self._solved(problem, sample)
+        traits = self.traits(len(start), len(start) if solver.fast_dtype else max(len(start), len(names)))
+        number = sample.add(
+            solver,
+            dataclasses.replace(traits, start=solution, has_loss=self.is_loss, is_smooth=bool(solver.fast_dtype)),
         )
+        bounds = layout.bounds(self.bounds)
+        return {layout.names[j]: sample.estimate(number, j, bounds[j]) for j in layout.select(self.targets)}
 
-    def bind(self, table: Table, reference: Table) -> Estimator:
-        return solved_on(self.unsolved(table), table)
+    def _solved(self, problem: Root, sample: Sample) -> tuple[Stage, np.ndarray]:
+        rows = rows_of([sample.draft.inputs[problem.columns]], sample.table, padded_rows(len(sample.table)))
+        solved = problem.solved_on(rows, pad(sample.table.shares, rows.size))
+        return solved, np.asarray(solved.start)
+
+    def _check_start(self, problem: Root, table: Table, names: Sequence[str]) -> None:
+        """Refuse a function that has no value in some row. The row is to blame if no other start gives it one."""
+        values = np.stack([table.columns[name] for name in names])
+        if not np.any(bad := ~map_draws(finite_at_start, problem, values)):
+            return
+        what, hopeless = "loss, or its gradient," if self.is_loss else "estimating equation", bad.copy()
+        for start in other_starts(np.asarray(problem.start), values[:, bad]):
+            if hopeless.any():
+                moved = dataclasses.replace(problem, start=start)
+                hopeless[hopeless] = ~map_draws(finite_at_start, moved, values[:, hopeless])
+        if hopeless.any():
+            raise undefined_rows(what, table, names, hopeless)
+        raise TajaxError(
+            f"The {what} is NaN or infinite at its start, in {table.where(bad)}. Choose starting values inside "
+            "its domain."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,16 +157,23 @@ class LossMinimizer(_RowFunctional):
     kind: ClassVar[str] = "loss_minimizer"
     is_loss: ClassVar[bool] = True
     _: dataclasses.KW_ONLY
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
     steps: int = 500
 
-    def bind(self, table: Table, reference: Table) -> Estimator:
+    def _solved(self, problem: Root, sample: Sample) -> tuple[Stage, np.ndarray]:
         if self.optimizer is None:
-            return super().bind(table, reference)
+            return super()._solved(problem, sample)
         if not all(callable(getattr(self.optimizer, part, None)) for part in ("init", "update")):
             raise TajaxError(
                 f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {self.optimizer!r:.60}."
             )
-        problem = self.unsolved(table)
-        check_start(problem, table)
-        return descent_estimator(problem, self.optimizer, whole_number("steps", self.steps, 10), table)
+        steps, size = whole_number("steps", self.steps, 10), padded_rows(len(sample.table))
+        atoms = np.asarray(rows_of([sample.draft.inputs[problem.columns]], sample.table, size).inputs[0])
+        ((solution,),) = evaluate(descent(problem, self.optimizer, steps), [(atoms, pad(sample.table.shares, size))])
+        if not np.isfinite(solution).all():
+            raise TajaxError(
+                f"The optimizer did not settle on the data themselves in {steps} steps. Raise steps, change its "
+                "learning rate, or start nearer to the minimum."
+            )
+        problem = dataclasses.replace(problem, start=solution)
+        return WholeMeasure(descent(problem, self.optimizer, steps), problem, problem.columns, len(atoms)), solution

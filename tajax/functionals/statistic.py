@@ -2,84 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from tajax.data.table import Table
-from tajax.errors import TajaxError
-from tajax.functionals.interface import Bounds, Equations, Estimator, Solution, on_data, solution
+from tajax.errors import TajaxError, quoted, warn
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
-from tajax.numerics.atoms import Columns, Measure
-from tajax.numerics.runtime import precise, pytree, static
-from tajax.numerics.staging import Staged, stage
+from tajax.numerics.arrays import Array, Bounds
+from tajax.numerics.padding import pad, padded_rows
+from tajax.numerics.random import host_generator
+from tajax.stages.sample import Sample
+from tajax.stages.values import Value
+from tajax.stages.whole_measure import MeasureFunction, WholeMeasure, evaluate
 
-
-@pytree
-class _TracedStatistic(Estimator):
-    quick_dtype: ClassVar[Any] = None
-    function: Staged
-    columns: tuple[str, ...] = static()
-    labels: tuple[str, ...] = static()
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.labels
-
-    def features(self, columns: Columns, dtype: Any, shared: bool) -> Columns:
-        return {name: columns[name] for name in self.columns}
-
-    def evaluate(self, measure: Measure, careful: bool) -> Solution:
-        parts = measure.parts()
-        weights = jnp.concatenate([part.weights for part in parts])
-        atoms = jax.tree.map(
-            lambda *pieces: jnp.concatenate([jnp.broadcast_to(x, (len(x), measure.draws)) for x in pieces]),
-            *(part.features for part in parts),
-        )
-        theta, status = jax.vmap(self.function, in_axes=1, out_axes=-1)(atoms, weights / jnp.sum(weights, axis=0))
-        return solution(theta, status)
-
-
-@dataclasses.dataclass(frozen=True)
-class WholeMeasureEstimator(Estimator):
-    """An estimator that sees one draw's atoms all at once. It is traced for each number of atoms."""
-
-    quick_dtype: ClassVar[Any] = None
-    holds_all_rows: ClassVar[bool] = True
-    is_smooth: ClassVar[bool] = False
-    compiles_quickly: ClassVar[bool] = False
-    function: Callable[[Columns, Array], tuple[Array, Any]]  # (atoms, weights) to (θ, status)
-    columns: tuple[str, ...]
-    labels: tuple[str, ...]
-    limits: np.ndarray
-    as_equations: Equations | None = None
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.labels
-
-    @property
-    def unknowns(self) -> int:
-        return max(len(self.labels), len(self.columns))
-
-    @property
-    def lightest_weight(self) -> float:
-        return 1e-3  # nothing is known of the function, so be generous
-
-    def equations(self) -> Equations | None:
-        return self.as_equations
-
-    def for_atoms(self, count: int) -> Estimator:
-        vector = jax.ShapeDtypeStruct((count,), np.float64)
-        return _TracedStatistic(
-            stage(self.function, dict.fromkeys(self.columns, vector), vector)[0], self.columns, self.labels
-        )
-
-    def bounds(self, of_column: Callable[[str], Bounds]) -> list[Bounds]:
-        return [(low, high) for low, high in self.limits]
+_TRIAL_DRAWS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +27,8 @@ class Statistic(UserFunctional):
 
     Args:
         function: Takes a mapping from column names to vectors, and weights that add up to 1. Returns a
-            number, a vector, or a dict of them. The atoms come in no particular order.
+            number, a vector, or a dict of them. The atoms come in no particular order, and count only through
+            their weights.
         names: The name of the number or vector, or one name for each entry. A dict brings its own.
         columns: The columns to read. By default, those that the function asks for.
         bounds: (lower, upper) for the parameters that have a bounded range.
@@ -101,50 +41,94 @@ class Statistic(UserFunctional):
     """
 
     kind: ClassVar[str] = "statistic"
-    function: Callable[[Mapping[str, Array], Array], Any]
+    function: Callable[[Mapping[str, jax.Array], jax.Array], object]
     names: str | Sequence[str] = "statistic"
     _: dataclasses.KW_ONLY
     columns: Sequence[str] | None = None
     bounds: Mapping[str, Bounds] | None = None
     may_be_missing: str | Sequence[str] | None = None
 
-    def _named(self, atoms: Mapping[str, Array], weights: Array) -> Mapping[str, Any]:
+    def _named(self, atoms: Mapping[str, Array], weights: Array) -> Mapping[str, object]:
         result = call(self.function, atoms, weights)
         if isinstance(result, Mapping):
             return result
-        result = call(jnp.asarray, result)
+        array = call(jnp.asarray, result)
         if isinstance(self.names, str):
-            return {self.names: result}
-        if result.size != len(set(self.names)) or result.ndim > 1:
+            return {self.names: array}
+        if array.size != len(set(self.names)) or array.ndim > 1:
             raise TajaxError(
-                f"The statistic has the shape {result.shape}, but {len(set(self.names))} different name(s). "
+                f"The statistic has the shape {array.shape}, but {len(set(self.names))} different name(s). "
                 "Give one name for each number."
             )
-        return dict(zip(self.names, result.reshape(-1), strict=True))
+        return dict(zip(self.names, array.reshape(-1), strict=True))
 
-    def try_function(self, row: Row) -> Any:
+    def try_function(self, row: Row) -> None:
         vectors = Row({name: jnp.full(64, row._values[name]) for name in row})
         self._named(vectors, jnp.full(64, 1 / 64))
         row.read |= vectors.read
 
-    def bind(self, table: Table, reference: Table) -> WholeMeasureEstimator:
-        layouts, columns = [], self.own_columns(table)
-        with precise():
-            jax.eval_shape(
-                lambda atoms, weights: layouts.append(Layout.of(self._named(Row(atoms), weights), "The statistic")),
-                {name: table.columns[name] for name in columns},
-                table.shares,
-            )
-        layout = layouts[0]
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        names, table, layouts = self.columns_in(sample.table), sample.table, list[Layout]()
 
-        def function(atoms: Columns, weights: Array) -> tuple[Array, Any]:
-            result = self._named(Row(atoms), weights)
-            if Layout.of(result, "The statistic") != layout:
+        def function(columns: list[Array], weights: Array) -> tuple[Array, Array]:
+            result = self._named(Row(dict(zip(names, columns, strict=True))), weights)
+            layouts[1:] = [Layout.of(result, "The statistic")]
+            if layouts[0] != layouts[-1]:
                 raise TajaxError(
                     "The statistic's shape depends on the number of atoms. Reduce over them with the weights."
                 )
-            return layout.flatten(result), jnp.int8(0)
+            return layouts[0].flatten(result, jnp), jnp.int8(0)
 
-        estimator = WholeMeasureEstimator(function, columns, layout.names, layout.bounds(self.bounds))
-        on_data(estimator, table)
-        return estimator
+        values = np.stack([table.columns[name] for name in names])
+        noise, shift, allows_padding = _trial(function, values, table)
+        parameters, bounds = np.array(layouts[0].names), layouts[0].bounds(self.bounds)
+        if sample.draft.is_resampled and np.any(shift > noise / 2):
+            cause = (
+                f"The statistic {quoted(parameters[shift > noise / 2].tolist())} does not follow the weights: "
+                "atoms of no weight change it. Each draw is a set of weights, so take every average with them, as in "
+                f'`lambda a, w: w @ a["{names[0]}"]`, and not with jnp.mean, jnp.median or len.'
+            )
+            if np.any(shift > 3 * noise):
+                raise TajaxError(cause)
+            warn(cause)
+        traits = self.traits(len(parameters), max(len(parameters), len(names)))
+        stage = WholeMeasure(function, None, sample.columns(names), len(names))
+        number = sample.add(stage, dataclasses.replace(traits, is_smooth=False, allows_padding=allows_padding))
+        return {name: sample.estimate(number, j, bounds[j]) for j, name in enumerate(layouts[0].names)}
+
+
+def _trial(function: MeasureFunction, values: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray, bool]:
+    """A functional of F is the same whatever atoms of no weight are added. Try that on the data (columns, rows).
+
+    Returns each parameter's spread under random weights, how far such atoms move it, and whether none does at all.
+    """
+    count, size = len(table), padded_rows(len(table))
+    low, high = np.fmin.reduce(values, axis=1)[:, None], np.fmax.reduce(values, axis=1)[:, None]
+    copies = np.resize(np.arange(count), 2 * size - count)
+
+    def filled(filler: np.ndarray, weights: np.ndarray = table.shares) -> tuple[np.ndarray, np.ndarray]:
+        return np.hstack([values, np.broadcast_to(filler, (len(values), len(copies)))]), pad(weights, 2 * size)
+
+    random = host_generator("trial").gamma(table.shares * table.observations, size=(_TRIAL_DRAWS, count))
+    weights = [table.shares, *(random / random.sum(axis=1, keepdims=True))]
+    between = (values[:, copies] + 2 * values[:, copies - 1]) / 3
+    beyond = np.where(np.arange(len(copies)) % 2, high + (high - low), low - (high - low))
+    padded, others = evaluate(
+        function,
+        [(values[:, np.resize(np.arange(count), size)], pad(each, size)) for each in weights],
+        [filled(high), filled(beyond), filled(between), *(filled(high, each) for each in weights[1:])],
+    )
+    if not np.isfinite(padded[0]).all() and not np.isfinite(evaluate(function, [(values, table.shares)])[0]).all():
+        (alone,) = evaluate(function, [(row[:, None], np.ones(1)) for row in values.T])
+        bad = ~np.isfinite(alone).all(axis=1)
+        cause = f"because of {table.where(bad)}. Mend or remove those rows" if 0 < bad.sum() < count else "so check it"
+        raise TajaxError(f"The statistic has no value on the data themselves: it is NaN or infinite, {cause}.")
+    with np.errstate(invalid="ignore"):
+        rounding, shifts = 1e-11 * np.abs(padded[0]) + 1e-300, np.abs(others[:3] - padded[0])
+        noise = np.sqrt(np.mean((padded[1:] - padded[0]) ** 2, axis=0))
+        # A grid that spans the atoms is no fault, so those beyond the data count only if the weights do nothing.
+        shift = np.where(noise <= rounding, np.fmax.reduce(shifts[:2]), shifts[0])
+        # With twice the atoms, one that divides by their number has half the spread.
+        other_noise = np.sqrt(np.mean((others[3:] - others[0]) ** 2, axis=0))
+        shift = np.where((noise > 1e3 * rounding) & (np.abs(other_noise - noise) > 0.45 * noise), np.inf, shift)
+        return noise + rounding, shift, bool(np.all(shifts <= rounding + 1e-9 * noise))

@@ -2,17 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from tajax.data.table import Needs, Table, find_column
 from tajax.errors import TajaxError, listed, one_line, unknown
-from tajax.functionals.interface import UNBOUNDED, Bounds, Functional, column_name
+from tajax.functionals.interface import Functional, column_name
+from tajax.numerics.arrays import UNBOUNDED, Array, Bounds
 from tajax.numerics.runtime import precise
+from tajax.stages.sample import Traits
+
+R = TypeVar("R")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +25,8 @@ class Layout:
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
     @classmethod
-    def of(cls, values: Mapping[str, Any], what: str) -> "Layout":
-        shapes = tuple((str(name), tuple(np.shape(value))) for name, value in values.items())
+    def of(cls, values: Mapping[str, object], what: str) -> "Layout":
+        shapes = tuple((str(name), tuple(np.shape(cast(Array, value)))) for name, value in values.items())
         if not shapes or any(len(shape) > 1 or shape == (0,) for _, shape in shapes):
             raise TajaxError(f"{what} must name at least one parameter, and each must be a number or a flat vector.")
         return cls(shapes)
@@ -36,7 +39,7 @@ class Layout:
             for index in range(shape[0] if shape else 1)
         )
 
-    def flatten(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+    def flatten(self, values: Mapping[str, object], xp: ModuleType) -> Array:
         return xp.concatenate([xp.asarray(values[name], dtype=float).reshape(-1) for name, _ in self.shapes])
 
     def unflatten(self, vector: Array) -> dict[str, Array]:
@@ -50,33 +53,34 @@ class Layout:
         """The places of the wanted parameters. A vector's name stands for all of its entries."""
         if wanted is None:
             return tuple(range(len(self.names)))
-        places: list[int] = []
+        indices: list[int] = []
         for name in [wanted] if isinstance(wanted, str) else wanted:
             found = [i for i, entry in enumerate(self.names) if name in (entry, entry.rpartition("[")[0])]
             if not found:
                 raise unknown("parameter", name, self.names)
-            places += found
-        if not places:
+            indices += found
+        if not indices:
             raise TajaxError("targets is empty. Name at least one parameter, or leave it out.")
-        return tuple(dict.fromkeys(places))
+        return tuple(dict.fromkeys(indices))
 
-    def bounds(self, given: Mapping[str, Bounds] | None) -> np.ndarray:
-        bounds = np.array([UNBOUNDED] * len(self.names))
+    def bounds(self, given: Mapping[str, Bounds] | None) -> list[Bounds]:
+        bounds = [UNBOUNDED] * len(self.names)
         for name, pair in (given or {}).items():
             if np.shape(pair) != (2,) or None in pair or not pair[0] < pair[1]:
                 raise TajaxError(f"The bounds of {name!r} must be (lower, upper), such as (0, math.inf), not {pair!r}.")
-            bounds[list(self.select(name))] = pair
+            for index in self.select(name):
+                bounds[index] = float(pair[0]), float(pair[1])
         return bounds
 
 
-class Row(Mapping[str, Any]):
+class Row(Mapping[str, Array]):
     """The columns as the user's function sees them. It notes which are read, and explains a wrong name."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Array]) -> None:
         self._values = values
         self.read: dict[tuple[str, str], str] = {}  # the first spelling of each name, which the table will keep
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         name = column_name(name, "A key of the row")
         if (found := find_column(name, self._values)) is None:
             raise unknown("column", name, self._values)
@@ -93,7 +97,7 @@ class Row(Mapping[str, Any]):
         return len(self._values)
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., R], *arguments: object) -> R:
     try:
         return function(*arguments)
     except TajaxError:
@@ -138,7 +142,7 @@ class UserFunctional(Functional):
     columns: Sequence[str] | None
     may_be_missing: str | Sequence[str] | None
 
-    def try_function(self, row: Row) -> Any:
+    def try_function(self, row: Row) -> None:
         """Call the user's function once, on scalar columns."""
         raise NotImplementedError
 
@@ -167,5 +171,11 @@ class UserFunctional(Functional):
             raise TajaxError('The function reads no column. Read them by name, as in row["y"].')
         return tuple(seen)
 
-    def roles(self, table: Table) -> None:
-        return None
+    def columns_in(self, table: Table) -> tuple[str, ...]:
+        """Those that it reads from a table that may have more, for further functionals."""
+        return self.needs(list(table.columns)).columns if len(table.columns) > 1 else tuple(table.columns)
+
+    @staticmethod
+    def traits(size: int, atoms_needed: int) -> Traits:
+        """Nothing is known of the function: not its outcomes, nor how light an atom may still move it."""
+        return Traits(size, atoms_needed=atoms_needed, lightest_weight=1e-3, outcomes=None)

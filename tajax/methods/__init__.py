@@ -1,1 +1,1 @@
-"""`fit` and its competitors: short functions that join the layers above. Nothing here reads settings files."""
+"""`fit` and its competitors: short functions that read like the method."""

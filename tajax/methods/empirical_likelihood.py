@@ -1,22 +1,23 @@
 """Bayesian empirical likelihood (Lazar, Biometrika 2003)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from tajax.data.files import Data
+from tajax.draws.request import Request
 from tajax.functionals.interface import Functional
-from tajax.methods.analysis import Request
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
+from tajax.numerics.arrays import Array
 from tajax.numerics.atoms import Atoms
 from tajax.numerics.elementary import log_positive
-from tajax.numerics.fusion import pin
+from tajax.numerics.fusion import materialise
 from tajax.numerics.linalg import apply, invert_with_ridge, symmetric
+from tajax.numerics.models import Distributions
 from tajax.numerics.newton import Step, damped_newton
 from tajax.numerics.runtime import pytree
 from tajax.numerics.status import Status
 from tajax.results.posterior import Posterior
+from tajax.stages.estimator import Estimator
 
 _MOST_STEPS = 80
 
@@ -34,10 +35,10 @@ def log_likelihood_ratio(g: Array, counts: Array) -> Array:
         below = jnp.minimum(z / floor - 1, 0)
         return -atoms.total(weights * (log_positive(jnp.maximum(z, floor)) + below - below**2 / 2))
 
-    def propose(multiplier: Array) -> Step:
-        z = pin(1 + atoms.linear(g, multiplier))
-        reciprocal = pin(1 / jnp.maximum(z, floor))
-        descent = atoms.total(g * pin(weights * reciprocal * (2 - z * reciprocal)))
+    def step_from(multiplier: Array) -> Step:
+        z = materialise(1 + atoms.linear(g, multiplier))
+        reciprocal = materialise(1 / jnp.maximum(z, floor))
+        descent = atoms.total(g * materialise(weights * reciprocal * (2 - z * reciprocal)))
         hessian = symmetric(atoms.gram(g, None, weights * reciprocal**2))
         direction = apply(invert_with_ridge(hessian, jnp.asarray(1e-30))[0], descent)
         decrement, level = jnp.sum(direction * descent, axis=0), dual(multiplier)
@@ -49,27 +50,27 @@ def log_likelihood_ratio(g: Array, counts: Array) -> Array:
             lambda point, length: dual(point) <= level - 1e-4 * length * decrement,
         )
 
-    multiplier, status = damped_newton(propose, jnp.zeros((len(g), g.shape[-1])), _MOST_STEPS)
+    multiplier, status = damped_newton(step_from, jnp.zeros((len(g), g.shape[-1])), _MOST_STEPS)
     return jnp.where(status == Status.OK.value, dual(multiplier), -jnp.inf)
 
 
 @pytree
 class EmpiricalLikelihood(PseudoLikelihood):
-    scale: Any  # of each equation
+    scale: Array  # of each equation
 
     @classmethod
-    def of(cls, problem: Problem) -> "EmpiricalLikelihood":
+    def of(cls, problem: Problem, estimator: Estimator) -> "EmpiricalLikelihood":
         return cls(np.sqrt(np.diag(problem.variability)))
 
     def log_likelihood(self, problem: Problem, unknowns: Array) -> Array:
-        g = pin(problem.equations.values(problem.columns, unknowns) / self.scale[:, None, None])
+        g = materialise(problem.equations.values(problem.rows, unknowns) / self.scale[:, None, None])
         return log_likelihood_ratio(g, problem.counts)
 
 
 def empirical_likelihood(
-    data: Any,
+    data: Data,
     functional: Functional,
-    prior: Any = None,
+    prior: Distributions | None = None,
     *,
     draws: int = 10_000,
     chains: int = 4,

@@ -1,30 +1,26 @@
 """θ-augmented inference."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
+from tajax.augmentation.checks import warn_of_an_unseen_mode
+from tajax.augmentation.induced import Effort, InducedDensity
+from tajax.augmentation.priors import LogFunction, Prior, build_prior, trace_log_function
+from tajax.augmentation.weighting import Weighting
+from tajax.data.files import Data
 from tajax.data.table import Table
-from tajax.errors import TajaxError, unknown, whole_number
-from tajax.functionals.interface import Estimator, Functional
-from tajax.functionals.joint import check_further
-from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, assemble, fitting, read_inputs, warn_of_few_draws
-from tajax.methods.artefacts import warn_of_an_unseen_mode
-from tajax.methods.further import Further
-from tajax.methods.induced import InducedDensity
-from tajax.methods.mixture_model import MixtureModel
-from tajax.methods.mixture_sampling import sample_mixture
-from tajax.methods.model import Model
-from tajax.methods.priors import Prior, build_prior, trace_log_function
-from tajax.methods.reweighting import gather_evidence
-from tajax.methods.sampling import RESAMPLERS, SAMPLERS, sample_dirichlet
-from tajax.methods.weighting import PriorRatio, Weighting, build_weighting, check_pairing
+from tajax.draws.request import FEWEST_EFFECTIVE, Request
+from tajax.errors import TajaxError, whole_number
+from tajax.functionals.interface import Functional
+from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.reweighting import reweighting_arrays
+from tajax.models.choice import model_for
+from tajax.models.interface import Model, Proposal
 from tajax.numerics import models
-from tajax.proposals.dirichlet import DirichletProcess
-from tajax.proposals.mixture import DirichletProcessMixture
 from tajax.results.posterior import Posterior
-from tajax.samplers import grid
+from tajax.sampling.choice import check_sampler, proposal_posterior
+from tajax.sampling.extra_outputs import ExtraOutputs
+from tajax.sampling.interface import RESAMPLERS, Sampled
 
 _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
@@ -34,11 +30,11 @@ _SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen
 
 
 def fit(
-    data: Any,
+    data: Data,
     functional: Functional,
-    prior: Mapping[str, Any] | Callable[[], Any] | None = None,
+    prior: models.Distributions | None = None,
     *,
-    proposal: DirichletProcess | DirichletProcessMixture | None = None,
+    proposal: Proposal | None = None,
     sampler: str = "auto",
     draws: int = 10_000,
     chains: int = 4,
@@ -47,8 +43,8 @@ def fit(
     counts: str | None = None,
     also: Mapping[str, Functional] | None = None,
     predict: bool = False,
-    log_q: Callable[[Mapping[str, Any]], Any] | None = None,
-    log_m: Callable[[Mapping[str, Any]], Any] | None = None,
+    log_q: InducedDensity | LogFunction | None = None,
+    log_m: LogFunction | None = None,
     prior_draws: int | None = None,
 ) -> Posterior:
     """The posterior of a functional θ(F), under a prior on θ alone (Meng and Stephens, arXiv:2204.09862).
@@ -59,8 +55,8 @@ def fit(
     Args:
         data: A pandas or Polars frame, a mapping of columns, the path of a file, or a `DataFile`.
         functional: One of `tajax.functionals`.
-        prior: A NumPyro distribution for each of some parameters, or a NumPyro model whose sample sites are
-            named after them. None leaves the proposal unweighted.
+        prior: A NumPyro distribution, or text such as "Normal(0, 5)", for each of some parameters; or a NumPyro
+            model whose sample sites are named after them. None leaves the proposal unweighted.
         proposal: By default one that is scaled to the data. The result records it.
         sampler: "mh", "importance", "grid" or "smc". "auto" resamples, or tempers if too few draws are effective.
         draws: The draws in each chain.
@@ -81,33 +77,28 @@ def fit(
     >>> round(posterior.mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    request, also = Request.of(draws, chains, seed), check_further(also)
-    if sampler not in SAMPLERS:
-        raise unknown("sampler", sampler, SAMPLERS)
-    if log_m is not None and (prior is not None or log_q is not None):
-        raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
-    if log_q is not None and prior is None:
-        raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
+    request = Request.of(draws, chains, seed)
+    _check_arguments(prior, proposal, sampler, log_q, log_m)
     with fitting() as messages:
-        table, functional, also = read_inputs(data, functional, missing, counts, also)
-        model, table, estimator = _model_for(table, functional, proposal, log_q, also)
-        request.check_memory(len(estimator.names))
-        if sampler == "grid":
-            grid.check_size(len(estimator.names))
-        traced = None if prior is None else build_prior(prior, estimator.names)
-        model, further = model.suited_to(traced), Further.of(also, predict, functional, estimator, table)
-        for other, _, _ in further.functionals:
-            model.check_atoms(other)
-        weigh = functools.cache(lambda: _weighting_for(model, traced, log_q, log_m, prior_draws, seed))
-        if model.dirichlet is None:
-            sampled = sample_mixture(model, table, estimator, further, weigh(), sampler, request)
-        else:
-            sampled = sample_dirichlet(model, table, estimator, further, weigh, sampler, request)
-        weighting = weigh()
-        warn_of_few_draws(sampled.result, request, _CONFLICT if sampled.sampler in RESAMPLERS else _SLOW_MIXING)
+        # 1. A functional maps a distribution F to θ.
+        table, functional, also = read_data(data, functional, missing, counts, also)
+        # 2. A proposal for F induces a density q on θ.
+        model = _model_of(log_q, functional, proposal) or model_for(table, functional, proposal, also.values())
+        # 3. The user has a prior p on θ.
+        p = None if prior is None else build_prior(prior, model.estimator.names)
+        model = model.for_a_discrete_prior() if p and p.discrete else model
+        # 4. The posterior is the proposal's posterior times m = p/q.
+        estimator = model.bind(table) if isinstance(log_q, InducedDensity) else model.estimator
+        extras = ExtraOutputs.of(also, predict, model, estimator)
+        proposed = proposal_posterior(model, estimator, sampler, request, extras)
+        m = _weighting(model, p, log_q, log_m, prior_draws, seed)
+        # 5. So: draw F, map it to θ, and correct by m.
+        sampled = proposed.sample(m)
+
+        diagnostics = _diagnose(sampled, estimator.table, request)
         settings = {
-            "prior": traced and traced.description,
-            "discrete_prior": bool(traced and traced.discrete),
+            "prior": p and p.description,
+            "discrete_prior": bool(p and p.discrete),
             "log_q": log_q and ("reused" if isinstance(log_q, InducedDensity) else models.describe(log_q)),
             "log_m": log_m and models.describe(log_m),
             "proposal": model.describe(),
@@ -115,52 +106,61 @@ def fit(
             "predict": {name: list(table.levels.get(name, ())) for name in table.columns} if predict else None,
             "sampler": sampled.sampler,
         }
-        diagnostics = sampled.diagnostics | (weighting.report(table) if weighting else {})
-        if weighting is not None and sampled.result.effective.min() >= FEWEST_EFFECTIVE:
-            warn_of_an_unseen_mode(weighting.prior, sampled.pool, sampled.result.draws, estimator.names)
-        arrays = gather_evidence(weighting, sampled.pool, sampled.proposal, sampled.result.draws)
+        arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(estimator.table)
         posterior = assemble(
-            "tab", functional, estimator, table, request, sampled.result, settings, diagnostics, messages, further.names
+            "tab", functional, estimator, request, sampled.chains, settings, diagnostics, messages, extras.names
         )
-    arrays |= sampled.predictions | further.context(table)
-    return dataclasses.replace(posterior, proposal=model.proposal, log_q=weighting and weighting.q, _arrays=arrays)
+    q = sampled.weighting and sampled.weighting.q
+    return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)
 
 
-def _model_for(
-    table: Table, functional: Functional, proposal: Any, log_q: Any, also: Mapping[str, Functional]
-) -> tuple[Model, Table, Estimator]:
-    if isinstance(log_q, InducedDensity):
-        model = log_q.model
-        if not model.is_for(functional, proposal):
-            raise TajaxError(
-                "This log_q was made for another functional or proposal. Pass the same ones, or leave log_q out."
-            )
-        return model, *model.adapt(table)
-    if log_q is not None and None in (getattr(proposal, "base", None), getattr(proposal, "concentration", None)):
+def _check_arguments(prior: object, proposal: object, sampler: str, log_q: object, log_m: object) -> None:
+    check_sampler(sampler)
+    if log_m is not None and (prior is not None or log_q is not None):
+        raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
+    if log_q is not None and prior is None:
+        raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
+    is_open = any(getattr(proposal, name, None) is None for name in ("base", "concentration"))
+    if log_q is not None and not isinstance(log_q, InducedDensity) and is_open:
         raise TajaxError(
             "q depends on the proposal, so your own log_q needs a proposal with a base and a concentration."
         )
-    if isinstance(proposal, DirichletProcessMixture):
-        model = MixtureModel.of(
-            functional, proposal, table, [name for other in also.values() for name in other.needs(()).factors]
+
+
+def _model_of(log_q: object, functional: Functional, proposal: Proposal | None) -> Model | None:
+    """That of an earlier fit, if its q is to be used again."""
+    if not isinstance(log_q, InducedDensity):
+        return None
+    if not log_q.model.is_for(functional, proposal):
+        raise TajaxError(
+            "This log_q was made for another functional or proposal. Pass the same ones, or leave log_q out."
         )
-    else:
-        model = Model.of(functional, DirichletProcess() if proposal is None else proposal, table)
-    return model, model.reference, model.estimator
+    return log_q.model
 
 
-def _weighting_for(
-    model: Model, prior: Prior | None, log_q: Any, log_m: Any, prior_draws: int | None, seed: int
+def _weighting(
+    model: Model, prior: Prior | None, log_q: object, log_m: object, prior_draws: int | None, seed: int
 ) -> Weighting | None:
     names = model.estimator.names
     if prior_draws is not None:
         Request(whole_number("prior_draws", prior_draws, 1000), 1, seed).check_memory(len(names))
     if log_m is not None:
-        return Weighting(model, trace_log_function(log_m, names, "log_m"))
+        return Weighting(model, trace_log_function(log_m, names, "log_m"), tuple(range(len(names))))
     if prior is None:
         return None
-    check_pairing(model, prior)
     if log_q is None or isinstance(log_q, InducedDensity):
-        return build_weighting(model, prior, seed, log_q, prior_draws)
-    theirs = trace_log_function(log_q, [names[place] for place in prior.places], "log_q")
-    return Weighting(model, PriorRatio.of(prior, theirs, model), prior)
+        return Weighting.of(model, prior, seed, log_q, Effort(first_draws=prior_draws, most_draws=prior_draws))
+    return Weighting.of(model, prior, seed, trace_log_function(log_q, [names[j] for j in prior.indices], "log_q"))
+
+
+def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:
+    """Warn of whatever is doubtful, and return the diagnostics."""
+    chains, weighting, pool = sampled.chains, sampled.weighting, sampled.pool
+    warn_of_few_draws(chains, request, _CONFLICT if sampled.sampler in RESAMPLERS else _SLOW_MIXING)
+    if weighting is None or pool is None:
+        return sampled.diagnostics
+    diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.sampler in RESAMPLERS else {})
+    diagnostics |= weighting.report(table)
+    if chains.effective.min() >= FEWEST_EFFECTIVE:
+        warn_of_an_unseen_mode(weighting.prior, pool, chains.draws, weighting.model.estimator.names)
+    return diagnostics

@@ -1,31 +1,34 @@
 """General Bayes (Bissiri, Holmes and Walker, JRSS B 2016): a loss in place of the log likelihood."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
+from tajax.data.files import Data
+from tajax.data.table import Table, centre_and_spread
+from tajax.draws.request import Request
 from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional
-from tajax.functionals.moments import MomentEquations
-from tajax.methods.analysis import Request
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
+from tajax.numerics.arrays import Array, Scalar
+from tajax.numerics.models import Distributions
 from tajax.numerics.runtime import pytree
 from tajax.results.posterior import Posterior
+from tajax.stages.estimator import Estimator
 
 
 @pytree
 class ScaledLoss(PseudoLikelihood):
     """−rate · Σ loss(row, θ)."""
 
-    rate: Any
+    rate: Scalar
 
     def log_likelihood(self, problem: Problem, unknowns: Array) -> Array:
-        return -self.rate * (problem.counts @ problem.equations.loss(problem.columns, unknowns))
+        return -self.rate * (problem.counts @ problem.equations.loss(problem.rows, unknowns))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"learning_rate": float(self.rate)}
 
 
@@ -33,47 +36,63 @@ class ScaledLoss(PseudoLikelihood):
 class MomentLoss(PseudoLikelihood):
     """−Σ rᵀ C r, where r is a row's powers less the raw moments. But for a constant, it needs only their means."""
 
-    matrix: Any  # n·C, for standardised columns
-    means: Any
-    in_units: Any  # C for the columns as they are
+    centre: Array
+    scale: Array
+    means: Array  # of the standardised columns, then of the square of the only one if θ has its variance
+    matrix: Array  # n·C, for those
+    in_units: Array  # C for the columns as they are
 
     def log_likelihood(self, problem: Problem, unknowns: Array) -> Array:
-        equations: Any = problem.equations
-        residual = self.means[:, None] - equations.raw_moments(unknowns)
+        theta, size = problem.equations.theta(unknowns), len(self.centre)
+        moments = (theta[:size] - self.centre[:, None]) / self.scale[:, None]
+        if len(theta) > size:
+            moments = jnp.concatenate([moments, moments**2 + theta[1:] / self.scale**2])
+        residual = self.means[:, None] - moments
         return -jnp.sum(residual * (self.matrix @ residual), axis=0)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"learning_rate": self.in_units.item() if self.in_units.size == 1 else self.in_units.tolist()}
 
 
-def _moment_loss(problem: Problem, equations: MomentEquations, rate: Any) -> MomentLoss:
-    powers, counts = equations.powers(problem.columns), problem.counts
-    to_units, size = equations.to_units(), len(powers)
-    matrix = np.linalg.inv(np.atleast_2d(np.cov(powers, fweights=counts.astype(int)))) / 2
-    if np.ndim(rate):
-        rate = np.asarray(rate, float)
+def _moment_loss(table: Table, columns: list[str], with_variance: bool, rate: np.ndarray | float | None) -> MomentLoss:
+    centre, scale = np.array([centre_and_spread(table.columns[name], table.shares) for name in columns]).T
+    z = (np.array([table.columns[name] for name in columns]) - centre[:, None]) / scale[:, None]
+    powers, size = np.concatenate([z, z * z]) if with_variance else z, len(z) + with_variance
+    # From differences of standardised raw moments to those of the columns as they are.
+    to_units = np.array([[1, 0], [2 * centre[0], scale[0]]]) * scale[0] if with_variance else np.diag(scale)
+    counts = None if table.counts is None else table.counts.astype(int)
+    matrix = np.linalg.inv(np.atleast_2d(np.cov(powers, fweights=counts))) / 2
+    if isinstance(rate, np.ndarray):
         if rate.shape != (size, size) or not np.allclose(rate, rate.T) or not np.linalg.eigvalsh(rate)[0] > 0:
             raise TajaxError(
                 f"learning_rate must be a number, or a symmetric positive definite {size} × {size} matrix."
             )
         matrix = to_units.T @ rate @ to_units
     elif rate is not None:
-        matrix = rate * (matrix if equations.with_variance else to_units.T @ to_units)
+        matrix = rate * (matrix if with_variance else to_units.T @ to_units)
     from_units = np.linalg.inv(to_units)
-    return MomentLoss(counts.sum() * matrix, powers @ counts / counts.sum(), from_units.T @ matrix @ from_units)
+    return MomentLoss(
+        centre, scale, powers @ table.shares, table.observations * matrix, from_units.T @ matrix @ from_units
+    )
 
 
-def loss_for(problem: Problem, rate: Any = None) -> PseudoLikelihood:
-    if rate is not None and not np.ndim(rate):
-        rate = number_between("learning_rate", rate, 0, np.inf)
-    if isinstance(problem.equations, MomentEquations):
-        return _moment_loss(problem, problem.equations, rate)
+def loss_for(problem: Problem, estimator: Estimator, learning_rate: ArrayLike | None = None) -> PseudoLikelihood:
+    rate: np.ndarray | float | None = None
+    if learning_rate is not None:
+        is_matrix = np.ndim(learning_rate) > 0
+        rate = (
+            np.asarray(learning_rate, float) if is_matrix else number_between("learning_rate", learning_rate, 0, np.inf)
+        )
+    summaries = [summary for summary in estimator.summaries if summary and summary.kind != "quantile"]
+    if len(summaries) == len(estimator.names):
+        columns = [summary.column for summary in summaries if summary.kind == "mean"]
+        return _moment_loss(estimator.table, columns, len(columns) < len(summaries), rate)
     if not problem.equations.has_loss:
         raise TajaxError(
             "General Bayes needs a loss, and this functional minimises none. Use Mean, MeanVariance, Quantile, a "
             "regression or LossMinimizer, or use tajax.fit."
         )
-    if np.ndim(rate):
+    if isinstance(rate, np.ndarray):
         raise TajaxError("Only Mean and MeanVariance take a matrix as learning_rate. Give one number.")
     if rate is None:
         # p / tr(J⁻¹I), which makes the loss grow like a log likelihood ratio, whatever the units. As the
@@ -85,11 +104,11 @@ def loss_for(problem: Problem, rate: Any = None) -> PseudoLikelihood:
 
 
 def general_bayes(
-    data: Any,
+    data: Data,
     functional: Functional,
-    prior: Any = None,
+    prior: Distributions | None = None,
     *,
-    learning_rate: Any = None,
+    learning_rate: ArrayLike | None = None,
     draws: int = 10_000,
     chains: int = 4,
     seed: int = 0,
@@ -111,5 +130,5 @@ def general_bayes(
     0.5
     """
     request = Request.of(draws, chains, seed)
-    likelihood_for = functools.partial(loss_for, rate=learning_rate)
+    likelihood_for = functools.partial(loss_for, learning_rate=learning_rate)
     return pseudo_posterior("gb", likelihood_for, data, functional, prior, request, missing, counts)

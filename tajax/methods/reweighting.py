@@ -1,21 +1,23 @@
-"""Keep the evidence of a fit, and put another prior on it without new draws."""
+"""Keep what a fit found of the likelihood, and put another prior on it without new draws."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from tajax.augmentation.checks import check_posterior
+from tajax.augmentation.priors import Prior, build_prior
+from tajax.augmentation.weighting import PriorRatio, thinned
 from tajax.density.interface import log_density
+from tajax.draws.request import FEWEST_EFFECTIVE
 from tajax.errors import TajaxError, quoted, warn
-from tajax.methods.analysis import FEWEST_EFFECTIVE, fitting
-from tajax.methods.artefacts import warn_of_artefacts
-from tajax.methods.priors import Prior, build_prior
-from tajax.methods.weighting import Weighting
+from tajax.methods.analysis import fitting
+from tajax.numerics.models import Distributions
 from tajax.numerics.random import host_generator
 from tajax.results.posterior import Posterior
 from tajax.results.reweighting_cache import ReweightingCache, required
-from tajax.samplers.interface import Pool, effective_draws, systematic_counts
+from tajax.samplers.interface import effective_draws, systematic_counts
 from tajax.samplers.pareto import looks_unbounded, pareto_k
+from tajax.sampling.interface import Sampled
 
 _MOST_KEPT = 2**16
 _CURVE_POINTS = 401
@@ -25,47 +27,47 @@ def _selection(theta: np.ndarray) -> np.ndarray:
     return theta[..., :: -(-theta.shape[-1] // _MOST_KEPT)]
 
 
-def _curves(prior: Prior, proposal: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    places = list(prior.places)
-    ends = np.concatenate([np.quantile(draws[places], [0.002, 0.998], axis=1) for draws in (proposal, kept)])
+def _curves(prior: Prior, unweighted: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    indices = list(prior.indices)
+    ends = np.concatenate([np.quantile(draws[indices], [0.002, 0.998], axis=1) for draws in (unweighted, kept)])
     low, high = ends.min(axis=0), ends.max(axis=0)
     points = np.linspace(low - (high - low) / 4, high + (high - low) / 4, _CURVE_POINTS, axis=1)
     points = np.round(points) if prior.discrete else points
-    theta = np.tile(np.median(kept[places], axis=1)[:, None, None], (1, *points.shape))
-    theta[range(len(places)), range(len(places))] = points
-    return points, log_density(prior.density, theta.reshape(len(places), -1)).reshape(points.shape)
+    theta = np.tile(np.median(kept[indices], axis=1)[:, None, None], (1, *points.shape))
+    theta[range(len(indices)), range(len(indices))] = points
+    return points, log_density(prior.density, theta.reshape(len(indices), -1)).reshape(points.shape)
 
 
-def gather_evidence(
-    weighting: Weighting | None, pool: Pool | None, proposal: np.ndarray, draws: np.ndarray
-) -> dict[str, np.ndarray]:
-    """`proposal` and `draws` are (parameters, ·), with any further functionals after θ."""
+def reweighting_arrays(sampled: Sampled) -> dict[str, np.ndarray]:
+    """What a result keeps of its fit, so that it can be given another prior."""
+    weighting, pool, unweighted, draws = sampled.weighting, sampled.pool, sampled.unweighted, sampled.chains.draws
     if weighting is None or pool is None or (prior := weighting.prior) is None:
         return {}
-    ratio: Any = weighting.m
-    places = list(prior.places)
-    proposal = proposal[:, :_MOST_KEPT]
+    ratio = weighting.m
+    assert isinstance(ratio, PriorRatio)
+    indices = list(prior.indices)
+    unweighted = unweighted[:, :_MOST_KEPT]
     kept = _selection(draws.reshape(len(draws), -1))
-    both = np.concatenate([proposal[places], kept[places]], axis=1)
+    both = np.concatenate([unweighted[indices], kept[indices]], axis=1)
     inside = np.all((both > ratio.bounds[:, :1]) & (both < ratio.bounds[:, 1:]), axis=0)
     log_p, log_q = log_density(prior.density, both), np.where(inside, log_density(ratio.q, both), np.inf)
-    count = proposal.shape[1]
-    in_tail = np.zeros(count, bool) if weighting.q is None else weighting.q.estimate.in_tail(proposal[places])
+    count = unweighted.shape[1]
+    in_tail = np.zeros(count, bool) if weighting.q is None else weighting.q.estimate.in_tail(unweighted[indices])
     return ReweightingCache(
-        np.array(places),
+        np.array(indices),
         np.array(pool.independent),
-        proposal.copy(),
+        unweighted.copy(),
         log_p[:count],
         log_q[:count],
         in_tail,
         kept.copy(),
         log_p[count:],
         log_q[count:],
-        *_curves(prior, proposal, kept),
+        *_curves(prior, unweighted, kept),
     ).arrays()
 
 
-def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
+def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Posterior:
     """The posterior under another prior on the same parameters, without new draws. A loaded one will do.
 
     It warns when the draws no longer cover the new posterior; then fit again.
@@ -75,26 +77,26 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
     >>> round(reweight(flat, {"mean": dist.Beta(2, 2)}).mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    evidence, names = required(posterior._cache, "Reweighting"), tuple(posterior.draws)
+    cache, names = required(posterior._cache, "Reweighting"), tuple(posterior.draws)
     with fitting() as messages:
-        traced, places = build_prior(prior, names), evidence.places.tolist()
-        if list(traced.places) != places or traced.discrete != posterior.settings["discrete_prior"]:
+        traced, indices = build_prior(prior, names), cache.indices.tolist()
+        if list(traced.indices) != indices or traced.discrete != posterior.settings["discrete_prior"]:
             raise TajaxError(
-                f"The new prior must be on {quoted(names[j] for j in places)}, and of the same kind, as the old one. "
+                f"The new prior must be on {quoted(names[j] for j in indices)}, and of the same kind, as the old one. "
                 "Or fit again."
             )
-        at_proposal, at_kept = (
-            log_density(traced.density, theta[places]) for theta in (evidence.proposal, evidence.kept)
+        at_unweighted, at_kept = (
+            log_density(traced.density, theta[indices]) for theta in (cache.unweighted, cache.kept)
         )
-        found = evidence.under(at_proposal, at_kept, min(posterior.ess().values()))
+        found = cache.under(at_unweighted, at_kept, min(posterior.ess().values()))
         if not found.effective:
             raise TajaxError("The new prior has no mass where these draws lie. Widen it, or fit again.")
         shape = posterior.draws[names[0]].shape
         counts = systematic_counts(found.weights, shape[0] * shape[1], host_generator(seed, "reweight"))
         theta = np.repeat(found.theta, counts, axis=1)
         effective = np.maximum(effective_draws(found.theta, counts) * found.independent, 1)
-        from_proposal, k = found.theta is evidence.proposal, pareto_k(found.weights)
-        in_tail = float(found.weights @ evidence.proposal_in_tail) if from_proposal else 0.0
+        from_unweighted, k = found.theta is cache.unweighted, pareto_k(found.weights)
+        in_tail = float(found.weights @ cache.unweighted_in_tail) if from_unweighted else 0.0
         if effective.min() < FEWEST_EFFECTIVE or looks_unbounded(found.weights, k) or in_tail > 0.02:
             warn(
                 f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, Pareto k is {k:.2f}, "
@@ -103,18 +105,18 @@ def reweight(posterior: Posterior, prior: Any, *, seed: int = 0) -> Posterior:
         kept = _selection(theta)
         changes = {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None}
         if posterior.log_q is not None:
-            accuracy = posterior.log_q.accuracy(sample := Weighting.to_judge(kept))
+            accuracy = posterior.log_q.accuracy(sample := thinned(kept))
             if posterior.settings["log_q"] is None:  # else q belongs to other data
-                warn_of_artefacts(posterior.log_q, traced, posterior.log_q.model.reference, sample)
+                check_posterior(posterior.log_q, traced, posterior.log_q.model.reference, sample)
             posterior.log_q.warn_of_doubts(accuracy)
             changes["q_error"] = dict(zip(names, accuracy.of_means.tolist(), strict=True))
-        log_q = _selection(np.repeat(evidence.proposal_log_q if from_proposal else evidence.kept_log_q, counts))
-        points, curves = _curves(traced, evidence.proposal, kept)
+        log_q = _selection(np.repeat(cache.unweighted_log_q if from_unweighted else cache.kept_log_q, counts))
+        points, curves = _curves(traced, cache.unweighted, kept)
         renewed = dataclasses.replace(
-            evidence,
-            proposal_log_p=at_proposal,
+            cache,
+            unweighted_log_p=at_unweighted,
             kept=kept,
-            kept_log_p=log_density(traced.density, kept[places]),
+            kept_log_p=log_density(traced.density, kept[indices]),
             kept_log_q=log_q,
             curve_points=points,
             curve_log_p=curves,

@@ -7,33 +7,37 @@ sum over the shared rows is a matrix product. Weights are positive and not norma
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from tajax.numerics.fusion import apart, joined, pin
+from tajax.numerics.arrays import Array, Index, PyTree
+from tajax.numerics.fusion import materialise, unaliased
 from tajax.numerics.linalg import FUSE_UP_TO, combine, pair_products
+from tajax.numerics.runtime import pytree
 
-Columns = Mapping[str, Any]
+F = TypeVar("F")
+G = TypeVar("G")
+Inputs: TypeAlias = tuple[Array, ...]  # what a recipe reads of each atom: each (numbers, atoms, draws or 1), in float64
+Featurise: TypeAlias = Callable[[Inputs, bool], F]  # the flag says whether the atoms are shared
 # Up to these sizes, plain multiply-adds beat a matrix product.
 _FEW_TERMS = 4
 _FEW_ATOMS = 16
-_FEW_FEATURES = 32
 
 
 @dataclasses.dataclass(frozen=True)
-class Atoms:
+class Atoms(Generic[F]):
     """Features with their weights (atoms, draws).
 
     A feature array ends in (atoms, draws) for own atoms, and in (atoms, 1) for shared ones. Code that is
     elementwise need not know which it has; the methods below pick the fast way to sum.
     """
 
-    features: Any
+    features: F
     weights: Array
     shared: bool
 
@@ -41,27 +45,21 @@ class Atoms:
         """Σ weights·x over the atoms: (k, atoms, ·) to (k, draws)."""
         if x.shape[-1] == 1:
             return x[..., 0] @ weights
-        return self.total(x * pin(weights))
-
-    def sum_each(self, xs: list[Array], weights: Array) -> list[Array]:
-        """`sum` for several. A low matrix product costs one pass over the weights, so few features go together."""
-        if sum(map(len, xs)) > _FEW_FEATURES:
-            return [self.sum(x, weights) for x in xs]
-        return jnp.split(self.sum(joined(xs), weights), np.cumsum([len(x) for x in xs[:-1]]))
+        return self.total(x * materialise(weights))
 
     def total(self, values: Array) -> Array:
         """Σ values over the atoms: (..., atoms, draws) to (..., draws)."""
         *outer, atoms, _ = values.shape
         if atoms <= _FEW_ATOMS:
-            return pin(jnp.sum(values, axis=-2))
-        return (jnp.ones((*outer, 1, atoms), values.dtype) @ pin(values))[..., 0, :]
+            return materialise(jnp.sum(values, axis=-2))
+        return (jnp.ones((*outer, 1, atoms), values.dtype) @ materialise(values))[..., 0, :]
 
     def linear(self, x: Array, coefficients: Array) -> Array:
         """x·coefficients for each atom: (p, atoms, ·) and (p, draws) to (atoms, draws)."""
         if self.shared and len(x) > _FEW_TERMS:
-            return apart(x[..., 0].T @ coefficients)
-        linear = combine(x, pin(coefficients))
-        return linear if len(x) <= FUSE_UP_TO else apart(linear)
+            return unaliased(x[..., 0].T @ coefficients)
+        linear = combine(x, materialise(coefficients))
+        return linear if len(x) <= FUSE_UP_TO else unaliased(linear)
 
     def gram(self, x: Array, products: Array | None, weights: Array) -> Array:
         """Σ weights·x xᵀ, packed like `pair_products`. Shared atoms bring those `products` ready-made."""
@@ -69,101 +67,42 @@ class Atoms:
             return self.sum(products, weights)
         if len(x) <= _FEW_TERMS:
             return self.sum(pair_products(x), weights)
-        by_draw = pin(x.transpose(2, 0, 1))
-        square = jnp.einsum("dia,dja->dij", pin(by_draw * pin(weights).T[:, None]), by_draw)
-        return pin(pin(square).transpose(1, 2, 0))[np.tril_indices(len(x))]
+        by_draw = materialise(x.transpose(2, 0, 1))
+        square = jnp.einsum("dia,dja->dij", materialise(by_draw * materialise(weights).T[:, None]), by_draw)
+        return materialise(materialise(square).transpose(1, 2, 0))[np.tril_indices(len(x))]
+
+
+@pytree
+class Rows:
+    """The data as a kernel takes them, padded with copies of the last row that weigh nothing."""
+
+    inputs: Inputs  # each (numbers, size)
+    count: Index  # of the real rows
+    counts: Array | None = None  # (size,): how many observations each row stands for
+    repeated: Index = 0  # the rows from here on stand for one at most
+
+    @property
+    def size(self) -> int:
+        return self.inputs[0].shape[1]
+
+
+class RunningTotal(Protocol):
+    """The weight of the first rows of some order, for a block of draws, in float64."""
+
+    def total(self) -> Array: ...
+
+    def before(self, middle: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
+        """The weight of the rows before `middle`, given that before `low` and that before `high`."""
 
 
 class RowWeights(Protocol):
     """The weights of the shared rows for a block of draws, made on demand."""
 
-    def of_rows(self, first: Any, count: int) -> Array:
-        """(count, draws). Rows past the last one weigh nothing."""
+    def of_rows(self, first: Index, count: int) -> Array:
+        """(count, draws)."""
 
-    def total(self) -> Array:
-        """(draws,) in float64. With `left_of`, it may describe other weights than `of_rows`, of equal law."""
-
-    def left_of(self, low: Array, middle: Array, high: Array, at_low: Array, at_high: Array) -> Array:
-        """The weight of the rows before `middle`, given that before `low` and that before `high`."""
-
-
-@dataclasses.dataclass(frozen=True)
-class SharedRows:
-    """The data, cut into tiles that fit the cache."""
-
-    columns: Columns  # each (rows,)
-    tile: int
-    featurise: Callable[[Columns], Any]
-    features: Any  # of all rows, if they make one tile; computed once for all blocks
-
-    @classmethod
-    def of(cls, columns: Columns, featurise: Callable[[Columns], Any], max_tile: int) -> "SharedRows":
-        count = len(next(iter(columns.values())))
-        tiles = -(-count // max_tile)
-        features = featurise({name: x[:, None] for name, x in columns.items()}) if tiles == 1 else None
-        return cls(columns, -(-count // tiles), featurise, pin(features))
-
-    @property
-    def count(self) -> int:
-        return len(next(iter(self.columns.values())))
-
-
-@dataclasses.dataclass(frozen=True)
-class Measure:
-    """A block of random measures."""
-
-    states: Array  # (draws,): for any further randomness that belongs to a draw
-    rows: SharedRows | None
-    row_weights: RowWeights | None
-    own: Atoms | None
-
-    @property
-    def draws(self) -> int:
-        return len(self.states)
-
-    @functools.cached_property
-    def _all_rows(self) -> Atoms:
-        assert self.rows is not None and self.row_weights is not None
-        features = self.rows.features
-        if features is None:
-            features = self.rows.featurise({name: x[:, None] for name, x in self.rows.columns.items()})
-        return Atoms(features, pin(self.row_weights.of_rows(0, self.rows.count)), shared=True)
-
-    def __post_init__(self) -> None:
-        if self.rows is not None and self.rows.features is not None:
-            _ = self._all_rows  # now, so that a solver's loop reads the weights and does not redraw them
-
-    def parts(self) -> list[Atoms]:
-        """All atoms at once. This takes memory for rows × draws, which `integrate` does not."""
-        return ([] if self.rows is None else [self._all_rows]) + ([] if self.own is None else [self.own])
-
-    def integrate(self, summand: Callable[[Atoms], Any]) -> Any:
-        """Add up `summand`, which maps some atoms to a pytree of sums over them, over all the atoms."""
-        if self.rows is None or self.rows.features is not None:
-            sums = [summand(part) for part in self.parts()]
-        else:
-            sums = [self._integrate_tiles(summand)] + ([] if self.own is None else [summand(self.own)])
-        return jax.tree.map(lambda *terms: functools.reduce(operator.add, terms), *sums)
-
-    def _integrate_tiles(self, summand: Callable[[Atoms], Any]) -> Any:
-        rows, row_weights = self.rows, self.row_weights
-        assert rows is not None and row_weights is not None
-
-        def of_tile(index: Any) -> Any:
-            first = index * rows.tile
-            picked = (first + jnp.arange(rows.tile))[:, None]
-            features = rows.featurise({name: x.at[picked].get(mode="clip") for name, x in rows.columns.items()})
-            return summand(Atoms(pin(features), pin(row_weights.of_rows(first, rows.tile)), shared=True))
-
-        # Tiles are added in float64, so rounding does not grow with the number of rows.
-        shapes = jax.eval_shape(of_tile, 0)
-        sums = lax.fori_loop(
-            0,
-            -(-rows.count // rows.tile),
-            lambda index, sums: jax.tree.map(operator.add, sums, of_tile(index)),
-            jax.tree.map(lambda shape: jnp.zeros(shape.shape, jnp.float64), shapes),
-        )
-        return jax.tree.map(lambda total, shape: total.astype(shape.dtype), sums, shapes)
+    def bridge(self, observations_before: Array) -> RunningTotal | None:
+        """Running totals of other weights with the same law, if those can be drawn without the weights."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,23 +111,85 @@ class GivenWeights:
 
     weights: Array
 
-    def of_rows(self, first: Any, count: int) -> Array:
-        return self.weights.at[first + jnp.arange(count)].get(mode="fill", fill_value=0)
+    def of_rows(self, first: Index, count: int) -> Array:
+        return lax.dynamic_slice_in_dim(self.weights, first, count)
 
-    @functools.cached_property
-    def _running_total(self) -> Array:
-        with_zero = jnp.pad(self.weights.astype(jnp.float64), ((1, 0), (0, 0)))
-        return lax.associative_scan(jnp.add, with_zero)
-
-    def total(self) -> Array:
-        return self._running_total[-1]
-
-    def left_of(self, low: Array, middle: Array, high: Array, at_low: Array, at_high: Array) -> Array:
-        return jnp.take_along_axis(self._running_total, middle[None], axis=0)[0]
+    def bridge(self, observations_before: Array) -> None:
+        return None
 
 
-def empirical_measure(columns: Columns, shares: Array, featurise: Callable[[Columns], Any]) -> Measure:
-    """The data themselves, as a block of one draw."""
-    return Measure(
-        jnp.zeros(1, jnp.uint64), SharedRows.of(columns, featurise, 2**14), GivenWeights(shares[:, None]), None
-    )
+@dataclasses.dataclass(frozen=True)
+class SharedRows(Generic[F]):
+    """The data, cut into tiles that fit the cache."""
+
+    rows: Rows
+    tile: int
+    featurise: Featurise[F]
+    features: F | None  # of all rows, if they make one tile; computed once for all blocks
+
+    @classmethod
+    def of(cls, rows: Rows, featurise: Featurise[F], tile: int) -> "SharedRows[F]":
+        whole = tuple(x[..., None] for x in rows.inputs)
+        return cls(rows, tile, featurise, featurise(whole, True) if tile == rows.size else None)
+
+    def atoms(self, weights: RowWeights, first: Index, count: int) -> Atoms[F]:
+        features = self.features
+        if features is None:
+            part = tuple(lax.dynamic_slice_in_dim(x, first, count, 1)[..., None] for x in self.rows.inputs)
+            features = self.featurise(materialise(part), True)
+        return Atoms(features, materialise(weights.of_rows(first, count)), shared=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure(Generic[F]):
+    """A block of random measures."""
+
+    states: Array  # (draws,): for any further randomness that belongs to a draw
+    own: Atoms[F] | None
+    rows: Rows | None = None
+    row_weights: RowWeights | None = None
+    tile: int = 0
+    shared: Callable[[Index, int], Atoms[F]] | None = None  # so many rows from a first one
+
+    @classmethod
+    def of(cls, states: Array, own: Atoms[F] | None, rows: SharedRows[F], weights: RowWeights) -> "Measure[F]":
+        if rows.features is None:
+            return cls(states, own, rows.rows, weights, rows.tile, functools.partial(rows.atoms, weights))
+        whole = rows.atoms(weights, 0, rows.tile)  # now, so that a solver's loop reads the weights and draws none
+        return cls(states, own, rows.rows, weights, rows.tile, lambda first, count: whole)
+
+    @property
+    def draws(self) -> int:
+        return len(self.states)
+
+    def mapped(self, change: Callable[[Atoms[F]], Atoms[G]]) -> "Measure[G]":
+        """The same measures with other features or weights."""
+        shared = self.shared
+        changed = None if shared is None else lambda first, count: change(shared(first, count))
+        return Measure(
+            self.states, change(self.own) if self.own else None, self.rows, self.row_weights, self.tile, changed
+        )
+
+    def parts(self) -> list[Atoms[F]]:
+        """All atoms at once, the rows first. This takes memory for rows × draws, which `integrate` does not."""
+        rows = [self.shared(0, self.rows.size)] if self.shared and self.rows else []
+        return rows + ([self.own] if self.own else [])
+
+    def integrate(self, summand: Callable[[Atoms[F]], G]) -> G:
+        """Add up `summand`, which maps some atoms to a pytree of sums over them, over all the atoms."""
+        rows, shared = self.rows, self.shared
+        if rows is None or shared is None or self.tile == rows.size:
+            sums = [summand(part) for part in self.parts()]
+        else:
+            tiles = -(-rows.count // self.tile)  # so that the padding costs no time
+            sums = [_sum_over(tiles, lambda index: summand(shared(index * self.tile, self.tile)))]
+            sums += [summand(self.own)] if self.own else []
+        return jax.tree.map(lambda *terms: functools.reduce(operator.add, terms), *sums)
+
+
+def _sum_over(tiles: Index, of_tile: Callable[[Index], PyTree]) -> PyTree:
+    """Tiles are added in float64, so rounding does not grow with the number of rows."""
+    shapes = jax.eval_shape(of_tile, 0)
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, jnp.float64), shapes)
+    sums = lax.fori_loop(0, tiles, lambda index, sums: jax.tree.map(operator.add, sums, of_tile(index)), zeros)
+    return jax.tree.map(lambda total, shape: total.astype(shape.dtype), sums, shapes)

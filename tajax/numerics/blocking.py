@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.errors import TajaxError
 from tajax.numerics import runtime
-from tajax.numerics.fusion import pin
+from tajax.numerics.arrays import Array, PyTree
+from tajax.numerics.fusion import materialise
+from tajax.numerics.kernel import Kernel
 
 _GIB = 2**30
 
@@ -27,7 +29,7 @@ class Blocking:
     capacity: int  # the most draws that one call of the kernel returns
 
     def for_retries(self) -> "Blocking":
-        """Few draws need a second, careful solve, and each waits for the slowest in its block."""
+        """Few draws need a second, safeguarded solve, and each waits for the slowest in its block."""
         draws = max(min(self.draws, 8), self.draws // 16)
         return Blocking(draws, self.tile, 32 * draws)
 
@@ -36,27 +38,34 @@ def _power_of_two_within(value: float, low: int, high: int) -> int:
     return int(min(high, max(low, 2 ** np.floor(np.log2(max(value, 1))))))
 
 
-def choose_blocking(rows: int, floats_per_draw: int, iterates: bool = False, device: Any = None) -> Blocking:
+def tile_for(rows: int, device: jax.Device | None = None) -> int:
+    """How many of these padded rows are handled at once. It divides them."""
+    most, tile = (2048, 512) if (device or runtime.devices()[0]).platform == "cpu" else (2**14, math.gcd(rows, 2**14))
+    return rows if rows <= most or rows % 512 else tile
+
+
+def choose_blocking(
+    rows: int, floats_per_draw: int, iterates: bool = False, has_weights: bool = True, device: jax.Device | None = None
+) -> Blocking:
     """Size blocks for `rows` shared rows and `floats_per_draw` further numbers in each draw.
 
     A solver that `iterates` keeps more arrays alive, and on prior draws its slowest lane holds up the block.
     """
     device = device or runtime.devices()[0]
+    tile = tile_for(rows, device)
     if device.platform == "cpu":
         # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
-        tile = 2048 if rows <= 2048 else 1024
-        fitting = 2 ** (16 - iterates) / max(min(rows, tile), floats_per_draw / 4, 1)
-        # A wide solve is ruled by its matrix products, which want more draws at once than the cache does.
+        fitting = 2 ** (16 - iterates) / max(tile * has_weights, floats_per_draw / 4, 1)
+        # A wide solve is dominated by its matrix products, which want more draws at once than the cache does.
         least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 else 32)
         draws, capacity = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512), 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
-        tile = 2**14
-        fitting = (
-            (device.memory_stats() or {}).get("bytes_limit", 4 * _GIB) / 256 / max(min(rows, tile), floats_per_draw, 1)
+        memory = (device.memory_stats() or {}).get("bytes_limit", 4 * _GIB)
+        draws, capacity = (
+            _power_of_two_within(memory / 256 / max(tile * has_weights, floats_per_draw, 1), 1, 2**16),
+            2**17,
         )
-        draws = _power_of_two_within(fitting, 1, 2**16)
-        capacity = 2**17
     if chosen := os.environ.get("TAJAX_BLOCK_DRAWS"):
         if not chosen.isdecimal() or int(chosen) < 1:
             raise TajaxError(f"TAJAX_BLOCK_DRAWS must be a positive whole number, not {chosen!r}.")
@@ -75,21 +84,21 @@ def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tupl
 
 
 @functools.cache
-def _block_by_block(function: Callable[..., Any]) -> runtime.Kernel:
-    def over_blocks(parameters: Any, values: Array, count: Array, *, block: int) -> Array:
+def _block_by_block(function: Callable[..., PyTree]) -> Kernel:
+    def over_blocks(parameters: PyTree, values: Array, count: Array, *, block: int) -> Array:
         of_block = jax.jit(lambda parameters, part: function(parameters, part))  # traced once, for both uses
 
         def fill(index: Array, results: Array) -> Array:
-            part = pin(lax.dynamic_slice_in_dim(values, index * block, block, -1))
-            return lax.dynamic_update_slice_in_dim(results, pin(of_block(parameters, part)), index * block, -1)
+            part = materialise(lax.dynamic_slice_in_dim(values, index * block, block, -1))
+            return lax.dynamic_update_slice_in_dim(results, materialise(of_block(parameters, part)), index * block, -1)
 
         shape = jax.eval_shape(of_block, parameters, values[:, :block])
         return lax.fori_loop(0, -(-count // block), fill, jnp.zeros((*shape.shape[:-1], values.shape[1]), shape.dtype))
 
-    return runtime.Kernel(over_blocks, compiles_quickly=False)
+    return Kernel(over_blocks, compiles_quickly=False)
 
 
-def map_draws(function: Callable[[Any, Array], Array], parameters: Any, values: np.ndarray) -> np.ndarray:
+def map_draws(function: Callable[[PyTree, Array], Array], parameters: PyTree, values: np.ndarray) -> np.ndarray:
     """Apply `function(parameters, values)` to the columns of `values`, in pieces of one size so it compiles once.
 
     A call of a kernel costs as much as some thousands of draws, so a piece is long. Its blocks fit the cache.

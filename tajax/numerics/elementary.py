@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from tajax.numerics.fusion import apart
+from tajax.numerics.arrays import Array
+from tajax.numerics.fusion import unaliased
 
 # log(1 + f) / f for 1 + f in [√½, √2], fitted at Chebyshev nodes; the relative error is below 2e-7.
 _LOG_RATIO = (
@@ -63,7 +64,7 @@ def log_beyond_cubic(t: Array) -> Array:
 
 def softplus(x: Array) -> Array:
     """log(1 + eˣ), to full relative precision for very negative x too."""
-    return jnp.maximum(x, 0) + log1p(apart(jnp.exp(-jnp.abs(x))))
+    return jnp.maximum(x, 0) + log1p(unaliased(jnp.exp(-jnp.abs(x))))
 
 
 def sine_quarter_turn(x: Array) -> Array:

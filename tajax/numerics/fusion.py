@@ -8,29 +8,30 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from tajax.numerics.arrays import Array
 from tajax.numerics.runtime import on_cpu
 
 T = TypeVar("T")
 
 
-def pin(arrays: T) -> T:
+def materialise(arrays: T) -> T:
     """Compute a pytree of arrays once, and store it."""
     return lax.optimization_barrier(arrays) if on_cpu() else arrays
 
 
-def apart(array: Array) -> Array:
+def unaliased(array: Array) -> Array:
     """Store an array in a shape of its own, so that what is computed from it cannot overwrite it.
 
     An operation that writes over its input fails the compiled loop's test for overlap, and runs unvectorised.
     """
-    return pin(jnp.concatenate(pin([array, array[:1]])))[:-1] if on_cpu() and array.ndim > 1 else array
+    return materialise(jnp.concatenate(materialise([array, array[:1]])))[:-1] if on_cpu() and array.ndim > 1 else array
 
 
 def joined(arrays: Iterable[Array]) -> Array:
-    return pin(jnp.concatenate(pin(list(arrays))))
+    return materialise(jnp.concatenate(materialise(list(arrays))))
 
 
 def stacked(arrays: Iterable[Array]) -> Array:
-    return joined(array[None] for array in pin(list(arrays)))
+    return joined(array[None] for array in materialise(list(arrays)))

@@ -2,15 +2,15 @@
 
 import functools
 import operator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from tajax.numerics.fusion import joined, pin
+from tajax.numerics.arrays import Array
+from tajax.numerics.fusion import joined, materialise
 
-_UNROLL_UP_TO = 3
+_UNROLL_UP_TO = 4
 FUSE_UP_TO = 8
 
 
@@ -18,13 +18,13 @@ def pair_products(x: Array) -> Array:
     """x[i]·x[j] for i ≥ j along the first axis: the distinct entries of an outer product."""
     if x.shape[-1] == 1:  # shared atoms, done once for all blocks: one operation compiles faster
         first, second = np.tril_indices(len(x))
-        return pin(x[first] * x[second])
+        return materialise(x[first] * x[second])
     return joined(x[i] * x[: i + 1] for i in range(len(x)))
 
 
-def combine(x: Any, coefficients: Any) -> Array:
+def combine(x: Array | list[Array], coefficients: Array) -> Array:
     """Σ x[j]·coefficients[j], as multiply-adds that fuse with their neighbours."""
-    if len(x) > FUSE_UP_TO:
+    if len(x) > FUSE_UP_TO and not isinstance(x, list):
         return jnp.sum(x * jnp.expand_dims(coefficients, tuple(range(1, 1 + x.ndim - coefficients.ndim))), axis=0)
     return functools.reduce(operator.add, (x[j] * coefficients[j] for j in range(len(x))))
 
@@ -34,29 +34,30 @@ def symmetric(packed: Array) -> Array:
     size = int(np.sqrt(2 * len(packed)))
     index = np.zeros((size, size), int)
     index[np.tril_indices(size)] = np.arange(len(packed))
-    return pin(pin(packed)[np.maximum(index, index.T)])
+    return materialise(materialise(packed)[np.maximum(index, index.T)])
 
 
 def apply(matrix: Array, vector: Array) -> Array:
     """(p, q, batch) times (q, batch)."""
-    return pin(combine(matrix.swapaxes(0, 1), pin(vector)))
+    return materialise(combine(matrix.swapaxes(0, 1), materialise(vector)))
 
 
 def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
-    """Invert `gram + ridge·I` for Gram matrices (p, p, batch) by the sweep operator.
+    """Invert `gram + diag(ridge)` for Gram matrices (p, p, batch) by the sweep operator.
 
     Also returns the largest variance inflation factor, which tells how many digits the inverse has lost.
     """
     size = len(gram)
-    matrix = pin(gram + ridge * np.eye(size, dtype=gram.dtype)[:, :, None])
+    ridge = jnp.broadcast_to(jnp.asarray(ridge, gram.dtype), size)
+    matrix = materialise(gram + jnp.diag(ridge)[:, :, None])
     rows = jnp.arange(size)[:, None]
 
     def sweep(k: Array | int, a: Array) -> Array:
         # No true pivot is below the ridge, but rounding can push one there.
-        column = pin(jnp.where(rows == k, -1, a[k]))
-        scaled, kept = pin((column / jnp.maximum(a[k, k], ridge), (rows != k).astype(a.dtype)))
-        # The matrix is symmetric. Reading it transposed keeps the step from working in place; see `apart`.
-        return pin(a.swapaxes(0, 1) * (kept[:, None] * kept) - column[:, None] * scaled)
+        column = materialise(jnp.where(rows == k, -1, a[k]))
+        scaled, kept = materialise((column / jnp.maximum(a[k, k], ridge[k]), (rows != k).astype(a.dtype)))
+        # The matrix is symmetric. Reading it transposed keeps the step from working in place; see `unaliased`.
+        return materialise(a.swapaxes(0, 1) * (kept[:, None] * kept) - column[:, None] * scaled)
 
     swept = matrix
     if size <= _UNROLL_UP_TO:
@@ -74,11 +75,11 @@ def invert_near_identity(matrix: Array) -> Array:
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, near = carry
-        column, row = pin((jnp.where(rows == k, -1, a[:, k]), jnp.where(rows == k, 1, a[k]) / a[k, k]))
+        column, row = materialise((jnp.where(rows == k, -1, a[:, k]), jnp.where(rows == k, 1, a[k]) / a[k, k]))
         kept = (rows != k).astype(a.dtype)
         return a * (kept[:, None] * kept) - column[:, None] * row, near & (a[k, k] > 1 / 3) & (a[k, k] < 3)
 
-    inverse, near = lax.fori_loop(0, len(matrix), eliminate, (pin(matrix), jnp.ones(matrix.shape[2], bool)))
+    inverse, near = lax.fori_loop(0, len(matrix), eliminate, (materialise(matrix), jnp.ones(matrix.shape[2], bool)))
     return jnp.where(near, inverse, identity)
 
 

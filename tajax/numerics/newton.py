@@ -4,11 +4,12 @@ A lane stops moving once it has converged, so its answer does not depend on its 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from tajax.numerics.arrays import Array, Carry
 from tajax.numerics.linalg import apply
 from tajax.numerics.status import Status, failing
 
@@ -31,7 +32,7 @@ def _step_length(point: Array, step: Step, searching: Array) -> Array:
     if (accepts := step.accepts) is None:
         return length
 
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def halve(carry: Carry) -> Carry:
         count, length, searching = carry
         searching &= ~accepts(point + length * step.direction, length)
         return count + 1, jnp.where(searching, length / 2, length), searching
@@ -43,13 +44,13 @@ def _step_length(point: Array, step: Step, searching: Array) -> Array:
 
 
 def damped_newton(
-    propose: Callable[[Array], Step], start: Array, max_steps: int, solved: Array | bool = False
+    step_from: Callable[[Array], Step], start: Array, max_steps: int, solved: Array | bool = False
 ) -> tuple[Array, Array]:
-    """Follow `propose` from `start` (p, batch), with backtracking. Returns the points and their `Status`."""
+    """Follow `step_from` from `start` (p, batch), with backtracking. Returns the points and their `Status`."""
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def advance(carry: Carry) -> Carry:
         count, point, status = carry
-        step = propose(point)
+        step = step_from(point)
         finite = jnp.all(jnp.isfinite(step.direction), axis=0)
         moving = (status == _RUNNING) & finite
         length = _step_length(point, step, moving & ~step.is_last)
@@ -73,7 +74,7 @@ def broyden(
     The residual must be in the units of its argument, so that one `tolerance` serves both.
     """
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: Carry) -> Carry:
         count, point, inverse, last_step, last_value, running = carry
         value = residual(point)
         mapped = apply(inverse, value - last_value)
@@ -81,7 +82,7 @@ def broyden(
         update = (last_step - mapped)[:, None] * row / jnp.sum(last_step * mapped, axis=0)
         inverse = jnp.where(jnp.isfinite(update), inverse + update, inverse)
         step = -apply(inverse, value)
-        # What this step leaves is about its size times the rate at which the steps shrink, but luck is not trusted.
+        # What this step leaves is about its size times the rate at which the steps shrink, which is floored at 0.2.
         squared = jnp.maximum(jnp.sum(step**2, axis=0), jnp.sum(value**2, axis=0))
         rate = jnp.clip(squared / (jnp.sum(last_step**2, axis=0) + 1e-300), 0.2**2, 1)
         converged = squared * rate < tolerance**2

@@ -4,9 +4,12 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tajax.numerics.runtime import is_worker
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _PATIENCE = 1.0  # seconds before a bar is worth drawing
 _LOG_EVERY = 30.0
@@ -20,7 +23,7 @@ def progress(label: str, total: int, done: int = 0, show: bool | None = None) ->
         yield lambda amount: None
         return
     started, first, logged = time.monotonic(), done, -_LOG_EVERY
-    bar: Any = None
+    bar: Progress | None = None
 
     def advance(amount: int) -> None:
         nonlocal bar, done, logged
@@ -43,7 +46,7 @@ def progress(label: str, total: int, done: int = 0, show: bool | None = None) ->
             bar.stop()
 
 
-def _start_bar(label: str, total: int) -> Any:
+def _start_bar(label: str, total: int) -> "Progress":
     from rich.console import Console
     from rich.progress import BarColumn, Progress
 

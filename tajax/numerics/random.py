@@ -7,15 +7,15 @@ number, whichever block, thread or device computes it, and it can be computed ag
 
 import hashlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from tajax.numerics.arrays import Array, Carry, Index, Scalar, State
 from tajax.numerics.elementary import log_beyond_cubic, log_positive, sine_quarter_turn
-from tajax.numerics.fusion import pin
+from tajax.numerics.fusion import materialise
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
@@ -31,20 +31,20 @@ def host_generator(*labels: int | str) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(int(stream(*labels))))
 
 
-def word(state: Any, index: Any) -> Array:
+def word(state: State, index: Index) -> jax.Array:
     """Output number `index`, from 0, of the generator seeded with `state`. The two broadcast."""
     z = state + (jnp.asarray(index).astype(jnp.uint64) + 1) * _GOLDEN_GAMMA
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> 31)
+    return jnp.asarray(z ^ (z >> 31))
 
 
-def words(state: Array, count: int, first: Any = 0) -> Array:
+def words(state: Array, count: int, first: Index = 0) -> jax.Array:
     """`count` successive outputs of each state, along a new first axis."""
     return word(state, (first + jnp.arange(count)).reshape(count, *(1,) * state.ndim))
 
 
-def branch(state: Any, label: str) -> Array:
+def branch(state: State, label: str) -> Array:
     """A state for a named part of a draw."""
     return word(state ^ stream(label), 0)
 
@@ -65,25 +65,25 @@ def exponential(bits: Array) -> Array:
     return -log_positive(_uniform32(bits))
 
 
-def normal(bits: Array) -> Array:
+def normal(bits: Array) -> jax.Array:
     """Float32 Normal(0, 1) by Box and Muller, from the two halves of a word."""
     angle = (_uniform32(bits << 32) - 0.5) * math.pi
     return jnp.sqrt(2 * exponential(bits)) * sine_quarter_turn(angle)
 
 
-def gamma(state: Array, shape: Any) -> Array:
+def gamma(state: Array, shape: Scalar | float) -> Array:
     """Float64 Gamma(shape, 1) by Marsaglia and Tsang (2000). A shape of 0 gives 0."""
     shape = jnp.asarray(shape, jnp.float64)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    state, d, c = pin((state, d, lax.rsqrt(9 * d)))
-    short_d, short_c = pin((d.astype(jnp.float32), c.astype(jnp.float32)))
+    state, d, c = materialise((state, d, lax.rsqrt(9 * d)))
+    short_d, short_c = materialise((d.astype(jnp.float32), c.astype(jnp.float32)))
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: Carry) -> Carry:
         count, found = carry
-        x = pin(normal(word(state, 2 * count + 1)))
+        x = materialise(normal(word(state, 2 * count + 1)))
         # Their test, x²/2 + d(1 − v + log v) for v = (1 + cx)³, in a form in which nothing cancels.
         bound = 3 * short_d * log_beyond_cubic(short_c * x)
-        accepted = pin((short_c * x > -1) & (-exponential(word(state, 2 * count + 2)) < bound))
+        accepted = materialise((short_c * x > -1) & (-exponential(word(state, 2 * count + 2)) < bound))
         return count + 1, jnp.where(accepted & jnp.isnan(found), x, found)
 
     missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), jnp.nan, jnp.float32)

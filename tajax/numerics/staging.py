@@ -7,18 +7,18 @@ fit. Its numbers become arguments, and the rest of the trace becomes the cache k
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
-from tajax.numerics.fusion import pin
+from tajax.numerics.arrays import PyTree
+from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import precise, pytree, static
 
 Atom = core.Var | core.Literal
-PyTree = Any  # of whatever structure the staged function gives
 
 
 class _Program:
@@ -61,8 +61,8 @@ class Staged:
     def __call__(
         self, *arguments: object, evaluate: Callable[..., Sequence[ArrayLike]] = jax.core.eval_jaxpr
     ) -> PyTree:
-        # Unpinned, a normalising constant would be computed again for every draw.
-        constants = pin(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
+        # Unless it is stored, a normalising constant would be computed again for every draw.
+        constants = materialise(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
         results = evaluate(self.program.body, (), *constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.outputs, results)
 

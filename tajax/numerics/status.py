@@ -1,10 +1,10 @@
 """The result code of a solve, which can leave a jitted function where an exception cannot."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+
+from tajax.numerics.arrays import Array
 
 
 class Status(enum.IntEnum):
@@ -23,6 +23,6 @@ class Status(enum.IntEnum):
         }[self]
 
 
-def failing(where: Any, status: Status, otherwise: Any = Status.OK.value) -> Array:
+def failing(where: Array | bool, status: Status, otherwise: Array | int = Status.OK.value) -> Array:
     """An array of codes: `status` in the lanes marked by `where`."""
     return jnp.where(where, status.value, otherwise).astype(jnp.int8)

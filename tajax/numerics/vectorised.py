@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from tajax.numerics.arrays import Array
 from tajax.numerics.elementary import log, log1p
 from tajax.numerics.staging import Atom, type_of
 

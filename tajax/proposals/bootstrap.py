@@ -1,16 +1,35 @@
 """Gamma weights on the rows: the Bayesian bootstrap, and the rows' part of a Dirichlet process posterior."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import lax
 
 from tajax.numerics import random
-from tajax.numerics.atoms import Columns, Measure, SharedRows
+from tajax.numerics.arrays import Array, DType, Index
+from tajax.numerics.atoms import F, Featurise, Measure, Rows, SharedRows
+from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import pytree
 from tajax.proposals.interface import RandomMeasure
+
+_CHUNK = 16  # of rows with counts, within a tile: merged rows are often this few
+
+
+@dataclasses.dataclass(frozen=True)
+class _GammaBridge:
+    """Running totals of gamma weights. A search through them needs no weights at all: each halving is one beta draw."""
+
+    states: Array
+    observations_before: Array
+
+    def total(self) -> Array:
+        return random.gamma(random.branch(self.states, "total"), self.observations_before[-1])
+
+    def before(self, middle: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
+        edges = self.observations_before[jnp.stack([low, middle, high])]
+        node = random.word(random.branch(self.states, "bridge"), middle)
+        left, right = random.gamma(random.words(node, 2), jnp.diff(edges, axis=0))
+        return at_low + (at_high - at_low) * jnp.where(left > 0, left / (left + right), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,44 +37,36 @@ class GammaWeights:
     """Exp(1) on each row, or Gamma(count) on a row that stands for several."""
 
     states: Array
-    rows: int
-    counts: Array | None
-    dtype: Any
+    rows: Rows
+    dtype: DType
 
-    def of_rows(self, first: Any, count: int) -> Array:
-        index = (first + jnp.arange(count))[:, None]
-        bits = random.word(self.states, index)
-        if self.counts is not None:
-            return random.gamma(bits, self.counts.at[index].get(mode="fill", fill_value=0)).astype(self.dtype)
-        weights = random.exponential(bits).astype(self.dtype)
-        return weights if self.rows % count == 0 else weights * (index < self.rows)
+    def of_rows(self, first: Index, count: int) -> Array:
+        def gammas(first: Index, count: int) -> Array:
+            shapes = lax.dynamic_slice_in_dim(jnp.asarray(self.rows.counts), first, count)[:, None]
+            return random.gamma(random.words(self.states, count, first), shapes).astype(self.dtype)
 
-    # Running totals of gamma weights form a gamma bridge, so a search through them needs no weights at all:
-    # each halving is one beta draw.
+        def with_chunk(chunk: Array, weights: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(weights, gammas(first + chunk * _CHUNK, _CHUNK), chunk * _CHUNK, 0)
 
-    def _observations_before(self, row: Any) -> Any:
-        return row if self.counts is None else jnp.pad(jnp.cumsum(self.counts), (1, 0))[row]
+        if self.rows.counts is not None and count == self.rows.size:
+            return gammas(0, count)
+        is_real = jnp.asarray(first + jnp.arange(count) < self.rows.count, self.dtype)
+        weights = (
+            random.exponential(random.words(self.states, count, first)).astype(self.dtype)
+            * materialise(is_real)[:, None]
+        )
+        if self.rows.counts is None:
+            return weights
+        return lax.fori_loop(0, -(-jnp.clip(self.rows.repeated - first, 0, count) // _CHUNK), with_chunk, weights)
 
-    def total(self) -> Array:
-        return random.gamma(random.branch(self.states, "total"), self._observations_before(self.rows))
-
-    def left_of(self, low: Array, middle: Array, high: Array, at_low: Array, at_high: Array) -> Array:
-        edges = self._observations_before(jnp.stack([low, middle, high]))
-        node = random.word(random.branch(self.states, "bridge"), middle)
-        left, right = random.gamma(random.words(node, 2), jnp.diff(edges, axis=0))
-        return at_low + (at_high - at_low) * left / (left + right)
+    def bridge(self, observations_before: Array) -> _GammaBridge:
+        return _GammaBridge(self.states, observations_before)
 
 
 @pytree
 class Bootstrap(RandomMeasure):
     """Rubin's Bayesian bootstrap."""
 
-    counts: Any = None
-
-    @property
-    def own_atoms(self) -> int:
-        return 0
-
-    def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
+    def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
         assert rows is not None
-        return Measure(states, rows, GammaWeights(states, rows.count, self.counts, dtype), None)
+        return Measure.of(states, None, rows, GammaWeights(states, rows.rows, dtype))

@@ -2,23 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.data.distributions import parse_distributions
 from tajax.data.expressions import normal_name
 from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, number_between, unknown, warn
 from tajax.numerics import models, random
-from tajax.numerics.atoms import Atoms, Columns, Measure, SharedRows
-from tajax.numerics.fusion import apart, joined, pin
+from tajax.numerics.arrays import Array, DType, Scalar
+from tajax.numerics.atoms import Atoms, F, Featurise, Measure, SharedRows
+from tajax.numerics.fusion import joined, materialise, unaliased
+from tajax.numerics.padding import padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.bootstrap import GammaWeights
-from tajax.proposals.interface import Base, RandomMeasure
+from tajax.proposals.interface import AtomSource, Base, RandomMeasure, to_grid
 
 _LARGEST_CONCENTRATION = 1e4
 
@@ -65,21 +66,15 @@ class DirichletProcess:
         """The width for each column; 0 where nothing is rounded."""
         if isinstance(self.grid, Mapping):
             widths = {normal_name(name): width for name, width in self.grid.items()}
-            for name in widths.keys() - set(base.names):
-                raise unknown("column in grid:", name, base.names)
+            for name in widths.keys() - set(base.columns):
+                raise unknown("column in grid:", name, base.columns)
         else:
-            widths = dict.fromkeys(base.names, self.grid or 0.0)
-        return {name: float(widths.get(name) or 0) * base.is_continuous(name) for name in base.names}
-
-
-def to_grid(values: Any, width: Any, xp: Any) -> Any:
-    # A grid finer than float64's own changes nothing, and dividing by it could overflow.
-    coarse = width > xp.abs(values) * 2.0**-52
-    return xp.where(coarse, xp.round(xp.where(coarse, values, 0) * (1 / xp.where(width > 0, width, 1))) * width, values)
+            widths = dict.fromkeys(base.columns, self.grid or 0.0)
+        return {name: float(widths.get(name) or 0) * base.is_continuous(name) for name in base.columns}
 
 
 def round_table(table: Table, grid: Mapping[str, float]) -> Table:
-    rounded = {name: to_grid(table.columns[name], width, np) for name, width in grid.items() if width}
+    rounded = {name: np.asarray(to_grid(table.columns[name], width, np)) for name, width in grid.items() if width}
     for name, values in rounded.items():
         spread = centre_and_spread(table.columns[name], table.shares)[1]
         if spread and np.nanmax(np.abs(values - table.columns[name])) > spread / 4:
@@ -87,7 +82,7 @@ def round_table(table: Table, grid: Mapping[str, float]) -> Table:
                 f"Rounding column {name!r} to a grid of {grid[name]:g} changes it a lot: its standard "
                 f"deviation is {spread:.3g}. Use a finer grid."
             )
-    return table.with_columns(rounded)
+    return table.with_columns(rounded) if rounded else table
 
 
 def stick_count(concentration: float, leftover: float) -> int:
@@ -95,55 +90,59 @@ def stick_count(concentration: float, leftover: float) -> int:
     return 1 + max(0, math.ceil(math.log(leftover) / -math.log1p(1 / concentration)))
 
 
-def stick_shares(exponentials: Array, concentration: Any) -> Array:
-    """Shares (sticks, draws) from one Exp(1) less than sticks: 1 − Beta(1, φ) is exp(−Exp(1)/φ)."""
-    count = len(exponentials)
-    if count <= 128:
-        running = np.tri(count + 1, count, -1, exponentials.dtype) @ exponentials
-    else:
-        running = lax.associative_scan(jnp.add, jnp.pad(exponentials, ((1, 0), (0, 0))))
-    remaining = pin(jnp.exp(apart(running) * (-1 / concentration).astype(exponentials.dtype)))
-    return joined([jnp.maximum(remaining[:-1] - remaining[1:], 0), remaining[-1:]])
-
-
 @pytree
 class StickBreaking(RandomMeasure):
     """Draws of a Dirichlet process: from its posterior if a block is given rows, else from its prior."""
 
-    concentration: Any
-    base: Base
-    grid: dict[str, Any]
-    counts: Any
-    sticks: int = static()
+    concentration: Scalar
+    atoms: AtomSource
+    sticks: np.int64
+    padded_sticks: int = static()
+
+    @classmethod
+    def of(
+        cls, concentration: float, atoms: AtomSource, tolerance: float, at_least: int | None, is_padded: bool
+    ) -> "StickBreaking":
+        """`at_least` is how many heavy atoms a prior draw needs, and is None after the data."""
+
+        def sticks(concentration: float, tolerance: float, at_least: int | None) -> int:
+            if at_least is None:  # the base then weighs φ rows on average
+                return max(stick_count(concentration, tolerance / concentration), 2)
+            return at_least + stick_count(concentration, tolerance)
+
+        # The default φ follows the number of terms, so it is padded as they are.
+        most = padded_terms(math.ceil(concentration)) if concentration > 1 else power_of_two_from(concentration)
+        padded = sticks(most, 10 ** math.floor(math.log10(tolerance) + 1e-9), at_least and padded_terms(at_least))
+        count = sticks(concentration, tolerance, at_least)
+        return cls(np.float64(concentration), atoms, np.int64(count), max(count, padded * is_padded))
 
     @property
     def own_atoms(self) -> int:
-        return self.sticks
+        return self.padded_sticks
 
-    def before_data(self, tolerance: float, atoms_needed: int) -> "StickBreaking":
-        sticks = atoms_needed - 1 + stick_count(self.concentration, tolerance)
-        return dataclasses.replace(self, counts=None, sticks=sticks)
+    @property
+    def weighty_atoms(self) -> int:
+        return int(self.sticks)
 
-    def after_data(self, tolerance: float, counts: np.ndarray | None) -> "StickBreaking":
-        # The base weighs φ rows on average.
-        sticks = stick_count(self.concentration, tolerance / self.concentration)
-        return dataclasses.replace(self, counts=counts, sticks=max(sticks, 2))
+    def shares(self, exponentials: Array) -> Array:
+        """(sticks, draws) from one Exp(1) less than sticks: 1 − Beta(1, φ) is exp(−Exp(1)/φ)."""
+        count, dtype = len(exponentials), exponentials.dtype
+        if count <= 128:
+            running = np.tri(count + 1, count, -1, dtype) @ exponentials
+        else:
+            running = lax.associative_scan(jnp.add, jnp.pad(exponentials, ((1, 0), (0, 0))))
+        is_real = materialise((jnp.arange(count + 1) < self.sticks).astype(dtype))[:, None]
+        remaining = materialise(is_real * jnp.exp(unaliased(running) * (-1 / self.concentration).astype(dtype)))
+        return joined([jnp.maximum(remaining[:-1] - remaining[1:], 0), remaining[-1:]])
 
-    def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        drawn = pin(self.base.atoms(normals, states))
-        return pin({name: to_grid(values, self.grid[name], jnp) for name, values in drawn.items()})
-
-    def fresh_atoms(self, states: Array) -> dict[str, Array]:
-        states = pin(states)
-        normals = pin(random.normal(random.words(states, self.base.width)))
-        return self.atoms(normals.astype(jnp.float64), states)
-
-    def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
-        columns = self.fresh_atoms(random.words(pin(random.branch(states, "atoms")), self.sticks))
-        breaks = random.exponential(random.words(pin(random.branch(states, "sticks")), self.sticks - 1))
-        shares = stick_shares(breaks.astype(dtype), self.concentration)
+    def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
+        atom_states = materialise(random.words(materialise(random.branch(states, "atoms")), self.padded_sticks))
+        normals = materialise(random.normal(random.words(atom_states, self.atoms.width)))
+        features = featurise(self.atoms(normals.astype(np.float64), atom_states), False)
+        breaks = random.exponential(random.words(materialise(random.branch(states, "sticks")), self.padded_sticks - 1))
+        shares = self.shares(breaks.astype(dtype))
         if rows is None:
-            return Measure(states, None, None, Atoms(*pin((featurise(columns), shares)), shared=False))
+            return Measure(states, Atoms(features, shares, shared=False))
         mass = random.gamma(random.branch(states, "mass"), self.concentration).astype(dtype)
-        own = Atoms(*pin((featurise(columns), shares * pin(mass))), shared=False)
-        return Measure(states, rows, GammaWeights(states, rows.count, self.counts, dtype), own)
+        own = Atoms(features, materialise(shares * materialise(mass)), shared=False)
+        return Measure.of(states, own, rows, GammaWeights(states, rows.rows, dtype))

@@ -1,46 +1,73 @@
 """What every base and every random measure offers."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
-from jax import Array
 
+from tajax.data.inputs import Input, Program
 from tajax.data.table import Table
-from tajax.numerics.atoms import Columns, Measure, SharedRows
+from tajax.numerics.arrays import Array, Bounds, Columns, DType, Marginal, Scalar
+from tajax.numerics.atoms import F, Featurise, Inputs, Measure, SharedRows
+from tajax.numerics.runtime import pytree
 
 
-class Marginal(Protocol):
-    """The distribution of one column, as a pytree."""
-
-    def log_prob(self, x: Array, /) -> Array: ...
-
-    def cdf(self, x: Array, /) -> Array: ...
-
-
-class Base:
-    """The distribution of an atom that is not a row of the data. Subclasses are pytrees."""
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns of an atom."""
-        raise NotImplementedError
+class AtomSource(Protocol):
+    """A base as a kernel takes it: a pytree that knows no column's name."""
 
     @property
     def width(self) -> int:
         """How many standard normals go into one atom."""
+
+    def __call__(self, normals: Array, states: Array) -> Inputs:
+        """From `normals` (width, atoms, draws), and further bits in `states` (atoms, draws)."""
+
+
+@pytree
+class Computed:
+    """Atoms whose inputs are computed from their columns."""
+
+    columns: AtomSource  # its one input is all of them
+    program: Program
+
+    @property
+    def width(self) -> int:
+        return self.columns.width
+
+    def __call__(self, normals: Array, states: Array) -> Inputs:
+        return self.program(self.columns(normals, states)[0])
+
+
+def to_grid(values: Array, width: Scalar | float, xp: ModuleType) -> Array:
+    # A grid finer than float64's own changes nothing, and dividing by it could overflow.
+    coarse = width > xp.abs(values) * 2.0**-52
+    return xp.where(coarse, xp.round(xp.where(coarse, values, 0) * (1 / xp.where(width > 0, width, 1))) * width, values)
+
+
+class Base:
+    """The distribution of an atom that is not a row of the data."""
+
+    columns: tuple[str, ...]
+
+    def source(self, inputs: Sequence[Input], grid: Mapping[str, float]) -> AtomSource:
+        """What gives these inputs of atoms whose columns are rounded to the grid."""
         raise NotImplementedError
 
-    def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        """Float64 columns shaped like `states`, from `normals` (width, ...) and further bits in `states`."""
-        raise NotImplementedError
+    def pilot(self) -> Columns | None:
+        """Some thousands of atoms to check, always the same ones; None if they are right by construction."""
+        return None
 
     def is_continuous(self, name: str) -> bool:
         """Whether a column is one that a grid rounds."""
         raise NotImplementedError
 
-    def bounds(self, name: str) -> tuple[float, float]:
+    def bounds(self, name: str) -> Bounds:
         raise NotImplementedError
+
+    def is_folded(self) -> bool:
+        """Whether it rules out negative values only because the data have none."""
+        return False
 
     def marginal(self, name: str) -> Marginal | None:
         """A column's distribution, if it is independent of the others and its formulas can be trusted."""
@@ -50,11 +77,11 @@ class Base:
         """The location and scale of a column that is Cauchy and independent of the others."""
         return None
 
-    def finite_support(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+    def finite_support(self) -> tuple[Columns, np.ndarray] | None:
         """All possible atoms and their probabilities, if they are few."""
         raise NotImplementedError
 
-    def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
+    def check_can_produce(self, table: Table, grid: Mapping[str, float]) -> None:
         raise NotImplementedError
 
 
@@ -63,8 +90,14 @@ class RandomMeasure:
 
     @property
     def own_atoms(self) -> int:
-        raise NotImplementedError
+        """In each draw, with the padding."""
+        return 0
 
-    def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
+    @property
+    def weighty_atoms(self) -> int:
+        """Without it."""
+        return self.own_atoms
+
+    def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
         """One measure for each of the `states`, with weights of the given type."""
         raise NotImplementedError

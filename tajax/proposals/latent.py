@@ -4,19 +4,19 @@ A Crank-Nicolson step, z′ = √(1 − ρ²)·z + ρ·noise, is reversible for 
 sampler that moves this way needs no derivative, and accepts on m(θ) alone.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.numerics import random
-from tajax.numerics.atoms import Atoms, Columns, GivenWeights, Measure, SharedRows
+from tajax.numerics.arrays import Array, DType, PyTree, Scalar
+from tajax.numerics.atoms import Atoms, F, GivenWeights, Measure, Rows, SharedRows
 from tajax.numerics.elementary import log_positive
-from tajax.numerics.fusion import pin
-from tajax.proposals.dirichlet import StickBreaking, stick_shares
+from tajax.numerics.fusion import materialise
+from tajax.proposals.dirichlet import StickBreaking
 
 BLOCKS = 4  # the rows' weights, the base's weights, the base's atoms, and a leap
 
@@ -24,18 +24,18 @@ BLOCKS = 4  # the rows' weights, the base's weights, the base's atoms, and a lea
 class Latent(NamedTuple):
     """Particles lie on the last axis."""
 
-    rows: Array  # (2, rows, ·) for Exp(1) weights, or (1, rows, ·) for rows with counts
-    sticks: Array  # (2, sticks, ·): the breaks, and last an exponential for the base's mass
-    mass: Array  # (·,)
-    atoms: Array  # (width, sticks, ·)
-    states: Array  # (sticks, ·): the atoms' further bits
+    rows: jax.Array  # (2, rows, ·) for Exp(1) weights, or (1, rows, ·) for rows with counts
+    sticks: jax.Array  # (2, sticks, ·): the breaks, and last an exponential for the base's mass
+    mass: jax.Array  # (·,)
+    atoms: jax.Array  # (width, sticks, ·)
+    states: jax.Array  # (sticks, ·): the atoms' further bits
 
 
 def _exponential(pair: Array) -> Array:
     return (pair[0] ** 2 + pair[1] ** 2) / 2
 
 
-def _gamma(x: Array, shape: Any) -> tuple[Array, Array]:
+def _gamma(x: Array, shape: Scalar) -> tuple[Array, Array]:
     """Marsaglia and Tsang's Gamma(shape ≥ 1) as a function of x, and the log of x's density over the normal's."""
     x, d = x.astype(float), jnp.maximum(shape, 1) - 1 / 3
     v = (1 + x * lax.rsqrt(9 * d)) ** 3
@@ -44,28 +44,28 @@ def _gamma(x: Array, shape: Any) -> tuple[Array, Array]:
     )
 
 
-def _gamma_latent(states: Array, shape: Any) -> Array:
+def _gamma_latent(states: Array, shape: Scalar) -> jax.Array:
     d = jnp.maximum(shape, 1) - 1 / 3
     return ((jnp.cbrt(random.gamma(states, d + 1 / 3) / d) - 1) * jnp.sqrt(9 * d)).astype(jnp.float32)
 
 
-def _normals(states: Array, label: str, *shape: int) -> Array:
-    states = pin(random.branch(states, label))
+def _normals(states: Array, label: str, *shape: int) -> jax.Array:
+    states = materialise(random.branch(states, label))
     return random.normal(random.words(states, shape[0] * shape[1])).reshape(*shape, len(states))
 
 
-def initial(process: StickBreaking, rows: int, states: Array) -> Latent:
+def initial(process: StickBreaking, rows: Rows, states: Array) -> Latent:
     """Exact draws from the proposal's posterior."""
-    if process.counts is None:
-        on_rows = _normals(states, "rows", 2, rows)
+    if rows.counts is None:
+        on_rows = _normals(states, "rows", 2, rows.size)
     else:
-        on_rows = _gamma_latent(random.words(random.branch(states, "rows"), rows), process.counts[:, None])[None]
+        on_rows = _gamma_latent(random.words(random.branch(states, "rows"), rows.size), rows.counts[:, None])[None]
     return Latent(
         on_rows,
-        _normals(states, "sticks", 2, process.sticks),
+        _normals(states, "sticks", 2, process.padded_sticks),
         _gamma_latent(random.branch(states, "mass"), process.concentration + 1),
-        _normals(states, "atoms", process.base.width, process.sticks),
-        random.words(random.branch(states, "states"), process.sticks),
+        _normals(states, "atoms", process.atoms.width, process.padded_sticks),
+        random.words(random.branch(states, "states"), process.padded_sticks),
     )
 
 
@@ -97,9 +97,9 @@ def _leap(latent: Latent, states: Array) -> tuple[Latent, Array]:
 def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> tuple[Latent, Array]:
     """Move one of the blocks, each particle by its own step ρ in [0, 1]. Also returns the log Hastings factor."""
     step = step.astype(jnp.float32)
-    kept = pin(jnp.sqrt(1 - step**2))
+    kept = materialise(jnp.sqrt(1 - step**2))
 
-    def moved(z: Array, label: str) -> Array:
+    def moved(z: Array, label: str) -> jax.Array:
         return kept * z + step * _normals(states, label, *z.shape[:2])
 
     def atoms() -> Latent:
@@ -125,7 +125,7 @@ def perturbed(latent: Latent, block: Array, step: Array, states: Array) -> tuple
 
 
 def kept(accepted: Array, block: Array, new: Latent, old: Latent) -> Latent:
-    def choose(new: Any, old: Any) -> Any:
+    def choose(new: PyTree, old: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
     # The rows are by far the largest part, and only their own move touches them.
@@ -139,26 +139,21 @@ def base_mass(process: StickBreaking, latent: Latent) -> tuple[Array, Array]:
     return boosted * jnp.exp(-_exponential(latent.sticks[:, -1]) / process.concentration), correction
 
 
-def log_correction(process: StickBreaking, latent: Latent) -> Array:
+def log_correction(process: StickBreaking, rows: Rows, latent: Latent) -> Array:
     """What the latents' log density has beyond that of standard normals; a sampler adds it to its target."""
     total = base_mass(process, latent)[1]
-    return (
-        total if process.counts is None else total + jnp.sum(_gamma(latent.rows[0], process.counts[:, None])[1], axis=0)
-    )
+    return total if rows.counts is None else total + jnp.sum(_gamma(latent.rows[0], rows.counts[:, None])[1], axis=0)
 
 
 def measure_of(
-    process: StickBreaking,
-    latent: Latent,
-    rows: SharedRows,
-    featurise: Callable[[Columns], Any],
-    dtype: Any,
-    states: Array,
-) -> Measure:
-    weights = (
-        _exponential(latent.rows) if process.counts is None else _gamma(latent.rows[0], process.counts[:, None])[0]
-    )
-    shares = stick_shares(_exponential(latent.sticks[:, :-1]).astype(dtype), process.concentration)
-    columns = process.atoms(latent.atoms.astype(float), latent.states)
-    own = Atoms(*pin((featurise(columns), shares * pin(base_mass(process, latent)[0].astype(dtype)))), shared=False)
-    return Measure(states, rows, GivenWeights(pin(weights.astype(dtype))), own)
+    process: StickBreaking, latent: Latent, shared: SharedRows[F], dtype: DType, states: Array
+) -> Measure[F]:
+    rows = shared.rows
+    if rows.counts is None:
+        weights = _exponential(latent.rows) * materialise(jnp.arange(rows.size) < rows.count)[:, None]
+    else:
+        weights = _gamma(latent.rows[0], rows.counts[:, None])[0]
+    shares = process.shares(_exponential(latent.sticks[:, :-1]).astype(dtype))
+    features = shared.featurise(process.atoms(latent.atoms.astype(float), latent.states), False)
+    own = Atoms(features, materialise(shares * materialise(base_mass(process, latent)[0].astype(dtype))), shared=False)
+    return Measure.of(states, own, shared, GivenWeights(materialise(weights.astype(dtype))))

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
 
 from tajax.numerics import supports
-from tajax.numerics.runtime import Kernel, pytree
-from tajax.proposals.interface import Marginal
+from tajax.numerics.arrays import Array, Marginal
+from tajax.numerics.kernel import Kernel
+from tajax.numerics.runtime import pytree
 
 # The test suite puts these through the check, so that an ordinary fit need not compile it.
 CHECKED = (
@@ -28,7 +28,7 @@ class Compound:
         return supports.log_prob(self.distribution, jnp.clip(x, *self.interior))
 
     def cdf(self, x: Array) -> Array:
-        return supports.cdf(self.distribution, x)
+        return supports.cdf(self.distribution, jnp.asarray(x))
 
 
 @Kernel

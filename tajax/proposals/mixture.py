@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from tajax.data.inputs import Input, Program
 from tajax.data.table import Table, centre_and_spread, is_binary
 from tajax.errors import TajaxError, number_between, whole_number
 from tajax.numerics import random
-from tajax.numerics.atoms import Atoms, Columns, Measure, SharedRows
-from tajax.numerics.fusion import pin
+from tajax.numerics.arrays import Array, DType, Scalar
+from tajax.numerics.atoms import Atoms, F, Featurise, Measure, SharedRows
+from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.interface import RandomMeasure
-from tajax.proposals.mixture_gibbs import MixturePrior, Parameters, Rows
+from tajax.proposals.mixture_gibbs import MixturePrior, Observations, Parameters
 from tajax.proposals.quadrature import Nodes, choose_nodes
 
 _MOST_ROWS = 10**6
@@ -62,27 +63,23 @@ def _nodes_for(prior: MixturePrior, normals: int, rule: str, count: int) -> Node
 
 @pytree
 class Mixture(RandomMeasure):
-    """As a `RandomMeasure`, its blocks are draws from the prior."""
+    """As a `RandomMeasure`, its blocks are draws from the prior. It knows a column by its place in the table."""
 
     prior: MixturePrior
     nodes: Nodes
-    centres: dict[str, Any]  # of the continuous columns
-    scales: dict[str, Any]
-    values: dict[str, Any]  # of the factors
-    continuous: tuple[str, ...] = static()
-    factors: tuple[str, ...] = static()
-    responses: tuple[str, ...] = static()
+    centres: dict[int, Scalar]  # of the continuous columns
+    scales: dict[int, Scalar]
+    values: dict[int, Array]  # of the factors
+    continuous: tuple[int, ...] = static()
+    factors: tuple[int, ...] = static()
+    responses: tuple[int, ...] = static()
+    program: Program | None = None  # from the columns to a recipe's inputs
 
     @classmethod
     def of(
-        cls,
-        settings: DirichletProcessMixture,
-        table: Table,
-        discrete: Sequence[str],
-        responses: Sequence[str],
-        rule: str,
+        cls, settings: DirichletProcessMixture, table: Table, discrete: Sequence[str], responses: Sequence[str]
     ) -> "Mixture":
-        """Scale a mixture to the data. `rule` says what its nodes must integrate; see `choose_nodes`."""
+        """Scale a mixture to the data."""
         if table.observations > _MOST_ROWS:
             raise TajaxError(
                 f"A mixture labels every observation, and takes at most {_MOST_ROWS:,}. Use a DirichletProcess."
@@ -134,29 +131,37 @@ class Mixture(RandomMeasure):
             tuple(len(values[name]) for name in factors),
             tuple(name in discrete for name in responses),
         )
-        nodes = _nodes_for(prior, len(centres), rule, settings.nodes)
-        return cls(prior, nodes, centres, scales, values, continuous, factors, tuple(responses))
+        index = list(table.columns).index
+        arrays = ({index(name): value for name, value in each.items()} for each in (centres, scales, values))
+        kinds = (tuple(map(index, names)) for names in (continuous, factors, responses))
+        return cls(prior, _nodes_for(prior, len(centres), "cubic", settings.nodes), *arrays, *kinds)  # type: ignore[arg-type]
 
     def with_rule(self, rule: str, count: int) -> "Mixture":
+        """`rule` says what the nodes must integrate; see `choose_nodes`."""
         return dataclasses.replace(self, nodes=_nodes_for(self.prior, len(self.centres), rule, count))
+
+    def with_inputs(self, inputs: Sequence[Input], columns: Sequence[str]) -> "Mixture":
+        return dataclasses.replace(self, program=Program.of(inputs, columns, len(columns)))
 
     @property
     def own_atoms(self) -> int:
         return self.prior.components * len(self.nodes.weights)
 
-    def rows_of(self, columns: Columns, xp: Any = np) -> Rows:
-        def table(names: Sequence[str], convert: Callable[[str], Any], dtype: Any) -> Any:
-            count = len(next(iter(columns.values())))
-            return xp.asarray([convert(name) for name in names], dtype).reshape(len(names), count)
+    def observations(self, columns: Array, present: Array, xp: ModuleType = np) -> Observations:
+        """From (columns, rows), of which those that are not `present` are padding."""
 
-        def standardised(name: str) -> Any:
-            return (columns[name] - self.centres.get(name, 0)) / self.scales.get(name, 1)
+        def table(indices: Sequence[int], convert: Callable[[int], Array], dtype: type) -> Array:
+            return xp.asarray([convert(j) for j in indices], dtype).reshape(len(indices), len(present))
 
-        codes = table(self.factors, lambda name: xp.searchsorted(self.values[name], columns[name]), int)
-        return Rows(table(self.continuous, standardised, float), codes, table(self.responses, standardised, float))
+        def standardised(j: int) -> Array:
+            return (columns[j] - self.centres.get(j, 0)) / self.scales.get(j, 1)
 
-    def atoms(self, parameters: Parameters, nodes: Nodes) -> tuple[dict[str, Array], Array]:
-        """One draw's columns and weights, each (components, nodes)."""
+        codes = table(self.factors, lambda j: xp.searchsorted(self.values[j], columns[j]), int)
+        continuous, responses = (table(indices, standardised, float) for indices in (self.continuous, self.responses))
+        return Observations(continuous, codes, responses, present)
+
+    def atoms(self, parameters: Parameters, nodes: Nodes) -> tuple[Array, Array]:
+        """One draw's columns (columns, components, nodes) and weights (components, nodes)."""
         weights = parameters.weights[:, None] * nodes.weights
         normals, discrete = iter(nodes.normals), iter(zip(nodes.discrete, nodes.listed, strict=True))
         noise = [next(normals) for _ in self.continuous]
@@ -185,21 +190,22 @@ class Mixture(RandomMeasure):
             responses.append(value if listed else (value < jax.nn.sigmoid(fitted)).astype(float))
             weights *= jax.nn.sigmoid((2 * value - 1) * fitted) if listed else 1
         standard = zip(self.continuous + self.responses, continuous + responses, strict=True)
-        columns = {name: self.centres.get(name, 0) + self.scales.get(name, 1) * value for name, value in standard}
-        columns |= {name: jnp.asarray(self.values[name])[code] for name, code in zip(self.factors, codes, strict=True)}
-        return {name: jnp.broadcast_to(column, weights.shape) for name, column in columns.items()}, weights
+        columns = {j: self.centres.get(j, 0) + self.scales.get(j, 1) * value for j, value in standard}
+        columns |= {j: jnp.asarray(self.values[j])[code] for j, code in zip(self.factors, codes, strict=True)}
+        return jnp.stack(materialise([jnp.broadcast_to(columns[j], weights.shape) for j in sorted(columns)])), weights
 
-    def measure(self, parameters: Parameters, states: Array, featurise: Callable[[Columns], Any]) -> Measure:
+    def measure(self, parameters: Parameters, states: Array, featurise: Featurise[F]) -> Measure[F]:
         """For parameters with the draws on their first axis."""
-        atoms = pin(jax.vmap(lambda one: self.atoms(one, self.nodes))(pin(parameters)))
-        columns, weights = pin(jax.tree.map(lambda values: values.reshape(len(states), -1).T, atoms))
-        return Measure(states, None, None, Atoms(pin(featurise(columns)), weights, shared=False))
+        assert self.program is not None
+        atoms = materialise(jax.vmap(lambda one: self.atoms(one, self.nodes))(materialise(parameters)))
+        columns, weights = materialise([jnp.moveaxis(x.reshape(*x.shape[:-2], -1), 0, -1) for x in atoms])
+        return Measure(states, Atoms(featurise(self.program(columns), False), weights, shared=False))
 
-    def block(self, states: Array, rows: SharedRows | None, featurise: Callable[[Columns], Any], dtype: Any) -> Measure:
+    def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
         return self.measure(jax.vmap(self.prior.draw)(states), states, featurise)
 
-    def new_rows(self, parameters: Parameters, states: Array) -> dict[str, Array]:
-        """An exact draw from one F for each of the `states`."""
+    def new_rows(self, parameters: Parameters, states: Array) -> Array:
+        """An exact draw from one F for each of the `states`, as (columns, states)."""
         count = len(self.nodes.listed)
         normals = random.normal(random.words(random.branch(states, "normals"), len(self.centres))).astype(float)
         uniforms = random.uniform(random.words(random.branch(states, "uniforms"), count))
@@ -207,4 +213,4 @@ class Mixture(RandomMeasure):
         component = jnp.sum(
             jnp.cumsum(parameters.weights)[:-1, None] < random.uniform(random.branch(states, "component")), axis=0
         )
-        return {name: values[component, jnp.arange(len(states))] for name, values in columns.items()}
+        return columns[:, component, jnp.arange(len(states))]

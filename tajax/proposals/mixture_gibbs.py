@@ -5,15 +5,16 @@ linear or logistic regression on all that come before it (Hannah, Blei and Powel
 and no responses this is a mixture of Gaussians. Continuous values are standardised.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from tajax.numerics import random
+from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.elementary import softplus
 from tajax.numerics.runtime import pytree, static
 
@@ -27,10 +28,11 @@ _NOISE_SHAPE = 3.0
 _LOGISTIC_SD = 1.5
 
 
-class Rows(NamedTuple):
-    continuous: Any  # (covariates, rows)
-    codes: Any  # (factors, rows)
-    responses: Any  # (responses, rows); NaN where one is not observed
+class Observations(NamedTuple):
+    continuous: Array  # (covariates, rows)
+    codes: Array  # (factors, rows)
+    responses: Array  # (responses, rows); NaN where one is not observed
+    present: Array  # (rows,): 0 for the padding
 
 
 class Parameters(NamedTuple):
@@ -63,24 +65,26 @@ def _gaussian_draw(root: Array, noise: Array) -> Array:
 
 @pytree
 class MixturePrior:
-    concentration: Any
-    correlation: Any  # of the continuous covariates in the data
-    residual_variances: Any  # of the responses in the data, given what comes before them
-    pooled: tuple[Any, ...]  # the coefficients of those regressions
+    concentration: Scalar
+    correlation: Array  # of the continuous covariates in the data
+    residual_variances: Array  # of the responses in the data, given what comes before them
+    pooled: tuple[Array, ...]  # the coefficients of those regressions
     components: int = static()
     levels: tuple[int, ...] = static()
     is_binary: tuple[bool, ...] = static()  # for each response
 
-    def terms(self, continuous: Any, codes: Any, earlier: Any, like: Array) -> Array:
+    def terms(
+        self, continuous: Iterable[Array], codes: Iterable[Array], earlier: Iterable[Array], like: Array
+    ) -> Array:
         """What a response is regressed on, as (terms, ...)."""
         dummies = [code == level for code, count in zip(codes, self.levels, strict=True) for level in range(1, count)]
         parts = [jnp.ones(like.shape), *continuous, *dummies, *map(jnp.nan_to_num, earlier)]
         return jnp.stack([jnp.broadcast_to(part, like.shape).astype(float) for part in parts])
 
-    def _terms_of(self, rows: Rows, index: int) -> Array:
+    def _terms_of(self, rows: Observations, index: int) -> Array:
         return self.terms(rows.continuous, rows.codes, rows.responses[:index], rows.responses[index])
 
-    def memberships(self, parameters: Parameters, rows: Rows, state: Array) -> Array:
+    def memberships(self, parameters: Parameters, rows: Observations, state: Array) -> Array:
         """Draw each row's component, as indicators (components, rows). This leaves F, and so θ, as it is."""
         logs = jnp.log(parameters.weights)[:, None] + jnp.zeros(rows.continuous.shape[1])
         if len(rows.continuous):
@@ -100,11 +104,12 @@ class MixturePrior:
         labels = jnp.sum(running < running[-1] * random.uniform(_bits(state, "labels", logs.shape[1])), axis=0)
         return (labels == jnp.arange(self.components)[:, None]).astype(float)
 
-    def given(self, members: Array, rows: Rows, current: Parameters | None, state: Array) -> Parameters:
+    def given(self, members: Array, rows: Observations, current: Parameters | None, state: Array) -> Parameters:
         """Move F given the labels, reversibly: an exact draw, but for a Metropolis step on logistic coefficients.
 
         With no `current` parameters there must be no rows, and this draws from the prior.
         """
+        members = members * rows.present
         counts = members.sum(axis=1)
         later = counts[::-1].cumsum()[::-1] - counts
         stay, go = _gamma(state, "sticks", jnp.stack([1 + counts, self.concentration + later]))
@@ -154,10 +159,11 @@ class MixturePrior:
         ), roots
 
     def draw(self, state: Array) -> Parameters:
-        none = Rows(
+        none = Observations(
             jnp.zeros((len(self.correlation), 0)),
             jnp.zeros((len(self.levels), 0), int),
             jnp.zeros((len(self.is_binary), 0)),
+            jnp.zeros(0),
         )
         return self.given(jnp.zeros((self.components, 0)), none, None, state)
 

@@ -1,27 +1,32 @@
 """A base that the user wrote: a distribution for each column, or a NumPyro model."""
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
 from tajax.data.expressions import normal_name
+from tajax.data.inputs import Input, Program
 from tajax.data.table import Table
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.numerics import models, random, supports
+from tajax.numerics.arrays import Array, Marginal
+from tajax.numerics.atoms import Inputs
 from tajax.numerics.blocking import map_draws
+from tajax.numerics.fusion import materialise, stacked
+from tajax.numerics.kernel import Kernel
 from tajax.numerics.models import NumPyroModel, Site
-from tajax.numerics.runtime import Kernel, pytree, static
+from tajax.numerics.runtime import pytree, static
 from tajax.numerics.staging import Staged, scalar, stage
-from tajax.proposals.interface import Base, Marginal
+from tajax.proposals.interface import AtomSource, Base, Computed, to_grid
 from tajax.proposals.marginals import checked_marginal
 from tajax.proposals.sites import can_give, dtype_of, survey
 
@@ -47,32 +52,35 @@ def _draw_site(distribution: dist.Distribution, normal: Array, state: Array, ind
 
 
 @pytree
-class ModelBase(Base):
+class _Drawn:
+    """The columns of the user's base, as one input."""
+
     draw: Staged  # (normals, state) to one atom
+    grid: Array
+    width: int = static()
+
+    def __call__(self, normals: Array, states: Array) -> Inputs:
+        columns = jax.vmap(jax.vmap(self.draw, in_axes=(1, 0)), in_axes=(1, 0))(normals, states)
+        return (materialise(to_grid(stacked(columns), self.grid[:, None, None], jnp)),)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModelBase(Base):
+    draw: Staged
     admits: Staged  # (values, margins, state) to whether each column of a row is possible
     enumerate_atom: Staged | None  # an index to one atom and its log probability
     limits: np.ndarray  # (columns, 2)
     marginals: dict[str, dist.Distribution]
-    columns: tuple[str, ...] = static()
-    continuous: tuple[bool, ...] = static()
-    derived: tuple[bool, ...] = static()  # given by `numpyro.deterministic`
-    sites: int = static()
-    latent_sites: int = static()
-    combinations: int = static()
+    columns: tuple[str, ...]
+    continuous: tuple[bool, ...]
+    derived: tuple[bool, ...]  # given by `numpyro.deterministic`
+    sites: int
+    latent_sites: int
+    combinations: int
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.columns
-
-    @property
-    def width(self) -> int:
-        return self.sites
-
-    def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        draw: Callable[[Array, Array], dict[str, Array]] = self.draw
-        for _ in states.shape:
-            draw = jax.vmap(draw, in_axes=(1, 0))
-        return draw(normals, states)
+    def source(self, inputs: Sequence[Input], grid: Mapping[str, float]) -> AtomSource:
+        drawn = _Drawn(self.draw, np.array([grid[name] for name in self.columns]), self.sites)
+        return Computed(drawn, Program.of(inputs, self.columns, len(self.columns)))
 
     def is_continuous(self, name: str) -> bool:
         return self.continuous[self.columns.index(name)]
@@ -89,17 +97,21 @@ class ModelBase(Base):
         return (float(given.loc), float(given.scale)) if given and type(given) is dist.Cauchy else None
 
     def pilot(self) -> dict[str, np.ndarray]:
-        """Some thousands of atoms, always the same ones."""
-        return _pilot(self.draw, sites=self.sites)
+        return self._pilot
+
+    @functools.cached_property
+    def _pilot(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.columns, _pilot(self.draw, sites=self.sites), strict=True))
 
     def finite_support(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
         if self.enumerate_atom is None:
             return None
         atoms, log_masses = _enumerate(self.enumerate_atom, count=self.combinations)
         masses = np.exp(log_masses)
-        return (atoms, masses) if abs(masses.sum() - 1) < 1e-5 else None  # else NumPyro has left some out
+        is_whole = abs(masses.sum() - 1) < 1e-5  # else NumPyro has left some out
+        return (dict(zip(self.columns, atoms, strict=True)), masses) if is_whole else None
 
-    def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
+    def check_can_produce(self, table: Table, grid: Mapping[str, float]) -> None:
         values = np.stack([table.columns[name] for name in self.columns])
         widths = np.array([grid[name] for name in self.columns])
         tries = _LATENT_TRIES if self.latent_sites else 1
@@ -123,13 +135,13 @@ def _marginal(base: ModelBase, name: str) -> Marginal | None:
 
 
 @Kernel
-def _pilot(draw: Staged, *, sites: int) -> dict[str, Array]:
+def _pilot(draw: Staged, *, sites: int) -> list[Array]:
     states = random.word(random.stream("pilot"), jnp.arange(_PILOT_ATOMS))
     return jax.vmap(draw, in_axes=(1, 0))(random.normal(random.words(states, sites)).astype(float), states)
 
 
 @Kernel
-def _enumerate(atom: Staged, *, count: int) -> tuple[dict[str, Array], Array]:
+def _enumerate(atom: Staged, *, count: int) -> tuple[list[Array], Array]:
     return jax.vmap(atom)(jnp.arange(count))
 
 
@@ -160,15 +172,15 @@ def _sample_sites(
     return {normal_name(name): site for name, site in models.run_model(model, value_of, "base").items()}
 
 
-def _column_values(sites: Mapping[str, Site], names: Sequence[str]) -> dict[str, Array]:
+def _column_values(sites: Mapping[str, Site], names: Sequence[str]) -> list[Array]:
     for name in names:
         if (shape := jnp.shape(sites[name]["value"])) != ():
             raise TajaxError(f"The base for {name!r} must give one number, not an array of shape {shape}.")
-    return {name: jnp.asarray(sites[name]["value"], float) for name in names}
+    return [jnp.asarray(sites[name]["value"], float) for name in names]
 
 
 def _stage_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequence[int]) -> Staged:
-    def atom(index: Array) -> tuple[dict[str, Array], ArrayLike]:
+    def atom(index: Array) -> tuple[list[Array], ArrayLike]:
         digits = iter(jnp.unravel_index(index, tuple(sizes)))
         traced = models.run_model(model, lambda _, fn: jnp.asarray(fn.enumerate_support())[next(digits)], "base")
         sampled = [site for site in traced.values() if site["type"] == "sample"]
@@ -222,7 +234,7 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
             continuous.append(not sampled[name].discrete)
         else:
             # What a formula of other sites can be is known only from trying it.
-            seen = np.unique(_pilot(draw, sites=len(sampled))[name])
+            seen = np.unique(_pilot(draw, sites=len(sampled))[names.index(name)])
             continuous.append(len(seen) > _FEW_VALUES)
             two_valued = np.isin(seen, (0, 1)).all()
             limits.append((0.0, 1.0) if two_valued else (-np.inf, np.inf))

@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from tajax.numerics.arrays import Array
 from tajax.numerics.runtime import pytree, static
 
 _HERMITE_POINTS = {1: 16, 2: 8, 3: 5}
@@ -16,9 +16,9 @@ _MOST_COMBINATIONS = 16
 
 @pytree
 class Nodes:
-    normals: Any  # (continuous variables, nodes)
-    discrete: Any  # (discrete variables, nodes): the value itself if it is listed, and otherwise a uniform
-    weights: Any  # (nodes,)
+    normals: Array  # (continuous variables, nodes)
+    discrete: Array  # (discrete variables, nodes): the value itself if it is listed, and otherwise a uniform
+    weights: Array  # (nodes,)
     listed: tuple[bool, ...] = static()
     combinations: int = static()  # of the listed values; the nodes come in that many equal groups
     is_exact: bool = static(default=False)

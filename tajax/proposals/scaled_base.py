@@ -2,28 +2,32 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy import stats
 
+from tajax.data.expressions import LOGARITHMS, Expression
+from tajax.data.inputs import Input, Program
 from tajax.data.table import Table
 from tajax.errors import TajaxError
-from tajax.numerics import random
-from tajax.numerics.fusion import pin
-from tajax.numerics.runtime import pytree, static
-from tajax.proposals.interface import Base
+from tajax.numerics.arrays import Array, Bounds, Columns, Scalar
+from tajax.numerics.padding import pad, padded_terms, power_of_two_from
+from tajax.numerics.runtime import pytree
+from tajax.proposals.interface import AtomSource, Base, Computed
+from tajax.proposals.noisy_rows import Noise, NoisyRows
+
+_FEWEST_CENTRES = 512  # with the padding, if they are rows; so most data sets share the kernel of prior draws
 
 
 @pytree
 class ReflectedNormal:
     """A normal folded back at `lower`, which may be −∞."""
 
-    loc: Any
-    scale: Any
-    lower: Any
+    loc: Scalar
+    scale: Scalar
+    lower: Scalar
 
     def log_prob(self, x: Array) -> Array:
         direct, mirrored = (stats.norm.logpdf(point, self.loc, self.scale) for point in (x, 2 * self.lower - x))
@@ -34,35 +38,19 @@ class ReflectedNormal:
         return jnp.maximum(direct - mirrored, 0)
 
 
-@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
 class ScaledBase(Base):
-    """Pick one of the `centres`, add normal noise to some columns, and toss a coin for others.
+    """Pick one of the `centres`, add normal noise to some columns, and toss a coin for others."""
 
-    What differs between columns is held in arrays, so other data of the same shape reuse the kernels.
-    """
-
-    centres: Any  # (columns, centres)
-    cumulative: Any  # (centres,) running probabilities, or None if they are equal
-    stretch: Any  # (centres,): how many times the usual noise each gets
-    noise: Any  # (columns, width); the rows of columns without noise are 0
-    non_negative: Any  # (columns,): folded back at 0
-    multiplicative: Any  # (columns,): the noise is on the log scale
-    coin: Any  # (columns,): 0 or 1 with equal chances, whatever the centre
-    columns: tuple[str, ...] = static()
-    on_rows: bool = static()  # whether the centres are the rows of the data
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.columns
-
-    @property
-    def width(self) -> int:
-        return self.noise.shape[1]
-
-    @property
-    def chances(self) -> np.ndarray:
-        count = self.centres.shape[1]
-        return np.full(count, 1 / count) if self.cumulative is None else np.diff(self.cumulative, prepend=0)
+    centres: np.ndarray  # (columns, centres)
+    chances: np.ndarray  # (centres,)
+    stretch: np.ndarray  # (centres,): how many times the usual noise each gets
+    noise: np.ndarray  # (columns, width); the rows of columns without noise are 0
+    non_negative: np.ndarray  # (columns,): folded back at 0
+    multiplicative: np.ndarray  # (columns,): the noise is on the log scale
+    coin: np.ndarray  # (columns,): 0 or 1 with equal chances, whatever the centre
+    columns: tuple[str, ...]
+    on_rows: bool  # whether the centres are the rows of the data
 
     def with_columns(self, columns: dict[str, np.ndarray], shares: np.ndarray) -> "ScaledBase":
         """Add columns that are as in a random row: the centre's own, if it is a row."""
@@ -72,7 +60,7 @@ class ScaledBase(Base):
             base = dataclasses.replace(
                 self,
                 centres=np.repeat(self.centres, len(shares), axis=1),
-                cumulative=np.cumsum(np.outer(self.chances, shares)),
+                chances=np.outer(self.chances, shares).ravel(),
                 stretch=np.repeat(self.stretch, len(shares)),
             )
         more = (0, len(columns))
@@ -86,29 +74,60 @@ class ScaledBase(Base):
             coin=np.pad(base.coin, more),
         )
 
-    def atoms(self, normals: Array, states: Array) -> dict[str, Array]:
-        count = self.centres.shape[1]
-        chance = random.uniform(random.branch(states, "centre"))
-        picked = (chance * count).astype(int) if self.cumulative is None else jnp.searchsorted(self.cumulative, chance)
-        picked, tosses = pin((picked, random.branch(states, "coins")))
-        stretch = 1 if count == 1 else pin(self.stretch.at[picked].get(mode="clip"))
-        atoms = {}
-        for index, name in enumerate(self.columns):
-            centre = self.centres[index, 0] if count == 1 else pin(self.centres[index].at[picked].get(mode="clip"))
-            noise = sum(self.noise[index, j] * normals[j] for j in range(self.width))
-            noise *= stretch
-            value = centre + noise
-            if count > 1:
-                value = jnp.where(self.multiplicative[index], centre * jnp.exp(noise), value)
-            value = jnp.where(self.non_negative[index], jnp.abs(value), value)
-            heads = (random.word(tosses, index) >> 63).astype(float)
-            atoms[name] = jnp.where(self.coin[index] & ~jnp.isnan(centre), heads, value)
-        return atoms
+    def source(self, inputs: Sequence[Input], grid: Mapping[str, float]) -> AtomSource:
+        """Inputs are computed at the centres and looked up, unless one is a formula of a column with noise."""
+        count, width = len(self.chances), padded_terms(self.noise.shape[1])
+        size = max(int(power_of_two_from(count)), _FEWEST_CENTRES if self.on_rows or count > 8 else 1)
+        centres = dict(zip(self.columns, self.centres, strict=True))
+        varying = {name for name, coin in zip(self.columns, self.coin, strict=True) if coin or self.is_continuous(name)}
+
+        def noise_of(expression: Expression) -> tuple[np.ndarray, bool, bool, int, float] | None:
+            """A row of each array of a `Noise`."""
+            if varying.isdisjoint(expression.names()):
+                return np.zeros(self.noise.shape[1]), False, False, -1, 0.0
+            is_logged = expression.operation in LOGARITHMS
+            if (name := (expression.operands[0] if is_logged else expression).plain_name) is None:
+                return None
+            j = self.columns.index(name)
+            if not is_logged:
+                return (
+                    self.noise[j],
+                    self.multiplicative[j],
+                    self.non_negative[j],
+                    j if self.coin[j] else -1,
+                    grid[name],
+                )
+            is_additive = self.multiplicative[j] and not (grid[name] or self.coin[j])
+            return (self.noise[j] * LOGARITHMS[expression.operation], False, False, -1, 0.0) if is_additive else None
+
+        def looked_up(inputs: Sequence[Input]) -> NoisyRows | None:
+            noises: list[Noise | None] = []
+            for one in inputs:
+                rows = [] if one.whitening else [noise_of(expression) for expression in one.expressions]
+                if any(row is None for row in rows) or (one.whitening and not varying.isdisjoint(one.columns)):
+                    return None
+                if rows:
+                    root, *flags, coin, widths = map(np.array, zip(*rows, strict=True))
+                    rest = *(pad(flag, one.size) for flag in flags), pad(coin, one.size, fill=-1), pad(widths, one.size)
+                noises.append(Noise(pad(root, one.size, width), *rest) if rows else None)
+            tables = tuple(pad(one.on(centres), one.size, size) for one in inputs)
+            cumulative = pad(np.cumsum(self.chances[:-1]), size, fill=np.inf)
+            return NoisyRows(cumulative, pad(self.stretch, size), tables, tuple(noises), width)
+
+        if (direct := looked_up(inputs)) is not None:
+            return direct
+        whole = Input(tuple(map(Expression.name, self.columns)), padded_terms(len(self.columns)))
+        columns = looked_up([whole])
+        assert columns is not None
+        return Computed(columns, Program.of(inputs, self.columns, whole.size))
+
+    def is_folded(self) -> bool:
+        return bool(self.non_negative.any())
 
     def is_continuous(self, name: str) -> bool:
         return bool(np.any(self.noise[self.columns.index(name)]))
 
-    def bounds(self, name: str) -> tuple[float, float]:
+    def bounds(self, name: str) -> Bounds:
         index = self.columns.index(name)
         if self.is_continuous(name):
             return (0.0 if self.non_negative[index] else -np.inf), np.inf
@@ -118,9 +137,11 @@ class ScaledBase(Base):
     def marginal(self, name: str) -> ReflectedNormal | None:
         if self.centres.shape != (1, 1) or not self.is_continuous(name):
             return None
-        return ReflectedNormal(self.centres[0, 0], np.linalg.norm(self.noise), np.float64(self.bounds(name)[0]))
+        return ReflectedNormal(
+            self.centres[0, 0], np.float64(np.linalg.norm(self.noise)), np.float64(self.bounds(name)[0])
+        )
 
-    def finite_support(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+    def finite_support(self) -> tuple[Columns, np.ndarray] | None:
         count, coins = self.centres.shape[1], int(np.sum(self.coin))
         if np.any(self.noise) or count * 2**coins > 256:
             return None
@@ -129,7 +150,7 @@ class ScaledBase(Base):
         atoms[self.coin] = np.repeat(np.array(tosses).T, count, axis=1)
         return dict(zip(self.columns, atoms, strict=True)), np.tile(self.chances, len(tosses)) / len(tosses)
 
-    def check_can_produce(self, table: Table, grid: dict[str, float]) -> None:
+    def check_can_produce(self, table: Table, grid: Mapping[str, float]) -> None:
         """Only data other than those that the base was scaled to can fail."""
         if set(self.columns) != table.columns.keys():
             raise TajaxError("This proposal was chosen for other columns. Leave it out, and one will be chosen anew.")

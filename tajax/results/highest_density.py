@@ -54,11 +54,11 @@ def _counts(draws: np.ndarray, centre: np.ndarray, to_cells: np.ndarray, offset:
     cells = _CELLS[size] + 2
     counts = np.zeros(cells**size)
     for start in range(0, draws.shape[1], _PIECE):
-        places = draws[:, start : start + _PIECE] - centre
-        places = places * to_cells if size == 1 else to_cells @ places
-        places += offset[:, None]
+        positions = draws[:, start : start + _PIECE] - centre
+        positions = positions * to_cells if size == 1 else to_cells @ positions
+        positions += offset[:, None]
         # The outermost cells catch whatever lies beyond the grid, and are then dropped.
-        index = np.clip(places, 0, cells - 1, out=places).astype(np.int32)
+        index = np.clip(positions, 0, cells - 1, out=positions).astype(np.int32)
         counts += np.bincount(index[0] if size == 1 else index[0] * cells + index[1], minlength=len(counts))
     return counts.reshape((cells,) * size)[(slice(1, -1),) * size]
 

@@ -25,10 +25,10 @@ def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray,
 
 
 def _stored_log_q(cache: ReweightingCache) -> Callable[[np.ndarray], np.ndarray]:
-    if len(cache.places) > 1:
+    if len(cache.indices) > 1:
         raise TajaxError("A saved posterior keeps q only for a prior on one parameter. Fit again, and use that result.")
-    known = np.concatenate([cache.proposal[cache.places[0]], cache.kept[cache.places[0]]])
-    logs = np.concatenate([cache.proposal_log_q, cache.kept_log_q])
+    known = np.concatenate([cache.unweighted[cache.indices[0]], cache.kept[cache.indices[0]]])
+    logs = np.concatenate([cache.unweighted_log_q, cache.kept_log_q])
     order = np.flatnonzero(np.isfinite(logs))[np.argsort(known[np.isfinite(logs)])]
     return lambda theta: np.interp(theta[0], known[order], logs[order])
 
@@ -37,7 +37,7 @@ def effective_likelihood(
     cache: ReweightingCache, theta: np.ndarray, log_q: Callable[[np.ndarray], np.ndarray] | None, discrete: bool
 ) -> np.ndarray:
     """At θ (places, points). It is NaN beyond the proposal's draws, where nothing is known of it."""
-    draws, generator = cache.proposal[cache.places], host_generator("likelihood")
+    draws, generator = cache.unweighted[cache.indices], host_generator("likelihood")
     if discrete:
         log_posterior = log_density(estimate_masses(draws, generator).density, theta)
     elif len(draws) == 1 and len(point_masses(draws[0])):

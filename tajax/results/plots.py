@@ -62,7 +62,7 @@ def chosen(posterior: "Posterior", parameters: Names, most: int = _MOST_PANELS) 
     """The parameters to draw. By default the first few, starting with those that have a prior."""
     names, cache = list(posterior.draws), posterior._cache
     if parameters is None:
-        first = [] if cache is None else [names[place] for place in cache.places]
+        first = [] if cache is None else [names[position] for position in cache.indices]
         return list(dict.fromkeys(first + names))[:most]
     picked = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in picked:
@@ -81,11 +81,14 @@ def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) 
 
 def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) -> None:
     cache = posterior._cache
-    place = list(posterior.draws).index(name)
+    position = list(posterior.draws).index(name)
     draws = posterior.draws[name].ravel()[:: max(posterior.draws[name].size // 50_000, 1)]
-    slot = None if cache is None or place not in cache.places else list(cache.places).index(place)
+    slot = None if cache is None or position not in cache.indices else list(cache.indices).index(position)
     ends = np.concatenate(
-        [np.quantile(values, [0.002, 0.998]) for values in (draws, draws if cache is None else cache.proposal[place])]
+        [
+            np.quantile(values, [0.002, 0.998])
+            for values in (draws, draws if cache is None else cache.unweighted[position])
+        ]
     )
     margin = np.ptp(ends) / 8 or max(abs(ends[0]) * 1e-6, 1e-6)
     discrete = slot is not None and posterior.settings["discrete_prior"]
@@ -109,22 +112,22 @@ def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) ->
     )
     plot(points, result, color=BLUE, linewidth=2.2, label="posterior", zorder=3)
     if cache is not None:
-        alone = curve(cache.proposal[place], None, points)
+        alone = curve(cache.unweighted[position], None, points)
         plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior")
     if cache is not None and slot is not None:
         prior = np.exp(
             np.interp(points, cache.curve_points[slot], np.maximum(cache.curve_log_p[slot], -700), np.nan, np.nan)
         )
-        several = len(cache.places) > 1
+        several = len(cache.indices) > 1
         prior *= 0.5 * result.max() / np.nanmax(prior) if several else 1
         label = "prior (a scaled slice)" if several else "prior"
         plot(points, np.minimum(prior, 1.5 * max(result.max(), alone.max())), color=ORANGE, linewidth=1.8, label=label)
         # Weighting the proposal's draws by 1/q leaves the likelihood. A few far draws would swamp it, so they are
         # capped.
-        weights = np.minimum(np.exp(np.minimum(np.median(cache.proposal_log_q) - cache.proposal_log_q, 50)), 30)
+        weights = np.minimum(np.exp(np.minimum(np.median(cache.unweighted_log_q) - cache.unweighted_log_q, 50)), 30)
         plot(
             points,
-            curve(cache.proposal[place], weights, points),
+            curve(cache.unweighted[position], weights, points),
             color=GREEN,
             linestyle="--",
             linewidth=1.5,
@@ -186,7 +189,7 @@ def joint_figure(posterior: "Posterior", parameters: Names) -> Figure:
             spans.append(
                 _contours(
                     axes,
-                    cache.proposal[[everything.index(name) for name in pair]],
+                    cache.unweighted[[everything.index(name) for name in pair]],
                     GREY,
                     "proposal's posterior",
                     filled=False,
@@ -221,17 +224,19 @@ def trace_figure(posterior: "Posterior", parameters: Names) -> Figure:
 def sensitivity(posterior: "Posterior", name: str, level: float) -> pd.DataFrame:
     """The posterior as the prior is raised to the power 1/width², which makes a normal prior `width` times as wide."""
     cache = required(posterior._cache, "Sensitivity to the prior")
-    place = list(posterior.draws).index(name)
+    position = list(posterior.draws).index(name)
     rows = []
     for width in 2.0 ** np.arange(-2, 3.01, 0.5):
-        found = cache.under(cache.proposal_log_p / width**2, cache.kept_log_p / width**2, min(posterior.ess().values()))
+        found = cache.under(
+            cache.unweighted_log_p / width**2, cache.kept_log_p / width**2, min(posterior.ess().values())
+        )
         lower, upper = np.quantile(
-            found.theta[place], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
+            found.theta[position], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
         )
         rows.append(
             {
                 "width": width,
-                "mean": found.weights @ found.theta[place],
+                "mean": found.weights @ found.theta[position],
                 "lower": lower,
                 "upper": upper,
                 "ess": found.effective,

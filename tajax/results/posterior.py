@@ -115,7 +115,7 @@ class Posterior:
         The posterior is the prior times this. It is NaN beyond the proposal's draws.
         """
         cache = required(self._cache, "The effective likelihood")
-        names = [list(self.draws)[place] for place in cache.places]
+        names = [list(self.draws)[index] for index in cache.indices]
         if not isinstance(theta, Mapping) or set(names) - set(theta):
             raise TajaxError(f"The effective likelihood needs a dict with values for {quoted(names)}.")
         values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)

@@ -47,17 +47,17 @@ class Predictive:
 
     def has_density(self, column: str | None = None) -> bool:
         return "predictive_density" in self._arrays and bool(
-            self._arrays["predictive_density"][self._place(column)].any()
+            self._arrays["predictive_density"][self._index(column)].any()
         )
 
     def plot(self, column: str | None = None, level: float = 0.95) -> "Figure":
         """The bands beside the data, as a Matplotlib figure."""
         from tajax.results.plots import predictive_figure
 
-        place = self._place(column)
+        index = self._index(column)
         density = self.density_band(column, level) if self.has_density(column) else None
         return predictive_figure(
-            self.columns[place], self._arrays["predictive_data"][place], self.cdf_band(column, level), density, level
+            self.columns[index], self._arrays["predictive_data"][index], self.cdf_band(column, level), density, level
         )
 
     @property
@@ -74,16 +74,16 @@ class Predictive:
             )
         chosen = generator.choice(curves.shape[-1], count, replace=False)
         found = np.full((len(curves), count, self._observed.shape[1]), np.nan)
-        for place, (rows, observed) in enumerate(zip(self._arrays["predictive_rows"], self._observed, strict=True)):
+        for index, (rows, observed) in enumerate(zip(self._arrays["predictive_rows"], self._observed, strict=True)):
             # F picks a cell of the grid, and the new rows of all draws a value in it, so that counts stay counts.
             present, values = ~np.isnan(observed), np.sort(rows[~np.isnan(rows)])
-            ranks = [0, *np.searchsorted(values, self._arrays["predictive_points"][place], "right"), len(values)]
-            for replicate, curve in zip(found[place], curves[place].T[chosen], strict=True):
+            ranks = [0, *np.searchsorted(values, self._arrays["predictive_points"][index], "right"), len(values)]
+            for replicate, curve in zip(found[index], curves[index].T[chosen], strict=True):
                 picks = np.interp(generator.random(present.sum()), [0, *curve, 1], ranks)
                 replicate[present] = values.take(picks.astype(int), mode="clip")
         return found
 
-    def _place(self, column: str | None) -> int:
+    def _index(self, column: str | None) -> int:
         if column is None and len(self.columns) == 1:
             return 0
         if column not in self.columns:
@@ -91,12 +91,12 @@ class Predictive:
         return self.columns.index(column)
 
     def _band(self, name: str, column: str | None, level: float) -> pd.DataFrame:
-        level, place = number_between("level", level, 0, 1), self._place(column)
-        curves = self._arrays[name][place].astype(float)
+        level, index = number_between("level", level, 0, 1), self._index(column)
+        curves = self._arrays[name][index].astype(float)
         lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=1)
         return pd.DataFrame(
             {
-                "value": self._arrays["predictive_points"][place],
+                "value": self._arrays["predictive_points"][index],
                 "mean": curves.mean(axis=1),
                 "lower": lower,
                 "upper": upper,

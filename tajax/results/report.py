@@ -85,7 +85,7 @@ def _figure_html(title: str, caption: str, figure: "Figure") -> str:
 
 def report_html(posterior: "Posterior", summary: Record, title: str, config: str) -> str:
     level, cache = summary["interval"]["level"], posterior._cache
-    name = list(posterior.draws)[0 if cache is None else cache.places[0]]
+    name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
     mean, lower, upper = (
         rounded(summary["parameters"][name][key], summary["parameters"][name]["sd"])
         for key in ("mean", "lower", "upper")

@@ -25,39 +25,44 @@ def _weighted(theta: np.ndarray, log_weights: np.ndarray, independent: float) ->
     return Weighted(theta, weights / (weights.sum() or 1), independent)
 
 
+def _stored_name(field: str) -> str:
+    """As in version 1 of the format."""
+    return "evidence_" + field.replace("indices", "places").replace("unweighted", "proposal")
+
+
 @dataclasses.dataclass(frozen=True)
 class ReweightingCache:
-    places: np.ndarray  # of the parameters that have a prior
+    indices: np.ndarray  # of the parameters that have a prior
     independent: np.ndarray  # the share of the proposal's draws that count as independent
-    proposal: np.ndarray  # (parameters, draws) from the proposal's posterior
-    proposal_log_p: np.ndarray
-    proposal_log_q: np.ndarray  # +∞ where m is 0 whatever the prior
-    proposal_in_tail: np.ndarray
+    unweighted: np.ndarray  # (parameters, draws) from the proposal's posterior
+    unweighted_log_p: np.ndarray
+    unweighted_log_q: np.ndarray  # +∞ where m is 0 whatever the prior
+    unweighted_in_tail: np.ndarray
     kept: np.ndarray  # (parameters, draws): the posterior's draws, or an even selection of them
     kept_log_p: np.ndarray
     kept_log_q: np.ndarray
-    curve_points: np.ndarray  # (places, points): each parameter varied, with the others at their posterior medians
+    curve_points: np.ndarray  # (indices, points): each parameter varied, with the others at their posterior medians
     curve_log_p: np.ndarray
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {f"evidence_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {_stored_name(field.name): getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @classmethod
     def within(cls, arrays: Mapping[str, np.ndarray]) -> "ReweightingCache | None":
         if "evidence_places" not in arrays:
             return None
-        return cls(**{field.name: arrays[f"evidence_{field.name}"] for field in dataclasses.fields(cls)})
+        return cls(**{field.name: arrays[_stored_name(field.name)] for field in dataclasses.fields(cls)})
 
-    def under(self, at_proposal: np.ndarray, at_kept: np.ndarray, effective: float) -> Weighted:
+    def under(self, at_unweighted: np.ndarray, at_kept: np.ndarray, effective: float) -> Weighted:
         """The posterior under a prior with these log densities, from whichever draws serve it better.
 
         `effective` is the effective sample size of the posterior as it is.
         """
         with np.errstate(invalid="ignore"):
-            anew = _weighted(self.proposal, at_proposal - self.proposal_log_q, float(self.independent))
+            anew = _weighted(self.unweighted, at_unweighted - self.unweighted_log_q, float(self.independent))
             adjusted = _weighted(self.kept, at_kept - self.kept_log_p, min(effective / len(at_kept), 1))
         # The posterior's own draws know nothing of where the old prior was 0, or next to it.
-        unseen = anew.weights[self.proposal_log_p < self.kept_log_p.min()].sum()
+        unseen = anew.weights[self.unweighted_log_p < self.kept_log_p.min()].sum()
         return adjusted if adjusted.effective > anew.effective and (unseen < 0.01 or anew.effective < 20) else anew
 
 

@@ -1,17 +1,16 @@
-"""A multivariate t proposal that tunes itself to a target density, for the independence sampler.
+"""A multivariate t that tunes itself to a target density, for the independence sampler.
 
-Each round draws from the proposal, tempers the importance weights until enough of them count, and matches
+Each round draws from it, tempers the importance weights until enough of them count, and matches
 their mean and covariance. That walks to a distant target and closes in on a narrow one.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.density.interface import Density
 from tajax.numerics import random
+from tajax.numerics.arrays import Array
 from tajax.numerics.runtime import pytree
 
 _MOST_ROUNDS = 40
@@ -19,12 +18,12 @@ _EFFECTIVE_SHARE = 0.15
 
 
 @pytree
-class StudentProposal:
-    centre: Any
-    root: Any  # a Cholesky factor of the scale matrix
+class StudentT:
+    centre: Array
+    root: Array  # a Cholesky factor of the scale matrix
 
     @classmethod
-    def standard(cls, size: int) -> "StudentProposal":
+    def standard(cls, size: int) -> "StudentT":
         return cls(np.zeros(size), np.eye(size))
 
     def draw(self, states: Array) -> tuple[Array, Array]:
@@ -36,12 +35,12 @@ class StudentProposal:
         return self.centre[:, None] + self.root @ t, -(freedom + size) / 2 * jnp.log1p(jnp.sum(t * t, axis=0) / freedom)
 
 
-def weighted_draws(target: Density, proposal: StudentProposal, states: Array, block: int) -> tuple[Array, Array]:
+def weighted_draws(target: Density, student: StudentT, states: Array, block: int) -> tuple[Array, Array]:
     """A point for each state, a multiple of `block` of them, with its log importance weight."""
-    points, log_proposal = proposal.draw(states)
+    points, log_student = student.draw(states)
     blocks = points.reshape(len(points), -1, block).swapaxes(0, 1)
     log_target = lax.map(target.log_density, blocks).reshape(-1)
-    return points, jnp.where(jnp.isnan(log_target), -jnp.inf, log_target - log_proposal)
+    return points, jnp.where(jnp.isnan(log_target), -jnp.inf, log_target - log_student)
 
 
 def _tempered(log_weights: Array) -> tuple[Array, Array]:
@@ -55,28 +54,28 @@ def _tempered(log_weights: Array) -> tuple[Array, Array]:
     return weights[chosen], powers[chosen]
 
 
-def tune(target: Density, proposal: StudentProposal, state: Array, *, block: int) -> StudentProposal:
-    size = len(proposal.centre)
+def tune(target: Density, student: StudentT, state: Array, *, block: int) -> StudentT:
+    size = len(student.centre)
     count = -(-max(1024, 128 * size) // block) * block
 
-    def one_round(carry: tuple[Array, Array, StudentProposal]) -> tuple[Array, Array, StudentProposal]:
-        number, settled, proposal = carry
+    def one_round(carry: tuple[Array, Array, StudentT]) -> tuple[Array, Array, StudentT]:
+        number, settled, student = carry
         states = random.word(random.word(state, number), jnp.arange(count))
-        points, log_weights = weighted_draws(target, proposal, states, block)
+        points, log_weights = weighted_draws(target, student, states, block)
         weights, power = _tempered(log_weights)
         centre = points @ weights
         deviations = points - centre[:, None]
         # With few effective draws for the dimension, keep more of the old shape.
         trust = 1 / (1 + size**2 * jnp.sum(weights**2))
-        covariance = trust * (deviations * weights) @ deviations.T + (1 - trust) * proposal.root @ proposal.root.T
+        covariance = trust * (deviations * weights) @ deviations.T + (1 - trust) * student.root @ student.root.T
         # If no draw was possible, look further afield.
-        lost = ~jnp.any(log_weights > -jnp.inf)
-        tuned = StudentProposal(
-            jnp.where(lost, proposal.centre, centre),
-            jnp.where(lost, 1.3 * proposal.root, jnp.linalg.cholesky(covariance)),
+        none_possible = ~jnp.any(log_weights > -jnp.inf)
+        tuned = StudentT(
+            jnp.where(none_possible, student.centre, centre),
+            jnp.where(none_possible, 1.3 * student.root, jnp.linalg.cholesky(covariance)),
         )
-        calm = ~lost & (power == 1) & (jnp.sum(weights**2) * count * _EFFECTIVE_SHARE <= 1)
+        calm = ~none_possible & (power == 1) & (jnp.sum(weights**2) * count * _EFFECTIVE_SHARE <= 1)
         return number + 1, jnp.where(calm, settled + 1, 0), tuned
 
-    start = (jnp.int32(0), jnp.int32(0), proposal)
+    start = (jnp.int32(0), jnp.int32(0), student)
     return lax.while_loop(lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[1] < 2), one_round, start)[2]

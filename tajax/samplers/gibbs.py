@@ -1,31 +1,34 @@
 """θ-augment a Gibbs sampler: each conditional move of F is kept with probability m(θ′)/m(θ)."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from tajax.numerics import random
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.arrays import Array, PyTree
+from tajax.numerics.kernel import Kernel
+
+P = TypeVar("P")
 
 
-class Sweeper:
+class Sweeper(Generic[P]):
     """A Gibbs sampler of the proposal's posterior, with chains on the first axis. Subclasses are pytrees."""
 
-    def propose(self, parameters: Any, states: Array) -> Any:
+    def propose(self, parameters: P, states: Array) -> P:
         """Update what θ does not depend on, then move F reversibly given that."""
         raise NotImplementedError
 
-    def evaluate(self, parameters: Any, states: Array) -> tuple[Array, Array, Array]:
+    def evaluate(self, parameters: P, states: Array) -> tuple[Array, Array, Array]:
         """θ (chains, parameters), log m, and whether θ has a value."""
         raise NotImplementedError
 
 
 class Position(NamedTuple):
-    parameters: Any
-    theta: Any
-    log_m: Any
+    parameters: PyTree
+    theta: PyTree
+    log_m: PyTree
 
 
 def sweeps(
@@ -33,7 +36,7 @@ def sweeps(
 ) -> tuple[Position, Array, Array]:
     """The positions (length, chains, ...) after each sweep, whether it moved, and whether its solve failed."""
 
-    def sweep(now: Position, number: Array) -> tuple[Position, Any]:
+    def sweep(now: Position, number: Array) -> tuple[Position, PyTree]:
         states = random.word(random.word(state, number), jnp.arange(len(now.log_m)))
         proposed = sweeper.propose(now.parameters, states)
         theta, log_m, solved = sweeper.evaluate(proposed, states)

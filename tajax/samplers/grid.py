@@ -100,4 +100,4 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
         sources[on_points] = points[picked[on_points]]
         return sources.reshape(chains, draws)
 
-    return Chains(theta.reshape(-1, chains, draws), effective, find_sources=nearest)
+    return Chains(theta.reshape(-1, chains, draws), lambda: effective, find_sources=nearest)

@@ -14,5 +14,5 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
     counts = systematic_counts(pool.weights, chains * draws, host_generator(seed, "resample"))
     sources = np.repeat(np.arange(len(counts)), counts).reshape(chains, draws)
     return Chains(
-        np.take(pool.theta, sources, axis=1), effective_draws(pool.theta, counts), find_sources=lambda: sources
+        np.take(pool.theta, sources, axis=1), lambda: effective_draws(pool.theta, counts), find_sources=lambda: sources
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
@@ -17,8 +17,8 @@ class Pool:
     theta: np.ndarray  # (parameters, draws)
     log_weights: np.ndarray  # log m at each draw; at least one is finite
     # For a sampler that looks beyond the draws: log m itself, and the range (parameters, 2) of θ.
-    log_m: Any = None
-    bounds: Any = None
+    log_m: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+    bounds: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 2)))
     independent: float = 1.0  # the share of the draws that count as such; less than 1 for a Markov chain
 
     @functools.cached_property
@@ -29,7 +29,7 @@ class Pool:
     def _running(self) -> np.ndarray:
         return np.cumsum(self.weights)
 
-    def places_at(self, levels: np.ndarray) -> np.ndarray:
+    def indices_at(self, levels: np.ndarray) -> np.ndarray:
         """The draws at which the running weight reaches these levels in (0, 1]."""
         return np.searchsorted(self._running, self._running[-1] * levels)
 
@@ -45,20 +45,34 @@ class Pool:
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
+    """What a study does not report is found only on demand."""
+
     draws: np.ndarray  # (parameters, chains, draws), equally weighted
-    effective: np.ndarray  # (parameters,)
+    find_effective: Callable[[], np.ndarray]  # the effective sample size of each parameter
     acceptance_rate: float | None = None
     # Finds the draw of the pool (chains, draws) that each one is, or stands nearest to.
-    find_sources: Any = None
+    find_sources: Callable[[], np.ndarray] | None = None
+
+    @classmethod
+    def independent(cls, theta: np.ndarray, chains: int) -> "Chains":
+        return cls(theta.reshape(len(theta), chains, -1), lambda: np.full(len(theta), float(theta.shape[1])))
+
+    @functools.cached_property
+    def effective(self) -> np.ndarray:
+        return self.find_effective()
 
     @functools.cached_property
     def sources(self) -> np.ndarray:
+        assert self.find_sources is not None
         return self.find_sources()
 
     def with_rows(self, draws: np.ndarray, effective: np.ndarray) -> "Chains":
-        return dataclasses.replace(
-            self, draws=np.concatenate([self.draws, draws]), effective=np.append(self.effective, effective)
-        )
+        joined = np.concatenate([self.draws, draws])
+        return dataclasses.replace(self, draws=joined, find_effective=lambda: np.append(self.effective, effective))
+
+    def first(self, count: int) -> "Chains":
+        effective = self.effective[:count]
+        return dataclasses.replace(self, draws=self.draws[:count].copy(), find_effective=lambda: effective)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.numerics import random
-from tajax.numerics.fusion import pin
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.arrays import Array, Carry
+from tajax.numerics.fusion import materialise
+from tajax.numerics.kernel import Kernel
 from tajax.samplers.interface import Chains, Pool, effective_by_lags, effective_draws
 
 SEGMENT = 64
@@ -27,14 +28,14 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
         return padded.reshape(chains, segments, SEGMENT).transpose(2, 0, 1)
 
     # A move is accepted if log m′ + Exp(1) > log m.
-    luck = random.exponential(random.word(state, jnp.arange(chains * draws).reshape(chains, draws)))
-    offers = pin((by_step(log_weights), by_step(pin(log_weights + luck))))
+    slack = random.exponential(random.word(state, jnp.arange(chains * draws).reshape(chains, draws)))
+    offers = materialise((by_step(log_weights), by_step(materialise(log_weights + slack))))
 
-    def step(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(current: Carry, offer: tuple[Array, Array]) -> Carry:
         accepted = offer[1] > current
-        return jnp.where(accepted, offer[0], current), pin(accepted.astype(jnp.int8))
+        return jnp.where(accepted, offer[0], current), materialise(accepted.astype(jnp.int8))
 
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(carry: Carry) -> Carry:
         guesses = carry[0]
         ends = lax.scan(lambda current, offer: (step(current, offer)[0], None), guesses, offers, unroll=8)[0]
         # A state that outlived a whole segment is passed on at once to wherever the chain last moved.
@@ -53,23 +54,27 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
 _accepted_steps = Kernel(accepted_steps)
 
 
-def visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
+def _visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
     """The place in the pool of each state (chains, draws), and the acceptance rate."""
     # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
     log_weights = pool.log_weights
-    starts = pool.places_at(1 - random.host_generator(seed, "starts").random(chains))
+    starts = pool.indices_at(1 - random.host_generator(seed, "starts").random(chains))
     accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
-    places = np.arange(accepted.size).reshape(accepted.shape)
-    places *= accepted
-    np.maximum.accumulate(places, axis=1, out=places)
+    indices = np.arange(accepted.size).reshape(accepted.shape)
+    indices *= accepted
+    np.maximum.accumulate(indices, axis=1, out=indices)
     for chain, moves in enumerate(accepted):
-        places[chain, : moves.argmax() if moves.any() else None] = starts[chain]
-    return places, np.count_nonzero(accepted) / accepted.size
+        indices[chain, : moves.argmax() if moves.any() else None] = starts[chain]
+    return indices, np.count_nonzero(accepted) / accepted.size
 
 
 def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
-    places, rate = visited(pool, chains, seed)
-    states = pool.theta[:, places]
-    # Autocorrelations miss a chain that hardly moved; counting its repeats does not.
-    effective = effective_draws(pool.theta, np.bincount(places.ravel(), minlength=pool.theta.shape[1]))
-    return Chains(states, np.minimum(effective, effective_by_lags(states)), rate, lambda: places)
+    indices, rate = _visited(pool, chains, seed)
+    states = np.take(pool.theta, indices, axis=1)
+
+    def effective() -> np.ndarray:
+        # Autocorrelations miss a chain that hardly moved; counting its repeats does not.
+        counted = effective_draws(pool.theta, np.bincount(indices.ravel(), minlength=pool.theta.shape[1]))
+        return np.minimum(counted, effective_by_lags(states))
+
+    return Chains(states, effective, rate, lambda: indices)

@@ -4,16 +4,17 @@ Each stage raises the power of m as far as the particles can bear, resamples, an
 until they have forgotten where they stood. At the full power the moves go on, and supply the draws.
 """
 
-from typing import Any, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from tajax.numerics import random
-from tajax.numerics.fusion import pin
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.arrays import Array, Index, PyTree
+from tajax.numerics.fusion import materialise
+from tajax.numerics.kernel import Kernel
 from tajax.samplers.interface import Chains
 
 RUNS = 16
@@ -24,26 +25,29 @@ _ACCEPTANCE = 0.35
 _KEPT_EFFECTIVE = 0.6
 
 
-class System:
+L = TypeVar("L")
+
+
+class System(Generic[L]):
     """Particles with moves that leave the proposal's posterior invariant. Subclasses are pytrees."""
 
-    blocks: int  # how many kinds of move make a sweep
+    blocks: ClassVar[int]  # how many kinds of move make a sweep
 
-    def initial(self, states: Array) -> Any:
+    def initial(self, states: Array) -> L:
         raise NotImplementedError
 
-    def perturbed(self, latent: Any, block: Array, step: Array, states: Array) -> tuple[Any, Array]:
+    def perturbed(self, latent: L, block: Array, step: Array, states: Array) -> tuple[L, Array]:
         """Proposed latents, and the log Hastings factor."""
         raise NotImplementedError
 
-    def kept(self, accepted: Array, block: Array, new: Any, old: Any) -> Any:
+    def kept(self, accepted: Array, block: Array, new: L, old: L) -> L:
         """The new latents where a move was accepted, and the old ones elsewhere."""
         raise NotImplementedError
 
-    def evaluate(self, latent: Any, states: Array) -> "Evaluation":
+    def evaluate(self, latent: L, states: Array) -> "Evaluation":
         raise NotImplementedError
 
-    def record(self, latent: Any, evaluation: "Evaluation", states: Array) -> Array:
+    def record(self, latent: L, evaluation: "Evaluation", states: Array) -> Array:
         """What to keep of a particle as a draw: θ, then anything else of the same F."""
         return evaluation.theta
 
@@ -57,12 +61,12 @@ class Evaluation(NamedTuple):
 
 
 class Run(NamedTuple):
-    draws: Any  # (quantities, snapshots, particles)
-    power: Any
-    stages: Any
-    acceptance_rate: Any
-    solves: Any
-    failures: Any
+    draws: Array  # (quantities, snapshots, particles)
+    power: Array
+    stages: Array
+    acceptance_rate: Array
+    solves: Array
+    failures: Array
 
 
 def _next_power(log_m: Array, power: Array) -> tuple[Array, Array]:
@@ -86,15 +90,15 @@ def _memory(before: Evaluation, after: Evaluation) -> Array:
 
 
 class _Particles(NamedTuple):
-    latent: Any
+    latent: PyTree
     now: Evaluation
-    log_steps: Array  # for each block
+    log_steps: jax.Array  # for each block
     moves: Array
     tallies: Array  # accepted and failed proposals, in whole populations
 
 
 def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> Run:
-    def states_at(label: str, number: Any) -> Array:
+    def states_at(label: str, number: Index) -> Array:
         return random.word(random.word(random.branch(state, label), number), jnp.arange(particles))
 
     def move(crowd: _Particles, power: Array) -> _Particles:
@@ -107,14 +111,14 @@ def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> 
         new, old = system.evaluate(latent, states), crowd.now
         gain = power * (new.log_m - old.log_m) + new.log_correction - old.log_correction + hastings
         accepted = (gain > -random.exponential(random.branch(states, "accept"))) | (crowd.moves == 0)
-        accepted = pin(accepted)
+        accepted = materialise(accepted)
         now = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
         latent = system.kept(accepted, block, latent, crowd.latent)
         tallies = jnp.stack([accepted, new.failed]).mean(axis=1, dtype=float)
         log_steps = jnp.clip(crowd.log_steps.at[block].add(1.5 * (tallies[0] - _ACCEPTANCE)), -30, 1)
         return _Particles(latent, now, log_steps, crowd.moves + 1, crowd.tallies + tallies)
 
-    def stage(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def stage(carry: PyTree) -> PyTree:
         number, taken, power, crowd, draws = carry
         raised, weights = _next_power(crowd.now.log_m, power)
         running = jnp.cumsum(weights)
@@ -140,7 +144,7 @@ def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> 
         )
         return number + 1, taken + keep, power, crowd, draws
 
-    def goes_on(carry: tuple[Any, ...]) -> Array:
+    def goes_on(carry: PyTree) -> Array:
         number, taken, _, crowd, _ = carry
         return (taken < snapshots) & (number - taken < _MOST_STAGES) & jnp.any(crowd.now.log_m > -jnp.inf)
 
@@ -178,4 +182,6 @@ def as_chains(runs: list[Run], chains: int, draws: int) -> Chains:
     variance, error = centred.var(axis=(1, 2)), centred.mean(axis=2).var(axis=1, ddof=1) / len(runs)
     most = min(taken.shape[1], paths[0].size)
     effective = np.minimum(np.divide(variance, error, out=np.full(len(paths), float(most)), where=error > 0), most)
-    return Chains(taken.reshape(-1, chains, draws), effective, float(np.mean([run.acceptance_rate for run in runs])))
+    return Chains(
+        taken.reshape(-1, chains, draws), lambda: effective, float(np.mean([run.acceptance_rate for run in runs]))
+    )

@@ -1,121 +1,111 @@
 """Run one batch of data sets: prepare each, draw for all together, and reduce each to a few numbers."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from tajax.data.ties import collapse_ties
+from tajax.augmentation.induced import Effort
+from tajax.augmentation.weighting import Weighting
+from tajax.draws.request import FEWEST_EFFECTIVE, Request
+from tajax.draws.stream import DrawStream, draw_together
 from tajax.errors import TajaxError, collecting_warnings, one_line
-from tajax.methods.analysis import FEWEST_EFFECTIVE, Request, warn_of_failures
-from tajax.methods.bootstrap import bootstrap_stream
-from tajax.methods.further import Further
-from tajax.methods.induced import Effort
-from tajax.methods.mixture_sampling import sample_mixture
-from tajax.methods.pseudo_posterior import as_pool, build_target, propose_together
-from tajax.methods.sampling import RESAMPLERS
-from tajax.methods.stream import DrawStream, take_together
-from tajax.methods.weighting import Weighting, build_weighting
+from tajax.methods.pseudo_posterior import Target, as_pool, build_target, weigh_together
 from tajax.results.highest_density import highest_density_region
 from tajax.samplers import metropolis
-from tajax.samplers.interface import Pool
+from tajax.sampling.choice import proposal_posterior
+from tajax.sampling.interface import RESAMPLERS
+from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup
 
 
 @dataclasses.dataclass
 class _Fit:
-    """One data set on its way through the stages. Once it has an error, it skips the rest."""
+    """One data set on its way through the steps. Once it has an error, it skips the rest."""
 
     dataset: int
     request: Request
-    table: Any = None
-    source: Any = None  # a stream of draws, a pseudo-posterior, or a function that runs a mixture's chains
-    weighting: Weighting | None = None
+    stream: DrawStream | None = None  # this or the target can share a kernel call with other data sets
+    target: Target | None = None
+    weighed: tuple[np.ndarray, np.ndarray] | None = None  # draws for the target
+    finish: Callable[[], tuple[np.ndarray, float]] | None = None  # the posterior's draws, and how many are effective
     error: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
-    rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    rows: list[Row] = dataclasses.field(default_factory=list)
 
-    def attempt(self, stage: Callable[..., None], *arguments: Any) -> None:
+    def attempt(self, step: Callable[..., None], *arguments: object) -> None:
         with collecting_warnings(quiet=True) as messages:
             try:
-                stage(self, *arguments)
+                step(self, *arguments)
             except (ValueError, ArithmeticError) as error:  # ours, and NumPy's on degenerate draws
                 self.error = str(error) if isinstance(error, TajaxError) else one_line(error)
         self.warnings += messages
 
 
 def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
-    functional, seed = setup.scenario.functional, fit.request.seed
+    functional, request = setup.scenario.functional, fit.request
     table = plan.table(setup.scenario, task.n, fit.dataset)
-    if task.method != "tab":
-        estimator = functional.bind(table, table)
-    elif (model := setup.model) is not None:
-        table, estimator = model.adapt(table)
-    else:
-        model = setup.model_for(table)
-        table, estimator = model.reference, model.estimator
-    fit.table = table
+    model = (setup.model or setup.model_for(table)) if task.method == "tab" else None
+    estimator = functional.bind(table) if model is None else model.bind(table) if setup.model else model.estimator
     if estimator.names != setup.estimator.names:
         raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
-    if task.method == "bb":
-        fit.source = bootstrap_stream(estimator, table, seed)
-    elif task.method != "tab":
-        fit.source = build_target(functional, estimator, table, setup.prior, setup.likelihood(task.method))
-    else:
-        assert model is not None
+    if model is not None:
+        proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
         if setup.prior is not None:
             # An error of q that is new for each data set averages out, so a rough q will do.
-            draws = 2**10 * len(setup.prior.places) ** 2
+            draws = 2**10 * len(setup.prior.indices) ** 2
             effort = None if setup.q else Effort(wanted_error=0.03, first_draws=draws, most_draws=4 * draws)
-            fit.weighting = build_weighting(model, setup.prior, seed, setup.q, effort=effort)
-        if model.dirichlet is not None:
-            fit.source = model.posterior_stream(collapse_ties(table), estimator, seed)
-        else:
-            arguments = (model, table, estimator, Further(), fit.weighting, plan.sampler, fit.request)
-            fit.source = functools.partial(sample_mixture, *arguments)
+            m = Weighting.of(model, setup.prior, request.seed, setup.q, effort)
 
+        def finish() -> tuple[np.ndarray, float]:
+            sampled = proposed.sample(m)
+            if sampled.weighting is not None:
+                sampled.weighting.report(estimator.table)
+            pool = sampled.pool if sampled.sampler in RESAMPLERS else None
+            return sampled.chains.draws, pool.effective if pool else sampled.chains.effective.min()
 
-def _draw_together(fits: list[_Fit], plan: Plan, task: Task) -> list[Any]:
-    sources, batch = [fit.source for fit in fits], plan.batch_size(task.method)
-    count = plan.draws[task.method] * plan.chains
-    if task.method in ("bel", "gb"):
-        return propose_together(sources, [fit.request.seed for fit in fits], count, batch)
-    if any(map(callable, sources)):  # a Markov chain shares no kernel call with other data sets
-        return [None] * len(fits)
-    return take_together(sources, count, batch)
+        fit.stream = proposed.stream
+    elif task.method == "bb":
+        fit.stream = stream = DrawStream.bootstrap(estimator, request.seed)
 
+        def finish() -> tuple[np.ndarray, float]:
+            draws = stream.take(request.total)
+            stream.warn_of_failures()
+            return draws, request.total
 
-def _reduce(fit: _Fit, plan: Plan, setup: Setup, drawn: Any) -> None:
-    request = fit.request
-    if callable(fit.source):
-        result = fit.source().result
-        draws, effective = result.draws.reshape(len(result.draws), -1), result.effective.min()
-    elif isinstance(fit.source, DrawStream):
-        draws, effective = fit.source.take(request.total, drawn), request.total
-        warn_of_failures(fit.source)
-        if fit.weighting is not None:
-            pool = fit.weighting.pool(draws, request.seed)
-            draws, effective = _resampled(pool, request, plan.sampler), pool.effective
     else:
-        pool = as_pool(*drawn)
-        draws, effective = _resampled(pool, request, "mh"), pool.effective
-    _measure(fit, plan, setup, draws, effective)
+        fit.target = build_target(functional, estimator, setup.prior, setup.likelihood(task.method))
+
+        def finish() -> tuple[np.ndarray, float]:
+            assert fit.weighed is not None
+            pool = as_pool(*fit.weighed)
+            return metropolis.sample(pool, request.chains, request.draws, request.seed).draws, pool.effective
+
+    fit.finish = finish
 
 
-def _measure(fit: _Fit, plan: Plan, setup: Setup, draws: np.ndarray, effective: float) -> None:
-    if fit.weighting is not None:
-        fit.weighting.report(fit.table)
+def _draw_together(fits: list[_Fit], count: int, batch: int) -> None:
+    draw_together([fit.stream for fit in fits if fit.stream], count, batch)
+    targets = [fit.target for fit in fits if fit.target]
+    for fit, weighed in zip(
+        fits, weigh_together(targets, [fit.request.seed for fit in fits if fit.target], count, batch), strict=False
+    ):
+        fit.weighed = weighed
+
+
+def _measure(fit: _Fit, plan: Plan, setup: Setup) -> None:
+    assert fit.finish is not None
+    draws, effective = fit.finish()
+    draws, fit.finish, fit.stream = draws.reshape(len(draws), -1), None, None  # which frees the data set's arrays
     if effective < min(FEWEST_EFFECTIVE, fit.request.total / 10):
         fit.warnings.append(f"Only {effective:.0f} draws are effective.")
-    places, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
-    rows: list[dict[str, Any]] = []
-    for name, place, truth in zip(setup.judged, places, truths, strict=True):
-        errors = draws[place] - truth
+    indices, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
+    rows: list[Row] = []
+    for name, index, truth in zip(setup.judged, indices, truths, strict=True):
+        errors = draws[index] - truth
         bias, risk = float(errors.mean()), float(errors @ errors / len(errors))
-        size, covers = highest_density_region(draws[place : place + 1], truth[None], plan.level)
+        size, covers = highest_density_region(draws[index : index + 1], truth[None], plan.level)
         rows.append(
             {
                 "parameter": name,
@@ -126,28 +116,23 @@ def _measure(fit: _Fit, plan: Plan, setup: Setup, draws: np.ndarray, effective: 
                 "covers": covers,
             }
         )
-    if len(places) > 1:
-        size, covers = highest_density_region(draws[places], truths, plan.level)
+    if len(indices) > 1:
+        size, covers = highest_density_region(draws[indices], truths, plan.level)
         rows.append({"parameter": "joint", "size": size, "covers": covers})
-    if not all(np.isfinite(row["size"] + row.get("risk", 0)) for row in rows):
+    if not np.isfinite(np.array([(row["size"], row.get("risk", 0)) for row in rows], float)).all():
         raise TajaxError("The posterior is too wide to measure.")
     fit.rows = [row | {"effective_draws": float(effective)} for row in rows]
 
 
-def _resampled(pool: Pool, request: Request, sampler: str) -> np.ndarray:
-    if sampler == "mh":  # without the autocorrelations, which a study does not report
-        return np.take(pool.theta, metropolis.visited(pool, request.chains, request.seed)[0].ravel(), axis=1)
-    return RESAMPLERS[sampler](pool, request.chains, request.draws, request.seed).draws.reshape(len(pool.theta), -1)
-
-
-def run_batch(plan: Plan, setup: Setup, task: Task) -> list[dict[str, Any]]:
+def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     """A row for each data set and parameter."""
     fits = [_Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets]
     for fit in fits:
         fit.attempt(_prepare, plan, setup, task)
     ready = [fit for fit in fits if not fit.error]
-    for fit, result in zip(ready, _draw_together(ready, plan, task), strict=True):
-        fit.attempt(_reduce, plan, setup, result)
+    _draw_together(ready, plan.draws[task.method] * plan.chains, plan.batch_size(task.method))
+    for fit in ready:
+        fit.attempt(_measure, plan, setup)
     names = [*setup.judged, "joint"] if len(setup.judged) > 1 else list(setup.judged)
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}
     return [

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tajax.data.table import Table
+from tajax.draws.request import Request
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
-from tajax.methods.analysis import Request, read_inputs
+from tajax.methods.analysis import read_data
 from tajax.numerics import random
+from tajax.sampling.choice import check_sampler
 from tajax.studies.scenarios import Scenario
 
 METHODS = ("tab", "bb", "bel", "gb")
-_SAMPLERS = ("mh", "importance", "grid")
 _DRAWS_PER_BATCH = 2**21
 _MOST_IN_A_BATCH = 25
 
@@ -64,8 +65,7 @@ class Plan:
                 raise unknown("method", method, METHODS)
             if isinstance(draws, Mapping) and method not in draws:
                 raise TajaxError(f"draws has no entry for the method {method!r}. Add one.")
-        if sampler not in _SAMPLERS:
-            raise unknown("sampler for a study", sampler, _SAMPLERS)
+        check_sampler(sampler)
         requests = {m: Request.of(draws[m] if isinstance(draws, Mapping) else draws, chains, seed) for m in methods}
         if min(request.total for request in requests.values()) < 100:
             raise TajaxError("A region needs at least 100 draws. Raise draws.")
@@ -106,7 +106,7 @@ class Plan:
             raise
         except Exception as error:  # the user's own code
             raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
-        table, functional, _ = read_inputs(data, scenario.functional)
+        table, functional, _ = read_data(data, scenario.functional)
         return dataclasses.replace(scenario, functional=functional), table
 
     def request(self, task: Task, dataset: int) -> Request:

@@ -24,9 +24,9 @@ def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
         axes.axhline(level, color="0.4", linewidth=1, linestyle="--")
         for index, method in enumerate(methods):
             rows, (label, colour, marker) = panel[panel.method == method].sort_values("n"), _STYLES[method]
-            places = np.searchsorted(sizes, rows.n) + 0.06 * (index - (len(methods) - 1) / 2)
+            positions = np.searchsorted(sizes, rows.n) + 0.06 * (index - (len(methods) - 1) / 2)
             axes.errorbar(
-                places,
+                positions,
                 rows.coverage,
                 2 * rows.coverage_se,
                 color=colour,

@@ -47,7 +47,7 @@ def study(
         draws: The draws in each chain: one number, or one for each method.
         chains: The number of chains.
         seed: The seed for data and draws alike.
-        sampler: For "tab": "mh", "importance" or "grid".
+        sampler: For "tab": any of those of `fit`.
         level: The probability of the highest-density regions.
         out: A folder for the results and the checkpoint. Running again with the same one resumes.
         client: A Dask client, or a scheduler's address. By default the study uses this machine's devices.

@@ -3,30 +3,26 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from tajax.augmentation.checks import check_pairing
+from tajax.augmentation.induced import InducedDensity
+from tajax.augmentation.priors import Prior, build_prior, find_parameter
+from tajax.augmentation.weighting import Weighting
 from tajax.data.table import Table
 from tajax.density.interface import Estimate, log_density
+from tajax.draws.request import Request
 from tajax.errors import TajaxError, collecting_warnings
-from tajax.functionals.interface import Estimator, on_data
-from tajax.functionals.user_function import UserFunctional
-from tajax.methods.analysis import Request
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
 from tajax.methods.general_bayes import loss_for
-from tajax.methods.induced import InducedDensity
-from tajax.methods.mixture_model import MixtureModel
-from tajax.methods.model import Model
-from tajax.methods.priors import Prior, build_prior, find_parameter
-from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, build_target
-from tajax.methods.weighting import build_weighting, check_pairing
-from tajax.numerics import models
+from tajax.methods.pseudo_posterior import LikelihoodFor, build_target
+from tajax.models.choice import model_for
+from tajax.models.interface import Model, Proposal
+from tajax.numerics import models, runtime
 from tajax.proposals.dirichlet import DirichletProcess
-from tajax.proposals.mixture import DirichletProcessMixture
-from tajax.proposals.model_base import ModelBase
-from tajax.samplers import grid
+from tajax.sampling.choice import proposal_posterior
+from tajax.stages.estimator import Estimator
 from tajax.studies.plan import Plan
 from tajax.studies.scenarios import Scenario
 
@@ -48,7 +44,7 @@ class Setup:
     scenario: Scenario
     pilot: Table
     estimator: Estimator
-    judged: dict[str, tuple[int, float]]  # each parameter's place and true value
+    judged: dict[str, tuple[int, float]]  # each parameter's index and true value
     prior: Prior | None
     model: Model | None  # None if the proposal follows each data set
     q: InducedDensity | None = None
@@ -66,49 +62,49 @@ class Setup:
 
     @classmethod
     def _on_pilot(cls, plan: Plan, scenario: Scenario, pilot: Table) -> "Setup":
-        estimator = scenario.functional.bind(pilot, pilot)
-        Request(max(plan.draws.values()), plan.chains, plan.seed).check_memory(len(estimator.names))
+        estimator = scenario.functional.bind(pilot)
+        request = Request(max(plan.draws.values()), plan.chains, plan.seed)
+        request.check_memory(len(estimator.names))
         judged = {
-            estimator.names[place]: (place, float(value))
+            estimator.names[index]: (index, float(value))
             for name, value in scenario.truth.items()
-            for place in find_parameter(name, estimator.names)
+            for index in find_parameter(name, estimator.names)
         }
         if "joint" in judged and len(judged) > 1:
             raise TajaxError("The name 'joint' stands for the joint region. Rename that parameter.")
         prior = None if scenario.prior is None else build_prior(scenario.prior, estimator.names)
         setup = cls(scenario, pilot, estimator, judged, prior, None)
         for method in plan.draws.keys() & {"bel", "gb"}:
-            build_target(scenario.functional, estimator, pilot, prior, setup.likelihood(method))
+            build_target(scenario.functional, estimator, prior, setup.likelihood(method))
         if "tab" not in plan.draws:
             return setup
-        if plan.sampler == "grid":
-            grid.check_size(len(estimator.names))
         model = setup.model_for(pilot)
+        with runtime.as_worker():  # for its checks alone, so nothing is compiled ahead
+            proposal_posterior(model, model.estimator, plan.sampler, request)
         if prior is not None:
             check_pairing(model, prior)
         return setup if getattr(setup.proposal, "base", None) is None else dataclasses.replace(setup, model=model)
 
     @property
-    def proposal(self) -> Any:
+    def proposal(self) -> Proposal:
         return self.scenario.proposal or DirichletProcess()
 
     def model_for(self, table: Table) -> Model:
-        kind = MixtureModel if isinstance(self.proposal, DirichletProcessMixture) else Model
-        return kind.of(self.scenario.functional, self.proposal, table).suited_to(self.prior)
+        model = model_for(table, self.scenario.functional, self.proposal)
+        return model.for_a_discrete_prior() if self.prior and self.prior.discrete else model
 
-    def likelihood(self, method: str) -> Callable[[Problem], PseudoLikelihood]:
-        return (
-            EmpiricalLikelihood.of if method == "bel" else functools.partial(loss_for, rate=self.scenario.learning_rate)
-        )
+    def likelihood(self, method: str) -> LikelihoodFor:
+        rate = self.scenario.learning_rate
+        return EmpiricalLikelihood.of if method == "bel" else functools.partial(loss_for, learning_rate=rate)
 
     def with_q(self, shared: SharedQ | None) -> "Setup":
         if shared is None or self.prior is None:
             return self
         model = self.model_for(shared.reference)
-        q = InducedDensity(model, self.prior.places, self.prior.discrete, 0, shared.estimate, shared.prior_draws)
+        q = InducedDensity(model, self.prior.indices, self.prior.discrete, 0, shared.estimate, shared.prior_draws)
         return dataclasses.replace(self, model=model, q=q)
 
-    def describe(self, plan: Plan) -> dict[str, Any]:
+    def describe(self, plan: Plan) -> dict[str, object]:
         """The scenario in words, and as a few numbers that change if one of its functions does."""
         scenario, proposal = self.scenario, self.proposal
         probes = []
@@ -118,14 +114,14 @@ class Setup:
                 probes += [moment(np.nan_to_num(values)) for values in columns for moment in (np.sum, np.std)]
         if self.prior is not None:
             truth = dict(self.judged.values())
-            centre = np.array([truth.get(place, 0.5) for place in self.prior.places])[:, None]
+            centre = np.array([truth.get(index, 0.5) for index in self.prior.indices])[:, None]
             probes += list(
                 np.nan_to_num(log_density(self.prior.density, centre + np.array([0, 0.01, -0.37, 1, 3])), neginf=-1e300)
             )
-        if self.model is not None and isinstance(base := self.model.process.base, ModelBase):
-            probes += [np.mean(np.arcsinh(np.nan_to_num(values))) for values in base.pilot().values()]
-        if isinstance(scenario.functional, UserFunctional):
-            probes += list(on_data(self.estimator, self.pilot))
+        if self.model is not None and self.model.base is not None and (atoms := self.model.base.pilot()) is not None:
+            probes += [np.mean(np.arcsinh(np.nan_to_num(atoms[name]))) for name in sorted(atoms)]
+        if scenario.functional.takes_a_function():
+            probes += list(self.estimator.on_data())
         return {
             "name": scenario.name,
             "simulate": models.describe(getattr(scenario.simulate, "func", scenario.simulate)),
@@ -149,13 +145,13 @@ def estimate_qs(plan: Plan, setups: list[Setup]) -> list[SharedQ | None]:
         fitting = (
             index
             for index, q in enumerate(densities)
-            if q.places == setup.prior.places
+            if q.indices == setup.prior.indices
             and q.model.reference.levels == setup.pilot.levels
             and q.model.is_for(setup.scenario.functional, setup.proposal)
         )
         index = next(fitting, len(densities))
         if index == len(densities):
-            densities.append(InducedDensity.of(setup.model, setup.prior.places, setup.prior.discrete, plan.seed))
+            densities.append(InducedDensity.of(setup.model, setup.prior.indices, setup.prior.discrete, plan.seed))
         densities[index] = _sharpened(plan, setup, densities[index])
         chosen.append(index)
     shared = [SharedQ(q.model.reference, q.estimate, q.prior_draws) for q in densities]
@@ -164,12 +160,13 @@ def estimate_qs(plan: Plan, setups: list[Setup]) -> list[SharedQ | None]:
 
 def _sharpened(plan: Plan, setup: Setup, q: InducedDensity) -> InducedDensity:
     assert setup.prior is not None
-    weighting = build_weighting(q.model, setup.prior, plan.seed, q)
+    weighting = Weighting.of(q.model, setup.prior, plan.seed, q)
     for pilot in range(_PILOTS_FOR_Q if q.prior_draws else 0):
         try:
             with collecting_warnings(quiet=True):
-                table, estimator = q.model.adapt(plan.table(setup.scenario, min(plan.sizes), f"q {pilot}"))
-                weighting.pool(q.model.posterior_stream(table, estimator, pilot).take(2**12), pilot)
+                estimator = q.model.bind(plan.table(setup.scenario, min(plan.sizes), f"q {pilot}"))
+                theta = proposal_posterior(q.model, estimator, "mh", Request(2**12, 1, pilot)).sample(None).unweighted
+                weighting = weighting.refined_on(theta, pilot)[0]
         except TajaxError:
             continue  # the study itself records such data sets
     return weighting.q or q

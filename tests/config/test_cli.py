@@ -73,6 +73,7 @@ def test_the_two_commands_and_python_agree_to_the_letter(folder, capsys):
     assert json.loads(printed) == tajax.fit({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)}).to_dict()
 
 
+@pytest.mark.slow
 def test_a_prior_may_refer_to_other_parameters(folder, capsys):
     config = CONFIG.replace('"mean"', '"mean_variance"').replace("Normal(3, 2)", "Normal(3.5, sqrt(variance))")
     run(

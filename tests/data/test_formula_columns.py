@@ -7,9 +7,10 @@ import pytest
 import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
-from tajax.methods.analysis import read_data, read_inputs
+from tajax.methods.analysis import read_data
 from tajax.studies.plan import Plan
 from tajax.studies.setup import Setup
+from tests.examples import table_of
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_a_dot_is_neither_the_treatment_nor_the_outcome(functional, expected):
 
 def test_a_dot_is_not_the_counts_in_any_functional():
     data = {"x": [0, 1, 2], "n": [2, 1, 4], "y": [1, 3, 5]}
-    also = read_inputs(data, fn.Mean("y"), counts="n", also={"fit": fn.PoissonRegression("y ~ .")})[2]
+    also = read_data(data, fn.Mean("y"), counts="n", also={"fit": fn.PoissonRegression("y ~ .")})[2]
     assert also == {"fit": fn.PoissonRegression("y ~ x")}
     assert tajax.plug_in(data, fn.LinearRegression("y ~ ."), counts="n") == pytest.approx({"Intercept": 1, "x": 2})
 
@@ -82,6 +83,6 @@ def test_a_study_writes_out_its_dots():
 def test_two_labels_are_0_and_1_in_their_declared_order(functional):
     data = {"y": [1, 2, 3, 4], "arm": ["placebo", "drug", "drug", "placebo"]}
     declared = pd.DataFrame(data).astype({"arm": pd.CategoricalDtype(["placebo", "drug"])})
-    np.testing.assert_array_equal(read_data(declared, functional).columns["arm"], [0, 1, 1, 0])
+    np.testing.assert_array_equal(table_of(declared, functional).columns["arm"], [0, 1, 1, 0])
     with pytest.raises(TajaxError, match=r"I\(arm == 'drug'\)"):
-        read_data(data, functional)
+        table_of(data, functional)

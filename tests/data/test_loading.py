@@ -271,7 +271,7 @@ def test_collapsing_ties_keeps_the_distribution(seed):
     generator = np.random.default_rng(seed)
     columns = {"a": generator.choice([1e12, 1e12 + 1, np.nan], 500), "b": generator.integers(0, 3, 500).astype(float)}
     merged = collapse_ties(Table(columns))
-    restored = pd.DataFrame(merged.columns).loc[np.repeat(np.arange(16), merged.counts.astype(int))]
+    restored = pd.DataFrame(merged.columns).loc[np.repeat(np.arange(len(merged)), merged.counts.astype(int))]
     assert (
         restored.value_counts(dropna=False)
         .sort_index()

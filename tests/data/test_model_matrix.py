@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tajax import TajaxError
 from tajax import functionals as fn
 from tajax.data.formula import parse_formula
-from tajax.methods.analysis import read_data
+from tests.examples import table_of
 
 SPELLINGS = [
     ["x", "np.log(x)", "I(x**2)", "I(x > 1.5)"],
@@ -22,7 +22,7 @@ SPELLINGS = [
 
 
 def build(text, data):
-    table = read_data(data, fn.LinearRegression(text))
+    table = table_of(data, fn.LinearRegression(text))
     return parse_formula(text).model_matrix(table), table
 
 
@@ -103,16 +103,16 @@ def test_a_reference_level(factor, labels):
 
 @pytest.mark.parametrize("text", ["y ~ g * h", "y ~ 0 + g:h", "y ~ g / C(h, levels=['v', 'u'])"])
 def test_an_empty_cell_is_named(text):
-    table = read_data({name: values[:6] for name, values in CELLS.items()}, functional := fn.LinearRegression(text))
+    table = table_of({name: values[:6] for name, values in CELLS.items()}, functional := fn.LinearRegression(text))
     with pytest.raises(TajaxError, match=r"no row for g = b, \S*h.* = v, and an empty cell"):
-        functional.bind(table, table)
+        functional.bind(table)
 
 
 def test_a_level_that_one_arm_lacks_is_named():
     functional = fn.AverageTreatmentEffect("y ~ g", "a ~ 1")
-    table = read_data(CELLS | {"a": [0, 0, 0, 0, 0, 0, 1, 1]}, functional)
+    table = table_of(CELLS | {"a": [0, 0, 0, 0, 0, 0, 1, 1]}, functional)
     with pytest.raises(TajaxError, match="no row among the treated for g = a"):
-        functional.bind(table, table)
+        functional.bind(table)
 
 
 @pytest.mark.parametrize(

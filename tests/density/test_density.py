@@ -59,6 +59,7 @@ def test_a_strange_part_does_not_spoil_the_rest(other):
     assert rms(found - np.log(0.7 * stats.norm.pdf(points[0]))) < 2 * np.sqrt(30 / COUNT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "correlation", "numbers"), [(2, 0, 150), (2, 0.9999, 150), (3, 0.5, 400), (6, 0.5, 1500)]
 )

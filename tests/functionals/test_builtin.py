@@ -9,8 +9,7 @@ from scipy import stats
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.methods.analysis import read_data
-from tests.examples import EXAMPLES, make_data
+from tests.examples import EXAMPLES, make_data, table_of
 from tests.oracles import TEN
 
 DATA = make_data()
@@ -54,6 +53,7 @@ def test_the_bootstrap_quantile_is_a_binomial_order_statistic(counts):
         assert abs(np.mean(posterior.draws["quantile"] <= value) - expected) < 4 * 0.5 / 200
 
 
+@pytest.mark.filterwarnings("ignore:The draws of .* are all equal")
 @pytest.mark.parametrize("level", [0.001, 0.5, 0.97])
 @pytest.mark.parametrize("distinct", [12, 5000])
 def test_the_bootstrap_quantile_of_many_rows_merged_or_not(distinct, level):
@@ -66,10 +66,11 @@ def test_the_bootstrap_quantile_of_many_rows_merged_or_not(distinct, level):
 
 def test_the_default_bandwidth_shrinks_as_the_rows_grow():
     functional = fn.MatchedEffect("y", "a ~ x")
-    tables = [read_data(DATA | {"n": np.full(120, n)}, functional, counts="n") for n in (1, 8, 10**6)]
-    assert [functional.bind(table, table).bandwidth for table in tables] == [0.032, 0.016, 0.005]
+    tables = [table_of(DATA | {"n": np.full(120, n)}, functional, counts="n") for n in (1, 8, 10**6)]
+    assert [functional.bind(table).facts()["bandwidth"] for table in tables] == [0.032, 0.016, 0.005]
 
 
+@pytest.mark.slow
 def test_matching_across_a_gap_too_wide_for_float32():
     x = np.repeat([0.0, 1, 2], 20)
     data = {"x": x, "a": np.where(x == 1, np.arange(60) % 2, x / 2), "y": x + np.cos(np.arange(60))}

@@ -9,9 +9,11 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
+from tajax.data.expressions import Expression
+from tajax.data.inputs import Input, rows_of
 from tajax.numerics import random
 from tajax.numerics.atoms import SharedRows
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.kernel import Kernel
 from tests.examples import EXAMPLES, make_data, model_of
 
 pytestmark = pytest.mark.parametrize("kind", EXAMPLES)
@@ -26,21 +28,28 @@ def test_plug_in_matches_an_independent_library(kind):
 
 
 @Kernel
-def explicit_measures(process, columns, state):
-    measure = process.block(random.word(state, np.arange(6)), SharedRows.of(columns, dict, 4096), dict, np.float64)
+def explicit_measures(process, rows, state):
+    def featurise(inputs, shared):
+        return inputs[0]
+
+    shared = SharedRows.of(rows, featurise, rows.size)
+    measure = process.block(random.word(state, np.arange(6)), shared, featurise, np.float64)
     return [(part.features, part.weights) for part in measure.parts()]
 
 
 def test_posterior_draws_match_it_on_the_same_weights(kind):
     model = model_of(DATA, EXAMPLES[kind].functional)
-    if not model.estimator.reads_row_weights:
+    if not model.estimator.recipe.reads_row_weights:
         pytest.skip("its draws use no weights, and are checked against their closed form instead")
-    stream = model.posterior_stream(model.reference, model.estimator, seed=0)
-    theta = stream.take(500)
-    (rows, row_weights), (own, own_weights) = explicit_measures(*stream.arguments[1:])
+    stream, names = model.posterior_stream(model.estimator, seed=0), list(model.reference.columns)
+    theta, columns = stream.take(500), [Input(tuple(map(Expression.name, names)), len(names))]
+    _, process, _, state = stream.arguments
+    process = dataclasses.replace(process, atoms=model.base.source(columns, model.grid))
+    (rows, row_weights), (own, own_weights) = explicit_measures(process, rows_of(columns, model.reference, 128), state)
     for draw in range(6):
-        atoms = {name: np.concatenate([rows[name][:, 0], own[name][:, draw]]) for name in rows}
-        expected = EXAMPLES[kind].reference(atoms, np.concatenate([row_weights[:, draw], own_weights[:, draw]]))
+        weights = np.concatenate([row_weights[:, draw], own_weights[:, draw]])
+        atoms = np.hstack([rows[..., 0], own[..., draw]])[:, weights > 0]
+        expected = EXAMPLES[kind].reference(dict(zip(names, atoms, strict=True)), weights[weights > 0])
         assert np.all(np.abs(theta[:, draw] - expected) < 2e-3 * theta.std(axis=1))
 
 
@@ -51,6 +60,7 @@ def centre_and_spread(posterior, name):
     return centre, (upper - lower) / 1.349
 
 
+@pytest.mark.slow
 def test_a_prior_works_with_the_default_proposal_and_a_second_fit_compiles_nothing(kind, compilations):
     def run(seed):
         data, functional = make_data(seed), dataclasses.replace(EXAMPLES[kind].functional)

@@ -10,9 +10,8 @@ from delicatessen.estimating_equations import ee_aipw, ee_mean_robust
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.methods.analysis import read_data
-from tajax.methods.bootstrap import bootstrap_stream
-from tests.examples import EXAMPLES, make_data
+from tajax.draws.stream import DrawStream
+from tests.examples import EXAMPLES, make_data, table_of
 from tests.oracles import TEN, assert_moments
 
 DATA = make_data()
@@ -36,6 +35,7 @@ def test_the_treatment_effect_matches_delicatessen():
     assert tajax.plug_in(DATA, EXAMPLES["ate"].functional)["ate"] == pytest.approx(theirs[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_hubers_equation_matches_delicatessen_and_takes_a_prior():
     huber = fn.EstimatingEquation(lambda row, theta: jnp.clip(row["y"] - theta["mu"], -1.5, 1.5), {"mu": 0.0})
     theirs = delicatessen(lambda t: ee_mean_robust(t, DATA["y"], k=1.5, loss="huber"), [0.0])
@@ -118,7 +118,7 @@ def test_bad_functions(functional, message):
 
 
 @pytest.mark.parametrize("origin", [0, 2000])
-def test_the_quick_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
+def test_the_fast_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
     def score(row, theta):
         x = jnp.array([1.0, row["x"]])
         return x * (row["y"] - jax.nn.sigmoid(x @ theta["beta"]))
@@ -126,9 +126,9 @@ def test_the_quick_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
     generator = np.random.default_rng(0)
     data = {"x": origin + generator.normal(size=25), "y": generator.random(25) < 0.5}
     functional = fn.EstimatingEquation(score, {"beta": np.zeros(2)})
-    table = read_data(data, functional)
-    quick, careful = (bootstrap_stream(functional.bind(table, table), table, 0) for _ in range(2))
-    careful.is_careful = True
-    exact = careful.take(2000)
-    errors = np.linalg.solve(np.linalg.cholesky(np.cov(exact)), quick.take(2000) - exact)
+    table = table_of(data, functional)
+    fast, safeguarded = (DrawStream.bootstrap(functional.bind(table), 0) for _ in range(2))
+    safeguarded.is_safeguarded = True
+    exact = safeguarded.take(2000)
+    errors = np.linalg.solve(np.linalg.cholesky(np.cov(exact)), fast.take(2000) - exact)
     assert np.linalg.norm(errors, axis=0).max() < 0.01  # posterior sds, in the direction that suffers most

@@ -9,8 +9,7 @@ import pytest
 import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
-from tajax.methods.analysis import read_data
-from tajax.methods.default_proposal import default_base
+from tests.examples import model_of, table_of
 from tests.oracles import TEN, assert_moments
 
 FOUR = {"y": [1, 2, np.nan, 4], "c": [1, 1, 0, 1]}
@@ -63,12 +62,16 @@ def test_what_stands_in_an_unused_cell_does_not_matter(method):
 
 def test_the_default_base_keeps_gaps_and_whole_numbers_and_needs_no_complete_row():
     data = {"a": [0.5, 2.5, np.nan, np.nan], "b": [np.nan, np.nan, 1.5, 7.5], "k": [1, np.nan, 2, 4]}
-    functional = fn.Statistic(ratio, columns=list(data), may_be_missing=list(data))
-    base = default_base(read_data(data, functional), functional)
+
+    def mean_of_seen(atoms, weights):
+        return weights @ jnp.nan_to_num(atoms["a"])
+
+    functional = fn.Statistic(mean_of_seen, columns=list(data), may_be_missing=list(data))
+    base = model_of(data, functional).base
     np.testing.assert_array_equal(base.centres, list(data.values()))
     np.testing.assert_allclose(np.linalg.norm(base.noise, axis=1), np.array([1, 3, 0]) * 4 ** (-1 / 6))
-    alone = fn.Statistic(ratio, columns="a", may_be_missing="a")
-    np.testing.assert_array_equal(default_base(read_data(data, alone), alone).centres, [data["a"]])
+    alone = fn.Statistic(mean_of_seen, columns="a", may_be_missing="a")
+    np.testing.assert_array_equal(model_of(data, alone).base.centres, [data["a"]])
 
 
 def test_only_the_named_columns_may_have_gaps():
@@ -97,7 +100,7 @@ def test_the_row_is_blamed_only_if_no_start_would_help(function, y, message):
 def test_a_name_finds_the_one_column_that_differs_in_case():
     assert tajax.plug_in({"Y": FOUR["y"], "C": FOUR["c"]}, STATISTIC)["m"] == pytest.approx(7 / 3)
     twice = fn.Statistic(lambda atoms, weights: weights @ (atoms["ab"] + atoms["Ab"]))
-    assert list(read_data({"AB": [1, 3]}, twice).columns) == ["ab"]
+    assert list(table_of({"AB": [1, 3]}, twice).columns) == ["ab"]
     assert tajax.plug_in({"ab": [1, 3], "Ab": [10, 10]}, twice)["statistic"] == 12
     with pytest.raises(TajaxError, match="Unknown column 'ab'"):
         tajax.plug_in({"AB": [1, 3], "Ab": [10, 10]}, twice)

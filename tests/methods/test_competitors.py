@@ -12,7 +12,7 @@ import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
 from tajax.methods.empirical_likelihood import log_likelihood_ratio
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.kernel import Kernel
 from tests import oracles
 from tests.examples import EXAMPLES, linear, make_data
 from tests.methods.test_exact import VARIANCE, joint_prior
@@ -61,14 +61,19 @@ def test_empirical_likelihood_of_a_quantile_is_a_step_function():
     assert_moments(posterior, "quantile", *oracles.moments(grid, weights), 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
-        *("linear_regression", "correlation", "mean_ratio", "aipw_mean"),
-        *(
-            pytest.param(kind, marks=pytest.mark.slow)
-            for kind in ("poisson_regression", "ate", "ipw", "att", "estimating_equation")
-        ),
+        "linear_regression",
+        "correlation",
+        "mean_ratio",
+        "aipw_mean",
+        "poisson_regression",
+        "ate",
+        "ipw",
+        "att",
+        "estimating_equation",
     ],
 )
 def test_with_many_rows_empirical_likelihood_agrees_with_the_bootstrap(kind):
@@ -108,6 +113,7 @@ def squared_error(row, theta):
     return (row["y"] - theta["Intercept"] - theta["x"] * row["x"]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "functional", [fn.LinearRegression("y ~ x"), fn.LossMinimizer(squared_error, {"Intercept": 0.0, "x": 0.0})]
 )
@@ -120,6 +126,7 @@ def test_general_bayes_for_least_squares_is_normal_with_the_calibrated_rate(func
     assert_moments(posterior, "x", beta[1], np.sqrt(np.linalg.inv(2 * rate * x.T @ x)[1, 1]), 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "functional",
     [

@@ -11,9 +11,10 @@ from scipy import stats
 import tajax
 from tajax import DirichletProcess, TajaxWarning
 from tajax import functionals as fn
-from tajax.methods.priors import build_prior
-from tajax.methods.sampling import RESAMPLERS
-from tajax.methods.weighting import build_weighting, weigh
+from tajax.augmentation.induced import Effort
+from tajax.augmentation.priors import build_prior
+from tajax.augmentation.weighting import Weighting
+from tajax.sampling.interface import RESAMPLERS
 from tests import oracles
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
@@ -84,6 +85,7 @@ def categories():
 SHARES = dict(zip("abc", np.repeat(np.eye(3), [4, 9, 7], axis=1), strict=True))
 
 
+@pytest.mark.slow
 @every_sampler
 def test_category_shares_have_the_dirichlet_posterior(sampler):
     def prior():  # Dirichlet(2, 3, 1), without its last share
@@ -144,8 +146,10 @@ VARIANCE = stats.invgamma(6.623, scale=60.442)
 )
 def test_weighted_prior_draws_have_the_marginal_p(prior, margins):
     model = model_of({"y": TEN}, fn.MeanVariance("y"), normal_base(0.5, 10))
-    weighting = build_weighting(model, build_prior(prior, model.estimator.names), seed=0, prior_draws=1_000_000)
-    pool = weigh(model.prior_stream(seed=1).take(200_000), weighting.m, model)
+    weighting = Weighting.of(
+        model, build_prior(prior, model.estimator.names), seed=0, effort=Effort(first_draws=1_000_000)
+    )
+    pool = weighting.weigh(model.prior_stream(seed=1).take(200_000))
     assert np.mean(np.exp(pool.log_weights)) == pytest.approx(1, abs=5 / np.sqrt(pool.effective))
     for place, law in margins.items():
         levels = np.linspace(0.02, 0.98, 25)

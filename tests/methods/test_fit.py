@@ -47,8 +47,8 @@ def test_draws_do_not_depend_on_the_block_size_or_their_number(kind, monkeypatch
 @pytest.mark.parametrize("kind", ["linear_regression", "logistic_regression"])
 def test_tiles_of_rows_give_the_same_draws(kind):
     model = model_of(make_data(), EXAMPLES[kind].functional)
-    whole, tiled = (model.posterior_stream(model.reference, model.estimator, 0) for _ in range(2))
-    tiled.blocking = dataclasses.replace(tiled.blocking, tile=19)
+    whole, tiled = (model.posterior_stream(model.estimator, 0) for _ in range(2))
+    tiled.blocking = dataclasses.replace(tiled.blocking, tile=16)
     expected = whole.take(300)
     assert np.all(np.abs(tiled.take(300) - expected).max(axis=1) < 1e-3 * expected.std(axis=1))
 
@@ -57,7 +57,8 @@ def test_ill_conditioned_draws_are_solved_again_in_float64():
     x = np.array([0, 1e-3, 1.0])
     data = {"x": x, "z": np.array([1, -1, 0.0]), "y": 1 + 2 * x}
     data["y"] = data["y"] + 3 * data["z"]
-    draws = tajax.bayesian_bootstrap(data, fn.LinearRegression("y ~ x + z", ridge=1e-14)).draws
+    with pytest.warns(TajaxWarning, match="no uncertainty"):
+        draws = tajax.bayesian_bootstrap(data, fn.LinearRegression("y ~ x + z", ridge=1e-14)).draws
     np.testing.assert_allclose(draws["x"], 2, atol=1e-5)
     variances = tajax.bayesian_bootstrap({"y": [0.0, 1.0]}, fn.MeanVariance("y")).draws
     assert 0 < variances["variance"].min() < 1e-4
@@ -76,9 +77,9 @@ def test_new_objects_and_parameters_compile_nothing(compilations):
     with compilations() as compiled:
         tajax.plug_in({"y": np.arange(37.0)}, fn.Mean(["y"]))
     assert compiled
-    first = run(0)
+    first = run(11)  # with a base that no other test has left in a cache
     with compilations() as compiled:
-        second = run(5)
+        second = run(16)
     assert not compiled
     assert second.mean()["mean"] - first.mean()["mean"] == pytest.approx(5, abs=0.1)
 

@@ -37,6 +37,7 @@ def test_what_the_old_prior_ruled_out_comes_back():
     assert_beta(tajax.reweight(bounded, {"mean": dist.Beta(1, 1)}), 8, 14)
 
 
+@pytest.mark.slow
 def test_a_tempered_posterior_is_reweighted_from_its_own_draws():
     with pytest.warns(TajaxWarning, match="disagree"):
         tempered = tajax.fit({"y": np.arange(50) < 5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)})

@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from tajax.methods import tempering
-from tajax.methods.analysis import Request
+from tajax.draws.request import Request
 from tajax.numerics import machine, runtime
+from tajax.sampling import tempering
 
 GIB = 2**30
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw"

@@ -4,6 +4,7 @@ import contextlib
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
-from tajax.numerics.runtime import in_background, precise
+from tajax.numerics.runtime import precise
 from tests.examples import ROOT
 from tests.oracles import TEN
 
@@ -38,8 +39,8 @@ def test_a_global_setting_is_set_aside_in_one_thread_only():
 
     jax.config.update("jax_numpy_rank_promotion", "raise")
     try:
-        with precise():
-            assert (setting(), in_background(setting).result()) == ("allow", "raise")
+        with precise(), ThreadPoolExecutor(1) as thread:
+            assert (setting(), thread.submit(setting).result()) == ("allow", "raise")
     finally:
         jax.config.update("jax_numpy_rank_promotion", "allow")
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from tajax.numerics import linalg
+from tajax.numerics.kernel import Kernel
 from tajax.numerics.newton import Step, broyden, damped_newton
-from tajax.numerics.runtime import Kernel
 from tajax.numerics.status import Status
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.numerics.runtime import Kernel
+from tajax.numerics.kernel import Kernel
 from tajax.numerics.staging import scalar, stage
 
 apply = Kernel(lambda function, x: function(x))

@@ -7,8 +7,8 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
+from tajax.augmentation.priors import build_prior
 from tajax.density.interface import log_density
-from tajax.methods.priors import build_prior
 from tajax.numerics import vectorised
 from tajax.numerics.runtime import precise
 

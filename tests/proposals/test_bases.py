@@ -17,7 +17,7 @@ from tajax.numerics.runtime import precise
 from tajax.proposals.marginals import CHECKED, agrees
 from tajax.proposals.model_base import build_base
 from tests import oracles
-from tests.methods.test_priors import affine, mixture, two_uniforms
+from tests.augmentation.test_priors import affine, mixture, two_uniforms
 from tests.oracles import TEN, assert_moments
 
 TABLE = Table({"y": np.ones(1)})

@@ -16,6 +16,7 @@ PROPOSALS = {
 Y = make_data()["y"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PROPOSALS)
 def test_it_follows_the_data_the_prior_the_unit_and_the_seed(kind, compilations):
     def run(unit, seed=0):

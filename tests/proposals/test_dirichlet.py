@@ -10,10 +10,9 @@ from scipy import stats
 import tajax
 from tajax import DirichletProcess, TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.methods.analysis import read_data
 from tajax.proposals.dirichlet import stick_count
 from tajax.proposals.model_base import build_base
-from tests.examples import make_data, model_of
+from tests.examples import make_data, model_of, table_of
 from tests.oracles import TEN, assert_distributed, mean_cdf, quantile_cdf
 
 DATA = make_data()
@@ -77,7 +76,7 @@ def test_each_kind_of_site_has_its_distribution_and_only_continuous_ones_are_rou
     }
     base = {name: ours for name, (ours, _) in laws.items()} | {"e": dist.Bernoulli(0.2)}
     model = model_of({name: [1.0] for name in base}, fn.Mean(list(base)), DirichletProcess(1, base, grid=3e-4))
-    atoms = model.process.base.pilot()
+    atoms = model.base.pilot()
     for name, (_, law) in laws.items():
         assert_distributed(atoms[name], law.cdf)
     assert stats.binomtest(int(atoms["e"].sum()), len(atoms["e"]), 0.2).pvalue > 1e-4
@@ -133,7 +132,7 @@ def test_bad_settings(options):
 
 
 def test_a_traced_base_is_used_again_only_if_nothing_can_have_changed():
-    table, shift = read_data({"y": TEN}, fn.Mean("y")), [0.0]
+    table, shift = table_of({"y": TEN}, fn.Mean("y")), [0.0]
 
     class Shifted(dist.Normal):
         def sample(self, key, sample_shape=()):

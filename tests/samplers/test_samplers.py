@@ -4,11 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tajax.methods.sampling import RESAMPLERS
 from tajax.numerics import random
-from tajax.numerics.runtime import Kernel, precise
+from tajax.numerics.kernel import Kernel
+from tajax.numerics.runtime import precise
 from tajax.samplers.interface import Pool, effective_draws, systematic_counts
 from tajax.samplers.metropolis import accepted_steps
+from tajax.sampling.interface import RESAMPLERS
 
 
 def pool_of(log_m, seed=0, count=8000, size=1):

@@ -34,6 +34,7 @@ def assert_coverages(metrics, keys, datasets):
         assert stats.fisher_exact(counts).pvalue > 0.003, cell  # three standard errors, as for the sizes
 
 
+@pytest.mark.slow
 def test_mean_and_variance():
     metrics = quick("mean_variance.toml", sizes=[20], datasets=100, draws=500)
     assert list(metrics.parameter[:3]) == ["mean", "variance", "joint"]
@@ -41,6 +42,7 @@ def test_mean_and_variance():
     assert_coverages(metrics, ("parameter", "n", "method"), 300)
 
 
+@pytest.mark.slow
 def test_missing_at_random():
     metrics = quick("missing_at_random.toml", sizes=[500], datasets=50, draws=375)
     # Sizes have heavy tails here, which 50 data sets seldom show. These are their sds over the full study's 500.

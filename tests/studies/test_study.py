@@ -17,11 +17,12 @@ from scipy import stats
 import tajax
 from tajax import Scenario, TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.augmentation.induced import InducedDensity
 from tajax.cli import main
 from tajax.config.study import read_study
-from tajax.methods.induced import InducedDensity
 from tajax.studies import runner
 from tests.examples import ROOT
+from tests.studies import unfinished
 
 CONFIG = """
 sizes = [30]
@@ -85,6 +86,7 @@ def test_the_folder_holds_everything_and_names_stay_text(unbroken):
     assert set(tajax.load_study(out).metrics.scenario) == {"=normal"}
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_on_other_devices_to_the_same_result(unbroken, tmp_path):
     command = [sys.executable, "-m", "tajax", "study", unbroken / "study.toml", "--out", tmp_path]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -113,6 +115,7 @@ def test_work_is_dealt_to_every_device():
     assert done.stdout == "[0, 1, 2, 0, 1, 2]\n"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )  # Dask's sockets
@@ -179,6 +182,27 @@ def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "run_batch", None)  # nothing is left to run
     for result in (tajax.load_study(out), read_study(out / "study.toml").run(out=out)):
         pd.testing.assert_frame_equal(result.metrics, stored, check_dtype=False)
+
+
+def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
+    shutil.copytree(ROOT / "tests/stored/study-1-unfinished", out := tmp_path / "study")
+    before = {path: path.read_bytes() for path in (out / "checkpoint").iterdir()}
+    results, expected = unfinished.run(out).results, pd.read_csv(out / "finished.csv")
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert results[["scenario", "method", "dataset"]].equals(expected[["scenario", "method", "dataset"]])
+    # Two means of 2,000 draws, of which a third or more are effective. An interval is about 4 sd wide.
+    assert np.all(np.abs(results.estimate - expected.estimate) < 4 * np.sqrt(2 / 667) * expected["size"] / 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["auto", "smc"])
+def test_a_study_tempers_a_prior_in_conflict(sampler):
+    y = np.repeat([1.0, 0], [5, 45])
+    scenario = Scenario("coin", lambda rng, n: {"y": y}, {"mean": 0.5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)})
+    with pytest.warns(TajaxWarning, match="disagree.*by sequential Monte Carlo"):
+        results = tajax.study(scenario, 50, "tab", datasets=2, draws=1000, sampler=sampler).results
+    exact = stats.beta(205, 245)
+    assert np.all(np.abs(results.estimate - exact.mean()) < 4 * exact.std() / np.sqrt(400))
 
 
 def test_a_failed_data_set_is_recorded_and_the_rest_go_on():

@@ -1,0 +1,145 @@
+"""Priors that cannot go with a model, and ways in which a posterior can be computed well and still mislead."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import betainc, logsumexp
+
+from tajax.augmentation.induced import InducedDensity, continuous_parameter, discrete_parameter
+from tajax.augmentation.priors import Prior
+from tajax.data.table import Table
+from tajax.density.interface import log_density
+from tajax.errors import TajaxError, warn
+from tajax.models.interface import Model
+from tajax.samplers.interface import Pool
+from tajax.stages.sample import Summary
+
+_ROWS_THAT_SHOW_A_SIGN = 10
+
+
+def check_pairing(model: Model, prior: Prior) -> None:
+    """Refuse a prior that lives on another kind of space than θ does."""
+    estimator = model.estimator
+    names = tuple(estimator.names[index] for index in prior.indices)
+    summaries = [summary for index in prior.indices if (summary := estimator.summaries[index])]
+    if prior.discrete and estimator.is_smooth:
+        raise continuous_parameter(names)
+    for kind, column, _ in summaries:
+        continuous, grid = model.is_continuous(column), model.grid.get(column, 0)
+        if kind == "quantile" and not prior.discrete and not continuous:
+            raise discrete_parameter(names, np.unique(model.reference.columns[column]))
+        if kind == "quantile" and prior.discrete and continuous and (not grid or grid % 1):
+            raise continuous_parameter(names)
+        is_binary = not continuous and model.column_bounds(column) == (0, 1)
+        if kind == "variance" and is_binary and Summary("mean", column) in summaries:
+            raise TajaxError("The mean of a two-valued column fixes its variance. Put the prior on the mean alone.")
+
+
+def check_posterior(q: InducedDensity, prior: Prior, table: Table, sample: np.ndarray) -> None:
+    """Check a prior on one continuous parameter, given a `sample` (parameters, draws) of its posterior."""
+    if len(prior.indices) > 1 or prior.discrete or q.model.base is None:
+        return
+    values = sample[prior.indices[0]]
+    _check_for_a_notch(q, values)
+    summary = q.model.estimator.summaries[prior.indices[0]]
+    if q.model.base.is_folded() and not (summary and summary.kind == "variance"):
+        _check_the_fold(q, prior, table, values)
+    if summary and summary.kind == "quantile":
+        _check_the_quantiles_tails(q, summary, prior, table, values)
+
+
+def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:
+    if not q.prior_draws:
+        return
+    points = np.linspace(np.quantile(values, 0.1), np.quantile(values, 0.9), 201)
+    logs = log_density(q.estimate.density, points[None])
+    if logs.max() - max(logs[0], logs[-1]) <= 1:
+        return
+    # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
+    share = np.mean(logs > logs.max() - 1)
+    edges = points[np.argmax(logs)] + share * np.ptp(points) * np.arange(-1.5, 2)
+    left, middle, right = np.histogram(values, edges)[0]
+    if share < 0.4 or middle < 0.8 * np.sqrt(left * right):
+        warn(
+            f"q has a sharp peak at {q.parameters[0]} = {points[np.argmax(logs)]:.4g}, inside the posterior, and "
+            "dividing by it cuts a notch there. Raise the concentration, or give the base more weight on rare values."
+        )
+
+
+def _check_the_fold(q: InducedDensity, prior: Prior, table: Table, values: np.ndarray) -> None:
+    if q.model.bounds[prior.indices[0], 0] != 0:
+        return
+    near = table.observations < _ROWS_THAT_SHOW_A_SIGN and values.mean() < 6 * values.std()
+    if near and log_density(prior.density, np.array([[-values.std()]]))[0] > -np.inf:
+        warn(
+            f"No row is negative, so the default base rules out {q.parameters[0]} < 0, which the prior allows. "
+            f"{table.observations} rows are too few to show that. If values can be negative, give a base of your own; "
+            "if not, use a prior on positive numbers."
+        )
+
+
+def _check_the_quantiles_tails(
+    q: InducedDensity, quantile: Summary, prior: Prior, table: Table, values: np.ndarray
+) -> None:
+    """Beyond the last row a quantile's likelihood is flat, so the posterior keeps a copy of the prior's tail.
+
+    The proposal goes only as far as its base, and so never shows that tail.
+    """
+    concentration, centre, spread = float(q.model.proposal.concentration or 0), values.mean(), values.std()
+    targeted, rows = values[None], table.columns[quantile.column]
+    # The evidence is the proposal's mean of m, and so the reciprocal of the posterior's mean of 1/m.
+    log_inverse_m = log_density(q.estimate.density, targeted) - log_density(prior.density, targeted)
+    log_evidence = np.log(len(values)) - logsumexp(log_inverse_m)
+    steps = np.sinh(np.linspace(0, 16, 801)) * spread
+    (lower, upper), mass, second_moment = q.model.bounds[prior.indices[0]], 0.0, 0.0
+    for edge, side, level in (
+        (max(values.max(), rows.max()), 1, quantile.level),
+        (min(values.min(), rows.min()), -1, 1 - quantile.level),
+    ):
+        points = edge + side * (steps[1:] + steps[:-1]) / 2
+        likelihood = betainc(concentration + table.observations, 1e-6, level) / betainc(concentration, 1e-6, level)
+        masses = (
+            likelihood
+            * np.diff(steps)
+            * np.exp(np.minimum(log_density(prior.density, points[None]) - log_evidence, 300))
+        )
+        masses *= (points > lower) & (points < upper)
+        mass, second_moment = mass + masses.sum(), second_moment + masses @ (points - centre) ** 2
+    if mass > 0.01 or (mass > 1e-6 and second_moment > 0.2 * spread**2):
+        warn(
+            f"The prior is too wide for this quantile and {table.observations:,} rows. Beyond the last row the data "
+            f"say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the prior's far "
+            "tail, which these draws leave out. Use a prior that covers only plausible values, or none."
+        )
+
+
+def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.ndarray, names: Sequence[str]) -> None:
+    """A sharp peak of the prior beyond the proposal's draws can hold the posterior, and no weight would show it."""
+    if prior is None or pool is None or len(prior.indices) > 1 or prior.discrete:
+        return
+    (index,) = prior.indices
+    alone, (lower, upper) = pool.theta[index, : 2**16], pool.bounds[index]
+    low, centre, high = np.quantile(alone, [0.16, 0.5, 0.84])
+    if low == high:
+        return
+    # Out there, the proposal's posterior is taken to be normal.
+    scores = np.linspace(-9, 9, 2**13)
+    points = centre + scores * (high - low) / 2
+    possible = (np.abs(scores) > 3) & (points > lower) & (points < upper)
+    if not possible.any():
+        return
+    logs = np.full(len(points), -np.inf)
+    # m looks at this parameter alone, so the others may be anything.
+    logs[possible] = pool.log_m(np.tile(points[possible], (len(pool.theta), 1))) - scores[possible] ** 2 / 2
+    log_evidence = logsumexp(pool.log_weights) - np.log(len(pool.log_weights))
+    for side in (scores < 0, scores > 0):
+        odds = np.exp(min(logsumexp(logs[side]) - log_evidence, 50)) * (scores[1] - scores[0]) / np.sqrt(2 * np.pi)
+        peak = points[side][np.argmax(logs[side])]
+        found = np.mean(np.sign(peak - centre) * (draws[index] - centre) > 3 * (high - low) / 2)
+        if odds / (1 + odds) > max(0.05, 5 * found):
+            warn(
+                f"The prior is so high near {names[index]} = {peak:.4g}, far from the data, that the posterior "
+                "probably has a second mode there, which these draws miss. Use a prior without such a sharp peak, or "
+                "check its units."
+            )
+            return

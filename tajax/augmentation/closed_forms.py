@@ -1,0 +1,32 @@
+"""Recognise the pairs of parameters and base for which q is known exactly."""
+
+import numpy as np
+
+from tajax.density.exact import CauchyMeans, QuantileDensity, SimplexMeans
+from tajax.density.interface import Density
+from tajax.models.interface import Model
+from tajax.proposals.interface import Base
+
+
+def _means(base: Base, concentration: float, columns: list[str]) -> Density | None:
+    if all(cauchys := [base.cauchy(name) for name in columns]):
+        return CauchyMeans(*np.array(cauchys).T)
+    if (support := base.finite_support()) is None:
+        return None
+    atoms, chances = support
+    points, groups = np.unique(np.array([atoms[name] for name in columns])[:, chances > 0], axis=1, return_inverse=True)
+    return SimplexMeans.of(points, concentration * np.bincount(groups.ravel(), chances[chances > 0]))
+
+
+def closed_form(model: Model, indices: tuple[int, ...]) -> Density | None:
+    """q for these parameters, if there is a formula for it."""
+    summaries = [summary for index in indices if (summary := model.estimator.summaries[index])]
+    base, concentration = model.base, float(model.proposal.concentration or 0)
+    if base is None or len(summaries) < len(indices):
+        return None
+    if all(summary.kind == "mean" for summary in summaries):
+        return _means(base, concentration, [summary.column for summary in summaries])
+    kind, name, level = summaries[0]
+    if kind == "quantile" and len(summaries) == 1 and (marginal := base.marginal(name)) is not None:
+        return QuantileDensity.of(marginal, concentration, level, model.grid[name], not base.is_continuous(name))
+    return None

@@ -1,0 +1,146 @@
+"""The user's prior on θ, or on part of it, as one traced log density."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from numpyro.distributions import Delta, Distribution, constraints
+
+from tajax.data.distributions import parse_distributions
+from tajax.data.expressions import normal_name
+from tajax.density.interface import Density
+from tajax.errors import TajaxError, listed, unknown
+from tajax.functionals.user_function import call
+from tajax.numerics import models, supports, vectorised
+from tajax.numerics.arrays import Array
+from tajax.numerics.runtime import precise, pytree
+from tajax.numerics.staging import Staged, stage
+
+LogFunction: TypeAlias = Callable[[Mapping[str, jax.Array]], ArrayLike]  # of the parameters, by name
+
+
+@pytree
+class TracedDensity(Density):
+    function: Staged
+
+    def log_density(self, theta: Array) -> Array:
+        return jax.vmap(lambda one: self.function(one, evaluate=vectorised.evaluate), in_axes=1)(theta)
+
+    @classmethod
+    def of(cls, function: Callable[[Array], ArrayLike], size: int) -> "TracedDensity":
+        return cls(stage(lambda theta: jnp.asarray(function(theta), float), jax.ShapeDtypeStruct((size,), float))[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    density: TracedDensity  # of θ[indices]
+    indices: tuple[int, ...]
+    discrete: bool
+    description: dict[str, str]
+    whole_shares: tuple[tuple[int, ...], ...] = ()  # parameters that the prior takes to add up to 1
+
+
+def find_parameter(name: str, names: Sequence[str]) -> tuple[int, ...]:
+    """The index of a parameter, or of all entries of a vector such as `mean[a]`, `mean[b]`. Blanks do not matter."""
+
+    def squeezed(text: str) -> str:
+        return re.sub(r"\s", "", text)
+
+    name = normal_name(name)
+    for matches in (
+        lambda option: option == name,
+        lambda option: squeezed(option) == squeezed(name),
+        lambda option: squeezed(option.rpartition("[")[0]) == squeezed(name) != "",
+    ):
+        if indices := tuple(index for index, option in enumerate(names) if matches(option)):
+            return indices
+    raise unknown("parameter", name, names)
+
+
+def build_prior(prior: object, names: Sequence[str]) -> Prior:
+    """Trace a mapping of distributions or texts, or a NumPyro model, for a functional with these parameter `names`."""
+    if isinstance(prior, Mapping):
+        prior = parse_distributions(prior, "prior")
+    if isinstance(prior, Mapping):
+        model = models.independent_model(prior)
+    elif callable(prior) and not isinstance(prior, Distribution):
+        model = prior
+    else:
+        raise TajaxError(
+            f"prior must name its parameters, as in {{{names[0]!r}: dist.Normal(0, 1)}}, or be a NumPyro model."
+        )
+    sites: dict[str, tuple[int, ...]] = {}
+    shapes, discrete, on_simplex = {}, set(), []
+
+    def survey(value: Array) -> None:
+        def value_of(name: str, distribution: Distribution) -> Array:
+            indices = sites[name] = find_parameter(name, names)
+            models.check_distribution(distribution, f"The prior for {name!r}")
+            if distribution.shape() not in ((), (len(indices),)):
+                raise TajaxError(
+                    f"The prior for {name!r} has the shape {distribution.shape()}, but there are {len(indices)} such "
+                    "parameter(s)."
+                )
+            if isinstance(supports.unmasked(distribution), Delta):
+                raise TajaxError(f"A point mass for {name!r} leaves nothing to infer. Use a narrow Normal.")
+            if len(kinds := supports.discreteness(distribution)) > 1:
+                raise TajaxError(
+                    f"The prior for {name!r} has both point masses and a density, and a parameter can take only one "
+                    "kind. Use a narrow Normal for each point mass."
+                )
+            shapes[name] = distribution.shape() or ((len(indices),) if len(indices) > 1 else ())
+            discrete.update(kinds)
+            if distribution.support is constraints.simplex:
+                on_simplex.append(name)
+            return jnp.full(shapes[name], value)
+
+        models.run_model(model, value_of, "prior")
+
+    with precise():
+        jax.eval_shape(survey, jax.ShapeDtypeStruct((), float))
+    if not sites:
+        raise TajaxError(f"The prior names no parameter. Name some of {listed(names)}, or leave the prior out.")
+    if len(discrete) > 1:
+        raise TajaxError("The prior mixes discrete and continuous distributions. Put it on parameters of one kind.")
+    named = [index for indices in sites.values() for index in indices]
+    if len(set(named)) < len(named):
+        raise TajaxError(f"The prior names {names[max(named, key=named.count)]!r} twice. Remove one.")
+    # Shares that add up to 1 have a density only without the last.
+    free = tuple(sorted(set(named) - {sites[name][-1] for name in on_simplex}))
+
+    def log_prior(theta: Array) -> Array:
+        def value_of(name: str, _: Distribution) -> Array:
+            values = jnp.stack([theta[free.index(index)] for index in sites[name] if index in free])
+            return (jnp.append(values, 1 - values.sum()) if name in on_simplex else values).reshape(shapes[name])
+
+        return models.log_joint(models.run_model(model, value_of, "prior"))
+
+    if isinstance(prior, Mapping):
+        description = {name: models.describe(distribution) for name, distribution in prior.items()}
+    else:
+        description = getattr(prior, "texts", None) or {", ".join(sites): models.describe(prior)}
+    shares = tuple(sites[name] for name in on_simplex)
+    return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares)
+
+
+def trace_log_function(function: object, names: Sequence[str], argument: str) -> TracedDensity:
+    """The user's own log q or log m, a function of a dict of parameters."""
+    if not callable(function):
+        raise TajaxError(f"{argument} must be a function of a dict of parameters, not {function!r:.60}.")
+
+    class Parameters(dict[str, Array]):
+        def __missing__(self, name: str) -> Array:
+            raise unknown(f"parameter in {argument}:", name, names)
+
+    def flat(theta: Array) -> Array:
+        value = call(jnp.asarray, call(function, Parameters(zip(names, theta, strict=True))))
+        if np.size(value) != 1:
+            raise TajaxError(f"{argument} must return one number, not an array of shape {np.shape(value)}.")
+        return value.reshape(())
+
+    return TracedDensity.of(flat, len(names))

@@ -1,0 +1,160 @@
+"""The weighting function m, which turns the proposal's posterior into the user's."""
+
+import dataclasses
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+
+from tajax.augmentation.checks import check_pairing, check_posterior
+from tajax.augmentation.induced import Accuracy, Effort, InducedDensity
+from tajax.augmentation.priors import Prior
+from tajax.data.table import Table
+from tajax.density.interface import Density, log_density
+from tajax.errors import TajaxError, quoted
+from tajax.models.interface import Model
+from tajax.numerics.arrays import Array
+from tajax.numerics.fusion import materialise, stacked
+from tajax.numerics.random import host_generator
+from tajax.numerics.runtime import pytree
+from tajax.samplers.interface import Pool
+
+_SAMPLE = 2**12
+
+
+@pytree
+class PriorRatio(Density):
+    """log m = log p − log q, of the parameters that have a prior."""
+
+    prior: Density
+    q: Density
+    bounds: Array  # q has no density on them, and a draw gets there only by rounding
+
+    def log_density(self, theta: Array) -> Array:
+        theta = stacked(theta)
+        log_p = materialise(self.prior.log_density(theta))
+        inside = functools.reduce(operator.and_, (theta > self.bounds[:, :1]) & (theta < self.bounds[:, 1:]))
+        return jnp.where(inside & (log_p > -jnp.inf), log_p - self.q.log_density(theta), -jnp.inf)
+
+    @classmethod
+    def of(cls, prior: Prior, q: Density, model: Model) -> "PriorRatio":
+        bounds, summaries = model.bounds[list(prior.indices)], model.estimator.summaries
+        if prior.discrete or any((each := summaries[j]) and each.kind == "quantile" for j in prior.indices):
+            bounds = bounds + np.array([-np.inf, np.inf])  # these do put mass on a bound
+        return cls(prior.density, q, bounds)
+
+
+def thinned(draws: np.ndarray) -> np.ndarray:
+    """Equally weighted draws, thinned or repeated to the one size at which q is judged."""
+    return draws[:, np.arange(_SAMPLE) * draws.shape[1] // _SAMPLE]
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighting:
+    """m for one fit. Where it rests on an estimate of q, `refined` gives one that is good enough for a posterior."""
+
+    model: Model
+    m: Density  # of θ[indices]
+    indices: tuple[int, ...]
+    prior: Prior | None = None
+    q: InducedDensity | None = None
+    effort: Effort = dataclasses.field(default_factory=Effort)
+    accuracy: Accuracy | None = None
+    sample: np.ndarray | None = None  # of the posterior, where q was last judged
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        prior: Prior,
+        seed: int,
+        q: InducedDensity | Density | None = None,
+        effort: Effort | None = None,
+    ) -> "Weighting":
+        """m = p/q, with a q of the user's own, one of an earlier fit, or a new one."""
+        check_pairing(model, prior)
+        if isinstance(q, Density):
+            return cls(model, PriorRatio.of(prior, q, model), prior.indices, prior)
+        effort = effort or Effort()
+        q = q or InducedDensity.of(model, prior.indices, prior.discrete, seed, effort.first_draws)
+        if (q.indices, q.discrete) != (prior.indices, prior.discrete):
+            names = quoted(model.estimator.names[index] for index in prior.indices)
+            raise TajaxError(
+                f"This log_q is for a prior on {quoted(q.parameters)}, not for this one on {names}. Leave it out."
+            )
+        if effort.first_draws and q.stream is not None and q.prior_draws < effort.first_draws:
+            q = q.with_draws(effort.first_draws)
+        return cls(model, PriorRatio.of(prior, q.estimate.density, model), prior.indices, prior, q, effort)
+
+    @property
+    def may_be_refined(self) -> bool:
+        return self.q is not None and 0 < self.q.prior_draws < (self.effort.most_draws or self.q.most_draws)
+
+    def judged(self, draws: np.ndarray) -> "Weighting":
+        """With the accuracy of q where these equally weighted draws (parameters, ·) of the posterior lie."""
+        if self.q is None:
+            return self
+        self.q.check_has_density_at(sample := thinned(draws))
+        return dataclasses.replace(self, sample=sample, accuracy=self.q.accuracy(sample))
+
+    def _improved(self) -> "Weighting | None":
+        """With more prior draws, if the last judgement calls for them."""
+        if self.q is None or self.prior is None or self.accuracy is None or self.q.stream is None:
+            return None
+        if (needed := self.q.draws_needed(self.accuracy, self.effort)) <= self.q.prior_draws:
+            return None
+        q = self.q.with_draws(needed)
+        return dataclasses.replace(self, q=q, m=PriorRatio.of(self.prior, q.estimate.density, self.model))
+
+    def refined(self, draws: np.ndarray) -> "Weighting":
+        """With a q that is good enough where these draws of the posterior lie."""
+        judged = self.judged(draws)
+        return judged if (better := judged._improved()) is None else better.refined(draws)
+
+    def refined_on(self, theta: np.ndarray, seed: int, hopeless: float = 0) -> tuple["Weighting", Pool]:
+        """The same from the proposal's draws, which it weighs. An effective share below `hopeless` is not worth it."""
+        pool = self.weigh(theta)
+        if pool.effective < hopeless * theta.shape[1]:
+            return self, pool
+        levels = (np.arange(1, _SAMPLE + 1) - host_generator(seed, "judge q").random()) / _SAMPLE
+        judged = self.judged(np.take(theta, pool.indices_at(levels), axis=1))
+        return (judged, pool) if (better := judged._improved()) is None else better.refined_on(theta, seed, hopeless)
+
+    def log_m(self, theta: np.ndarray) -> np.ndarray:
+        logs = log_density(self.m, theta if len(self.indices) == len(theta) else theta[list(self.indices)])
+        if not logs.max() < np.inf:
+            point = dict(zip(self.model.estimator.names, theta[:, np.argmin(logs < np.inf)].tolist(), strict=True))
+            raise TajaxError(
+                f"The weight m is NaN or infinite at {point}, where the proposal has draws. "
+                "log_q must be finite there, and log_m finite or −∞."
+            )
+        return logs
+
+    def weigh(self, theta: np.ndarray) -> Pool:
+        names = self.model.estimator.names
+        for shares in self.prior.whole_shares if self.prior else ():
+            if not np.allclose(theta[list(shares), :_SAMPLE].sum(axis=0), 1, atol=1e-4):
+                raise TajaxError(
+                    f"The prior takes {quoted(names[j] for j in shares)} to add up to 1, and they do not. Include a "
+                    "column for every category, in the data and in the base."
+                )
+        if (log_weights := self.log_m(theta)).max() == -np.inf:
+            ranges = "; ".join(f"{names[j]} from {theta[j].min():.6g} to {theta[j].max():.6g}" for j in self.indices)
+            raise TajaxError(
+                f"The prior has no mass where the posterior lies ({ranges}). Widen the prior, and check its units."
+            )
+        return Pool(theta, log_weights, self.log_m, self.model.bounds)
+
+    def report(self, table: Table) -> dict[str, object]:
+        """Warn of any doubt about q, and return its diagnostics."""
+        if self.q is None or self.prior is None or self.accuracy is None or self.sample is None:
+            return {}
+        self.q.warn_of_doubts(self.accuracy, self.effort.wanted_error)
+        check_posterior(self.q, self.prior, table, self.sample)
+        return {
+            "q": "estimated" if self.q.prior_draws else "exact",
+            "q_error": dict(zip(self.model.estimator.names, self.accuracy.of_means.tolist(), strict=True)),
+            "q_tail_share": self.accuracy.tail_share,
+            **(self.q.stream.report("prior_") if self.q.stream else {}),
+        }

@@ -1,0 +1,139 @@
+"""Augmented inverse probability weighting (Robins, Rotnitzky and Zhao, JASA 1994).
+
+Each estimate is consistent if either the model of the outcome or that of the propensity is right.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from tajax.data.table import Needs, Table
+from tajax.errors import TajaxError
+from tajax.functionals.causal import CLIP, OBSERVED, Causal
+from tajax.functionals.interface import RIDGE
+from tajax.stages.average import average
+from tajax.stages.linear import linear
+from tajax.stages.logistic import propensity
+from tajax.stages.sample import Sample
+from tajax.stages.values import Value, where
+
+
+@dataclasses.dataclass(frozen=True)
+class AverageTreatmentEffect(Causal):
+    """`ate` = E[m₁(x) − m₀(x) + a·(y − m₁(x))/π(x) − (1 − a)·(y − m₀(x))/(1 − π(x))].
+
+    m₁ and m₀ are linear regressions within the arms and π is the logistic regression of the treatment a.
+
+    Args:
+        outcome: The outcome's formula, without the treatment.
+        treatment: The propensity's formula, with the 0/1 treatment on its left.
+        ridge: The penalty on the whitened coefficients of all three models.
+        clip: The propensity is kept within [clip, 1 − clip].
+
+    >>> import tajax
+    >>> data = {"a": [0, 0, 1, 1], "y": [1, 3, 6, 8]}
+    >>> round(tajax.plug_in(data, AverageTreatmentEffect(outcome="y ~ 1", treatment="a ~ 1"))["ate"], 6)
+    5.0
+    """
+
+    kind: ClassVar[str] = "ate"
+    treatment: str
+    ridge: float = RIDGE
+    clip: float = CLIP
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
+        weight = propensity(sample, a, z, self.ridge, self.clip).inverse
+
+        def augmented(arm: Value, name: str) -> Value:
+            m = linear(sample.among(arm, name), y, x, self.ridge).fitted
+            return m + where(arm, (y - m) * weight, 0)
+
+        return {"ate": average(sample, augmented(a, "treated") - augmented(~a, "untreated"))}
+
+
+@dataclasses.dataclass(frozen=True)
+class EffectOnTheTreated(Causal):
+    """`att` = E[a·r − (1 − a)·r·π(x)/(1 − π(x))] / E[a], where r is y less its regression among the untreated.
+
+    The arguments are those of `AverageTreatmentEffect`.
+
+    >>> import tajax
+    >>> data = {"a": [0, 0, 1, 1], "y": [1, 3, 6, 8]}
+    >>> round(tajax.plug_in(data, EffectOnTheTreated(outcome="y ~ 1", treatment="a ~ 1"))["att"], 6)
+    5.0
+    """
+
+    kind: ClassVar[str] = "att"
+    treatment: str
+    ridge: float = RIDGE
+    clip: float = CLIP
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
+        odds = propensity(sample, a, z, self.ridge, self.clip, weighted=[0]).inverse - 1
+        r = y - linear(sample.among(~a, "untreated"), y, x, self.ridge).fitted
+        return {"att": average(sample, where(a, r, -r * odds), per=a)}
+
+
+@dataclasses.dataclass(frozen=True)
+class AIPWMean(Causal):
+    """The `mean` of an outcome that is missing at random: E[m(x) + c·(y − m(x))/π(x)].
+
+    m is the linear regression among the observed and π the logistic regression of c, the indicator that y
+    was observed.
+
+    Args:
+        outcome: The outcome's formula.
+        observed: The formula for whether y is observed. With "~ x", an empty y is not, and a base gives the indicator
+            as a column named `observed`. With "c ~ x", the column c says so, and y is ignored where c is 0.
+        ridge: The penalty on the whitened coefficients, which keeps the regressions defined.
+        clip: The propensity is kept within [clip, 1 − clip].
+
+    >>> import tajax
+    >>> data = {"x": [0, 0, 0, 1, 1, 1], "y": [1, 3, None, 8, None, None]}
+    >>> round(tajax.plug_in(data, AIPWMean(outcome="y ~ x", observed="~ x"))["mean"], 6)
+    5.0
+    """
+
+    kind: ClassVar[str] = "aipw_mean"
+    propensity_field: ClassVar[str] = OBSERVED
+    observed: str
+    ridge: float = RIDGE
+    clip: float = CLIP
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        c = sample.is_observed(self._gappy, self.arm)
+        observed = sample.among(c, "rows with an observed outcome")
+        x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
+        weight = propensity(sample, c, z, self.ridge, self.clip, weighted=[1]).inverse
+        y = observed.column(self.outcome_model.left)
+        m = linear(observed, y, x, self.ridge).fitted
+        return {"mean": average(sample, m + where(c, (y - m) * weight, 0))}
+
+    def __post_init__(self) -> None:
+        if self.arm.expression.plain_name is None or len(self.outcome_model.left.expression.names()) != 1:
+            raise TajaxError("AIPWMean needs one outcome column, and at most a plain column left of observed's ~.")
+        if self.propensity_model.response is None and OBSERVED in self.needs(()).columns:
+            raise TajaxError(f"The name {OBSERVED!r} stands for the indicator here. Rename that column.")
+        super().__post_init__()
+
+    @property
+    def _gappy(self) -> str:
+        return self.outcome_model.left.expression.names()[0]
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return super().needs(available) | Needs(may_be_empty=(self._gappy,))
+
+    def prepare(self, table: Table) -> Table:
+        name, indicator, y = self._gappy, self.arm.label, table.columns[self._gappy]
+        labels = table.columns[indicator] if self.propensity_model.response else 1.0 - np.isnan(y)
+        if np.any(absent := (labels == 1) & np.isnan(y)):
+            raise TajaxError(f"{name!r} is empty where {indicator!r} is 1, in {table.where(absent)}. Mend one of them.")
+        if not labels.any():
+            raise TajaxError(f"The outcome {name!r} is not observed in any row. Check the column.")
+        return table.with_columns({indicator: labels, name: np.where(labels == 1, y, np.nan)})

@@ -1,0 +1,120 @@
+"""Means, and the difference and the ratio of two groups' means."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.formula import Variable
+from tajax.data.table import Needs, centre_and_spread
+from tajax.errors import TajaxError, listed
+from tajax.functionals.interface import Functional, column_name
+from tajax.stages.moments import means
+from tajax.stages.sample import Sample
+from tajax.stages.values import Value
+
+
+@dataclasses.dataclass(frozen=True)
+class Mean(Functional):
+    """E[y]. One column gives the parameter `mean`; a list gives `mean[a]`, `mean[b]` and so on.
+
+    Args:
+        column: The column.
+
+    >>> import tajax
+    >>> tajax.plug_in({"y": [1, 2, 6]}, Mean("y"))
+    {'mean': 3.0}
+    """
+
+    kind: ClassVar[str] = "mean"
+    column: str | Sequence[str]
+
+    def __post_init__(self) -> None:
+        if not self._columns or len(set(self._columns)) < len(self._columns):
+            raise TajaxError(f"Mean needs a column, or a list of different columns, not {self.column!r}.")
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        several = isinstance(self.column, Sequence) and not isinstance(self.column, str)
+        return tuple(map(column_name, self.column if several else [self.column]))
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return Needs(numbers=self._columns)
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        names = ["mean"] if isinstance(self.column, str) else [f"mean[{name}]" for name in self._columns]
+        return dict(zip(names, means(sample, self._columns), strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class _TwoGroups(Functional):
+    column: str
+    group: str
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        if column_name(self.column) == column_name(self.group, "group"):
+            raise TajaxError("column and group must be different columns.")
+        return Needs(numbers=(column_name(self.column),), factors=(column_name(self.group),))
+
+    def _groups(self, sample: Sample, compared_by: str) -> tuple[Sample, Sample]:
+        name, table = column_name(self.group), sample.table
+        codes = np.unique(table.columns[name])
+        if len(labels := table.levels.get(name) or [f"{code:g}" for code in codes]) != 2:
+            raise TajaxError(
+                f"The group {self.group!r} must have two values, but has {len(labels):,}: {listed(labels)}. Keep or "
+                "make two groups."
+            )
+        sample.require(
+            lambda atoms: np.array_equal(np.unique(atoms[name]), codes),
+            f"The base must give {name!r} just its two values, {listed(list(codes))}. Use a Bernoulli or "
+            "a Categorical.",
+        )
+        sample.record(lambda: {"comparison": f"{self.group} = {labels[1]} {compared_by} {self.group} = {labels[0]}"})
+        is_second = Expression("equal", (Expression.name(name), Expression("number", value=float(codes[1]))))
+        second = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_second), "group")
+        return sample.among(~second, f"rows of {labels[0]}"), sample.among(second, f"rows of {labels[1]}")
+
+    def _mean(self, group: Sample) -> Value:
+        return Mean(self.column).recipe(group)["mean"]
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanDifference(_TwoGroups):
+    """`difference` = E[y | second group] − E[y | first], the groups being in sorted or declared order.
+
+    Args:
+        column: The column y.
+        group: The column with the two groups to compare.
+
+    >>> import tajax
+    >>> tajax.plug_in({"y": [1, 3, 7], "arm": ["a", "a", "b"]}, MeanDifference("y", "arm"))
+    {'difference': 5.0}
+    """
+
+    kind: ClassVar[str] = "mean_difference"
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        first, second = self._groups(sample, "minus")
+        return {"difference": self._mean(second) - self._mean(first)}
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanRatio(_TwoGroups):
+    """`ratio` = E[y | second group] / E[y | first]. For a 0/1 column, it is the risk ratio.
+
+    >>> import tajax
+    >>> tajax.plug_in({"y": [1, 3, 7], "arm": [0, 0, 1]}, MeanRatio("y", "arm"))
+    {'ratio': 3.5}
+    """
+
+    kind: ClassVar[str] = "mean_ratio"
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        (first, second), name = self._groups(sample, "over"), column_name(self.column)
+        if centre_and_spread(first.table.columns[name], first.table.shares)[0] == 0:
+            raise TajaxError(
+                f"The mean of {name!r} is 0 in the reference group, so there is no ratio. Use MeanDifference."
+            )
+        return {"ratio": self._mean(second) / self._mean(first)}

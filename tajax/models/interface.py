@@ -1,0 +1,81 @@
+"""What the Dirichlet process and the mixture both offer."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from tajax.data.table import Table
+from tajax.draws.stream import DrawStream
+from tajax.functionals.interface import Functional
+from tajax.numerics.arrays import Bounds
+from tajax.numerics.runtime import same_tree
+from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.interface import Base, RandomMeasure
+from tajax.proposals.mixture import DirichletProcessMixture
+from tajax.stages.estimator import Estimator
+from tajax.stages.recipe import Recipe
+
+Proposal: TypeAlias = DirichletProcess | DirichletProcessMixture
+_ATOMS_TO_COMPARE = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    functional: Functional
+    proposal: Proposal
+    estimator: Estimator  # its data are the reference, which sets the functional's scales
+    base: Base | None  # of a Dirichlet process; for one, more is known of q
+    grid: Mapping[str, float]  # the width to which each of the base's columns is rounded, or 0
+    traced: Recipe = dataclasses.field(init=False)  # a user's function as it was when the model was made
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "traced", self.estimator.prepared(None, _ATOMS_TO_COMPARE))
+
+    def refitted(self, functional: Functional, proposal: Proposal) -> Self:
+        """For the same data."""
+        raise NotImplementedError
+
+    def bind(self, table: Table) -> Estimator:
+        """Check other data, and fit the same functional of F to them."""
+        raise NotImplementedError
+
+    def prior_process(self) -> RandomMeasure:
+        raise NotImplementedError
+
+    def column_bounds(self, name: str) -> Bounds:
+        raise NotImplementedError
+
+    def is_continuous(self, name: str) -> bool:
+        raise NotImplementedError
+
+    def check_atoms(self, estimator: Estimator) -> None:
+        """Refuse an estimator that has no value on this proposal's atoms."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, object]:
+        raise NotImplementedError
+
+    def for_a_discrete_prior(self) -> Self:
+        return self
+
+    @property
+    def reference(self) -> Table:
+        return self.estimator.table
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        return self.estimator.bounds(self.column_bounds)
+
+    def prior_stream(self, seed: int) -> DrawStream:
+        return DrawStream(self.estimator, self.prior_process(), seed, is_prior=True)
+
+    def is_for(self, functional: Functional, proposal: Proposal | None) -> bool:
+        """Whether a new request means this same model, by what its functions compute. No proposal means this one."""
+        proposal = proposal or self.proposal
+        if functional.describe() != self.functional.describe() or type(proposal) is not type(self.proposal):
+            return False
+        other = self.refitted(functional, proposal)
+        return same_tree((other.prior_process(), other.traced), (self.prior_process(), self.traced))

@@ -1,0 +1,56 @@
+"""The default base inside a kernel: pick a centre, look up its inputs, and add noise to some."""
+
+import jax.numpy as jnp
+
+from tajax.numerics import random
+from tajax.numerics.arrays import Array
+from tajax.numerics.atoms import Inputs
+from tajax.numerics.fusion import materialise
+from tajax.numerics.linalg import combine
+from tajax.numerics.runtime import pytree, static
+from tajax.proposals.interface import to_grid
+
+
+@pytree
+class Noise:
+    """What happens to each number of one input. It is all held in arrays, so that other data reuse the kernels."""
+
+    root: Array  # (numbers, width), of the covariance; 0 for a number without noise
+    multiplicative: Array  # the noise is on the log scale
+    non_negative: Array  # folded back at 0
+    coin: Array  # which toss makes it 0 or 1, whatever the centre; −1 for none
+    grid: Array
+
+    def __call__(self, centres: Array, normals: Array, tosses: Array, may_multiply: bool) -> Array:
+        multiplicative, non_negative, coin, grid = (
+            x[:, None, None] for x in (self.multiplicative, self.non_negative, self.coin, self.grid)
+        )
+        noise = materialise(combine(self.root.T[:, :, None, None], normals[:, None]))
+        values = centres + noise
+        if may_multiply:
+            values = jnp.where(multiplicative, centres * jnp.exp(noise), values)
+        values = jnp.where(non_negative, jnp.abs(values), values)
+        heads = (random.word(tosses, coin) >> 63).astype(float)
+        return materialise(to_grid(materialise(jnp.where((coin >= 0) & ~jnp.isnan(centres), heads, values)), grid, jnp))
+
+
+@pytree
+class NoisyRows:
+    cumulative: Array  # (centres,): running probabilities
+    stretch: Array  # (centres,): how many times the usual noise each gets
+    tables: Inputs  # each (numbers, centres)
+    noises: tuple[Noise | None, ...]
+    width: int = static()
+
+    def __call__(self, normals: Array, states: Array) -> Inputs:
+        chance, tosses = materialise((random.uniform(random.branch(states, "centre")), random.branch(states, "coins")))
+        is_several = len(self.cumulative) > 1
+        picked = materialise(jnp.searchsorted(self.cumulative, chance))
+
+        def at_centres(table: Array) -> Array:
+            return materialise(jnp.take(table, picked, axis=-1, mode="clip")) if is_several else table[..., None]
+
+        normals = materialise(normals * at_centres(self.stretch))
+        shaped = (jnp.broadcast_to(at_centres(table), (len(table), *states.shape)) for table in self.tables)
+        pairs = zip(shaped, self.noises, strict=True)
+        return tuple(x if noise is None else noise(x, normals, tosses, is_several) for x, noise in pairs)

@@ -1,0 +1,1 @@
+"""A model and m to chains of the posterior."""

@@ -1,0 +1,193 @@
+"""A recipe fitted to data: all that the rest of tajax knows of a functional."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.inputs import rows_of
+from tajax.data.table import Table
+from tajax.errors import TajaxError
+from tajax.numerics.arrays import UNBOUNDED, Array, Bounds, Columns
+from tajax.numerics.atoms import GivenWeights, Measure, Rows, SharedRows
+from tajax.numerics.blocking import tile_for
+from tajax.numerics.kernel import Kernel
+from tajax.numerics.padding import pad, padded_rows, padded_terms
+from tajax.numerics.status import Status
+from tajax.stages.recipe import Recipe, Report
+from tajax.stages.sample import ColumnBounds, Draft, Summary
+from tajax.stages.stage import Solution
+from tajax.stages.values import Value, leaf
+
+_LIGHTEST_IN_A_GROUP = 1e-6  # however light a group is, its own atoms decide its estimates
+_FLOAT32_SPREADS = (1e-15, 1e15)  # beyond these, a product of two inputs may leave its range
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimator:
+    draft: Draft
+    parameters: Mapping[str, Value]
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.parameters)
+
+    @property
+    def table(self) -> Table:
+        return self.draft.table
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for one in self.draft.inputs for name in one.columns))
+
+    @property
+    def groups(self) -> list[Expression]:
+        """The indicators of the groups that its stages single out."""
+        compared = (group for traits in self.draft.traits for group in traits.compares)
+        return list(dict.fromkeys(filter(None, [*self.draft.groups, *compared])))
+
+    @functools.cached_property
+    def atoms_needed(self) -> int:
+        """To determine θ. This is also the size of the largest system solved."""
+        traits = self.draft.traits
+        return max(
+            *(each.atoms_needed for each in traits), 0 if any(each.terms for each in traits) else len(self.groups)
+        )
+
+    @property
+    def lightest_weight(self) -> float:
+        return min(
+            *(traits.lightest_weight for traits in self.draft.traits), _LIGHTEST_IN_A_GROUP if self.groups else 1
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(traits.is_smooth for traits in self.draft.traits)
+
+    @property
+    def needs_three_moments_only(self) -> bool:
+        return all(traits.needs_three_moments_only for traits in self.draft.traits)
+
+    @property
+    def allows_padding(self) -> bool:
+        return all(traits.allows_padding for traits in self.draft.traits)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The columns that it regresses on others, or compares between groups, each after those that may explain it."""
+        names: list[str] = []
+        for traits in self.draft.traits:
+            names += traits.responses
+            names += [name for outcome in traits.outcomes or () for name in outcome.names() if self.groups]
+        return tuple(dict.fromkeys(names))
+
+    @functools.cached_property
+    def summaries(self) -> list[Summary | None]:
+        """For each parameter."""
+        plain = (value.expression.plain_name for value in self.parameters.values())
+        return [None if name is None else self.draft.estimates[name][1] for name in plain]
+
+    def bounds(self, of_column: ColumnBounds) -> np.ndarray:
+        """The range (parameters, 2) of θ, given that of each column."""
+
+        def of(expression: Expression) -> Bounds:
+            if expression.plain_name is not None:
+                return self.draft.estimates[expression.plain_name][0](of_column)
+            if expression.operation not in ("add", "subtract", "multiply", "divide"):
+                return UNBOUNDED
+            left, right = map(of, expression.operands)
+            if expression.operation == "divide" and right[0] < 0 <= right[1]:
+                return UNBOUNDED
+            with np.errstate(all="ignore"):
+                corners = getattr(np, expression.operation).outer(left, right)
+            return np.nanmin(corners), np.nanmax(corners)
+
+        return np.array([of(value.expression) for value in self.parameters.values()], float)
+
+    def check_atoms(self, atoms: Columns) -> None:
+        """Refuse a base whose atoms, of which these are a sample, make no sense to this estimator."""
+        for check in self.draft.atom_checks:
+            check(atoms)
+
+    def facts(self) -> dict[str, object]:
+        """Diagnostics of the full-data fit, for the record. The first stage to state one has the say."""
+        return functools.reduce(lambda known, facts: facts() | known, self.draft.facts, {})
+
+    @functools.cached_property
+    def _estimates(self) -> list[str]:
+        return list(dict.fromkeys(name for value in self.parameters.values() for name in value.expression.names()))
+
+    @functools.cached_property
+    def recipe(self) -> Recipe:
+        """Before its stages have seen the rows; a kernel takes it from `prepared`."""
+        reported = tuple(sorted({leaf(name)[1] for name in self._estimates}))
+        count = sum(self.draft.traits[stage].size for stage in reported)
+        return Recipe(
+            tuple(self.draft.stages), tuple(self.draft.groups), reported, count, padded_terms(self.atoms_needed)
+        )
+
+    @functools.cached_property
+    def report(self) -> Report:
+        reported, used = self.recipe.reported, self._estimates
+        ends = itertools.accumulate((self.draft.traits[stage].size for stage in reported), initial=0)
+        firsts = dict(zip(reported, ends, strict=False))
+        entries = np.array([firsts[leaf(name)[1]] + int(name.split()[2]) for name in used])
+        formulas = [value.expression for value in self.parameters.values()]
+        if [formula.plain_name for formula in formulas] == used:
+            return Report(entries, None)
+
+        def renamed(expression: Expression) -> Expression:
+            if expression.plain_name is not None:
+                return Expression.name(str(used.index(expression.plain_name)))
+            return dataclasses.replace(expression, operands=tuple(map(renamed, expression.operands)))
+
+        return Report(entries, tuple(map(renamed, formulas)))
+
+    def of_all_unknowns(self) -> "Estimator":
+        """With every estimate of its equations as a parameter."""
+        starts = enumerate(() if traits.start is None else traits.start for traits in self.draft.traits)
+        values = [Value.named("estimate", stage, entry) for stage, start in starts for entry in range(len(start))]
+        return Estimator(self.draft, {str(value): value for value in values})
+
+    def rows(self, table: Table, size: int | None = None) -> Rows:
+        return rows_of(
+            self.draft.inputs, table, size or (padded_rows(len(table)) if self.allows_padding else len(table))
+        )
+
+    def prepared(self, rows: Rows | None, own_atoms: int) -> Recipe:
+        """The recipe for measures of these rows and so many atoms of their own."""
+        alone = not self.recipe.reads_row_weights
+        stages = tuple(stage.for_rows(rows, own_atoms, alone) for stage in self.recipe.stages)
+        return dataclasses.replace(self.recipe, stages=stages)
+
+    def suits_float32(self, rows: Rows) -> bool:
+        def spreads() -> Iterator[float]:
+            for one, values in zip(self.draft.inputs, rows.inputs, strict=True):
+                if one.whitening is None:
+                    real = np.asarray(values)[: len(one.expressions), : rows.count]
+                    yield from np.fmax.reduce(real, axis=1) - np.fmin.reduce(real, axis=1)
+
+        return all(not spread or _FLOAT32_SPREADS[0] < spread < _FLOAT32_SPREADS[1] for spread in spreads())
+
+    def on_data(self) -> np.ndarray:
+        """θ of the empirical distribution."""
+        rows = self.rows(table := self.table)
+        solved = _on_data(self.prepared(rows, 0), rows, pad(table.shares, rows.size), tile=tile_for(rows.size))
+        theta, status, _ = self.report(solved, np)
+        if status[0] != Status.OK:
+            raise TajaxError(
+                f"The functional has no value on the data themselves: {Status(int(status[0])).message}. "
+                "Check its definition and its starting values."
+            )
+        return np.asarray(theta[:, 0])
+
+
+@Kernel
+def _on_data(recipe: Recipe, rows: Rows, shares: Array, *, tile: int) -> Solution:
+    shared = SharedRows.of(rows, recipe.featuriser(safeguarded=True), tile)
+    measure = Measure.of(jnp.zeros(1, jnp.uint64), None, shared, GivenWeights(shares[:, None]))
+    return recipe.solve(measure, safeguarded=True)

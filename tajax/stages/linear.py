@@ -1,0 +1,155 @@
+"""Ridge least squares for a block of measures, as a correction to the full-data fit.
+
+Working from that fit's residuals keeps float32 accurate however well the model fits.
+"""
+
+import dataclasses
+import functools
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.table import centre_and_spread
+from tajax.numerics.arrays import Array, Scalar
+from tajax.numerics.atoms import Inputs, Measure
+from tajax.numerics.fusion import materialise
+from tajax.numerics.linalg import apply, combine, invert_with_ridge, symmetric
+from tajax.numerics.padding import pad
+from tajax.numerics.runtime import pytree, static
+from tajax.numerics.status import Status, failing
+from tajax.stages.sample import Sample, Traits
+from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32, STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.terms import Terms
+from tajax.stages.values import Given, Value
+
+
+class _Regressed(NamedTuple):
+    x: Array
+    residual: Array  # of the full-data fit
+
+
+@pytree
+class Linear(Stage[_Regressed]):
+    """The unknowns are the changes in the coefficients of the whitened terms."""
+
+    fitted: Array
+    centre: Scalar  # of the response; it joins the intercept
+    ridge: Array
+    ridge_offset: Array  # `fitted` less the point that the ridge shrinks towards
+    to_coefficients: Array
+    count: Scalar  # of the real terms
+    terms: int = static()
+    response: Expression = static()
+    # Within a group the ridge is relative to the terms' mean square there. Were it not, every prior draw with a
+    # light group would shrink to one and the same value, and q would have a spike there.
+    is_relative: bool = static()
+
+    def features(self, atoms: AtomValues) -> Features[_Regressed]:
+        x = atoms.inputs[self.terms]
+        residual = atoms[self.response] - self.centre - combine(x, self.fitted)
+        x, residual = materialise((x.astype(atoms.dtype), residual.astype(atoms.dtype)))
+        return Features(_Regressed(x, residual), x * residual, x)
+
+    def solve(self, measure: Measure[_Regressed], first: FirstPass, safeguarded: bool) -> Solution:
+        gram, score = first.gram, first.means
+        if self.is_relative:
+            diagonal = np.cumsum(np.arange(1, len(score) + 1)) - 1
+            unit = self.count.astype(gram.dtype) / jnp.sum(gram[diagonal], axis=0)
+            gram, score = gram * unit, score * unit
+        inverse, inflation = invert_with_ridge(symmetric(gram), self.ridge.astype(gram.dtype))
+        change = apply(inverse, score - (self.ridge * self.ridge_offset).astype(gram.dtype)[:, None])
+        is_inexact = False if safeguarded else ~(inflation < MOST_INFLATION_IN_FLOAT32)
+        return Solution(change, failing(is_inexact, Status.SINGULAR))
+
+    def estimates(self, unknowns: Array) -> Array:
+        return jnp.matmul(self.to_coefficients, self.fitted[:, None] + unknowns).at[0].add(self.centre)
+
+    def fixed_prediction(self, kind: str, inputs: Inputs, xp: ModuleType) -> Array:
+        x = inputs[self.terms]
+        return self.centre + (self.fitted @ x if xp is np else combine(x, self.fitted))
+
+    def prediction(self, kind: str, kept: _Regressed, unknowns: Array, given: Given) -> Array:
+        return given.atoms.linear(kept.x, unknowns)
+
+    def equations(self, kept: _Regressed, unknowns: Array, given: Given) -> Array:
+        x, residual = kept
+        penalty = (self.ridge[:, None] * (self.ridge_offset[:, None] + unknowns))[:, None]
+        unit = jnp.sum(x * x, axis=0) / self.count if self.is_relative else 1
+        return 2 * (unit * penalty - x * (residual - combine(x, unknowns)))
+
+    def loss(self, kept: _Regressed, unknowns: Array) -> Array:
+        penalty = self.ridge @ (self.ridge_offset[:, None] + unknowns) ** 2
+        return (kept.residual - combine(kept.x, unknowns)) ** 2 + penalty
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """What a recipe may use of a regression."""
+
+    sample: Sample
+    terms: Terms
+    stage: int
+
+    @property
+    def coefficients(self) -> dict[str, Value]:
+        return {name: self.sample.estimate(self.stage, entry) for entry, name in enumerate(self.terms.model.names)}
+
+    @property
+    def fitted(self) -> Value:
+        """The fitted mean of every atom, within the group or not."""
+        return Value.named("fitted", self.stage)
+
+
+def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functools.partial[Traits]:
+    return functools.partial(
+        Traits, terms.size, start, has_loss=True, atoms_needed=len(terms), lightest_weight=min(1.0, ridge), terms=terms
+    )
+
+
+def _least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+    """The coefficients, and the standard deviation of the residuals."""
+    root = np.sqrt(shares)
+    fitted = np.linalg.lstsq((x * root).T, y * root)[0]
+    return fitted, float(np.sqrt(shares @ (y - fitted @ x) ** 2))
+
+
+def _shrinkage_target(fitted: np.ndarray, noise: float, ridge: float) -> np.ndarray:
+    """0, unless the ridge is a mere stabiliser and the signal dwarfs the noise, as near 1e12 without an intercept.
+
+    The target is then 100 residual sds from the fit, where it causes no bias.
+    """
+    size = float(np.linalg.norm(fitted))
+    reach = 100 * noise + 1e-9 * size
+    return fitted * (0 if ridge > STABILISER or size <= reach else 1 - reach / size)
+
+
+def linear(sample: Sample, y: Value, terms: Terms, ridge: float) -> Fit:
+    """The β that minimises E[(y − xβ)²] + ridge·|β|²."""
+    table, reference, whole = sample.table, sample.reference, sample.draft.reference
+    if sample.group is not None:
+        terms.check_rows(table, sample.words)
+    centre = centre_and_spread(sample.values(y, whole), whole.shares)[0] * terms.model.has_intercept
+    fitted, _ = anchor = _least_squares(terms.on(reference), sample.values(y, reference) - centre, reference.shares)
+    if table is not reference:
+        fitted, _ = _least_squares(terms.on(table), sample.values(y) - centre, table.shares)
+    stage = Linear(
+        pad(fitted, terms.size),
+        np.float64(centre),
+        terms.ridge(ridge),
+        pad(fitted - _shrinkage_target(*anchor, ridge), terms.size),
+        terms.to_coefficients(),
+        np.float64(len(terms)),
+        terms.index,
+        y.expression,
+        sample.group is not None,
+    )
+    response = sample.source(y)
+    traits = regression_traits(terms, ridge, np.zeros(len(terms)))(
+        outcomes=(response,),
+        responses=response.names(),
+        needs_three_moments_only=response.plain_name is not None and terms.model.is_linear,
+    )
+    return Fit(sample, terms, sample.add(stage, traits))

@@ -1,0 +1,57 @@
+"""The Poisson family."""
+
+from types import ModuleType
+
+import numpy as np
+
+from tajax.errors import TajaxError
+from tajax.numerics.arrays import Array
+from tajax.numerics.runtime import pytree
+from tajax.stages.glm import GeneralizedLinear
+from tajax.stages.linear import Fit, regression_traits
+from tajax.stages.sample import Sample
+from tajax.stages.terms import Terms
+from tajax.stages.values import Value
+
+
+@pytree
+class Poisson(GeneralizedLinear):
+    @staticmethod
+    def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
+        return xp.exp(linear) - y * linear
+
+    @staticmethod
+    def residual(linear: Array, y: Array, xp: ModuleType) -> Array:
+        return y - xp.exp(linear)
+
+    @staticmethod
+    def curvature(residual: Array, y: Array) -> Array:
+        return y - residual
+
+    curvature_slope = curvature
+
+
+def poisson(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -> Fit:
+    """The β that solves E[x (y − exp(xβ))] = 0, but for the ridge. It is fitted in units of y's mean."""
+    table, reference, counts = sample.table, sample.reference, sample.values(y)
+    if np.any(counts < 0) or not counts.any():
+        cause = f"is negative in {table.where(counts < 0)}" if counts.any() else "is 0 in every row"
+        raise TajaxError(f"A Poisson regression needs counts, but {label} {cause}. Check the column.")
+    unit = float(reference.shares @ sample.values(y, reference)) if terms.model.has_intercept else 1.0
+    stage = Poisson.fit(table, terms, counts, y.expression, ridge, unit)
+    if stage.is_separated:
+        raise TajaxError(
+            f"{label} is 0 throughout some level or range of the terms, so a coefficient is infinite. Merge the "
+            "level, or shrink with ridge=0.01."
+        )
+    response, fitted = sample.source(y), np.asarray(stage.fitted[: len(terms)])
+    sample.require(
+        lambda atoms: not np.any(response.evaluate(atoms, np) < 0),
+        "The base gives the response negative values. Use a base such as dist.Poisson for it.",
+    )
+    traits = regression_traits(terms, ridge, fitted)(
+        outcomes=(response,),
+        responses=response.names(),
+        count_means=unit * np.exp(fitted @ terms.on(sample.draft.table)),
+    )
+    return Fit(sample, terms, sample.add(stage, traits))

@@ -1,0 +1,209 @@
+"""The data as a recipe sees them. Asking a `Sample` for inputs, and fitting stages to it, writes the recipe down."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.formula import Formula, Variable
+from tajax.data.inputs import Input
+from tajax.data.table import Table, is_binary
+from tajax.errors import TajaxError
+from tajax.numerics.arrays import UNBOUNDED, Bounds, Columns
+from tajax.numerics.padding import pad
+from tajax.stages.stage import Stage, fixed_value
+from tajax.stages.terms import Terms
+from tajax.stages.values import Value, apply, leaf
+
+ColumnBounds: TypeAlias = Callable[[str], Bounds]
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What the host knows of a stage. The default proposal and the competitors follow from these."""
+
+    size: int  # of its unknowns, with the padding
+    start: np.ndarray | None = None  # their values on the data, without it; None if there are no equations
+    has_loss: bool = False
+    is_smooth: bool = True  # whether it varies smoothly with the weights, and so cannot be discrete
+    atoms_needed: int = 1  # to determine it
+    lightest_weight: float = 1.0  # atoms much lighter than this share of the total cannot move it
+    needs_three_moments_only: bool = False  # of the columns; a mixture gives those exactly
+    allows_padding: bool = True  # False if atoms of no weight could change it
+    # What it summarises or explains, and by what. None if, like a user's function, it cannot tell.
+    outcomes: tuple[Expression, ...] | None = ()
+    terms: Terms | None = None
+    responses: tuple[str, ...] = ()  # the columns that it regresses on others
+    compares: tuple[Expression, ...] = ()  # the indicators of the groups that it singles out, other than its own
+    count_means: np.ndarray | None = None  # the fitted mean of an outcome that is a count, in each row
+    is_scale_free: bool = False  # it ignores the outcomes' spread, so one outlying pseudo-row would dominate it
+    rests_on_tails: bool = False  # much of it may come from values rarer than any in the sample
+    may_be_shares: bool = False  # 0/1 outcomes that are never 1 together are the levels of one factor
+
+
+class Summary(NamedTuple):
+    """An estimate that is a plain summary of one column of F, for which more may be known exactly."""
+
+    kind: Literal["mean", "variance", "quantile"]
+    column: str
+    level: float = 0.5
+
+
+@dataclasses.dataclass
+class Draft:
+    """A recipe so far."""
+
+    table: Table
+    reference: Table
+    is_resampled: bool
+    inputs: list[Input] = dataclasses.field(default_factory=list)
+    stages: list[Stage] = dataclasses.field(default_factory=list)
+    traits: list[Traits] = dataclasses.field(default_factory=list)
+    groups: list[Expression | None] = dataclasses.field(default_factory=list)
+    estimates: dict[str, tuple[Callable[[ColumnBounds], Bounds], Summary | None]] = dataclasses.field(
+        default_factory=dict
+    )
+    indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are
+    observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
+    atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
+    facts: list[Callable[[], dict[str, object]]] = dataclasses.field(default_factory=list)
+
+    def evaluate(self, expression: Expression, columns: Columns) -> np.ndarray:
+        """The fixed part of a value, for each row."""
+        is_plain = all(leaf(name)[0] == "input" for name in expression.names())
+        used = {leaf(name)[1] for name in expression.names()} if is_plain else range(len(self.inputs))
+        rows = len(next(iter(columns.values())))
+        inputs = [pad(x.on(columns), x.size, rows) if i in used else np.empty(0) for i, x in enumerate(self.inputs)]
+        with np.errstate(all="ignore"):
+            fixed = fixed_value(expression, tuple(inputs), self.stages, np)
+        return np.zeros(rows) if fixed is None else np.asarray(fixed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The rows of one group, or all of them.
+
+    Whatever changes θ as a function of F, such as the scale of a ridge, comes from the `reference` rows and not from
+    the `table`. Fits that share a reference therefore share q.
+    """
+
+    draft: Draft
+    table: Table
+    reference: Table
+    group: Value | None = None
+    words: str = ""  # for messages, as in " among the treated"
+
+    @classmethod
+    def of(cls, table: Table, reference: Table, is_resampled: bool = True) -> "Sample":
+        return cls(Draft(table, reference, is_resampled), table, reference)
+
+    @classmethod
+    def continuing(cls, draft: Draft) -> "Sample":
+        """For further stages after a copy of those so far. The data are their own reference."""
+        further = copy.copy(draft)
+        vars(further).update({name: copy.copy(value) for name, value in vars(draft).items()}, reference=draft.table)
+        return cls(further, draft.table, draft.table)
+
+    def among(self, indicator: Value, name: str) -> "Sample":
+        """The rows, and in a kernel the atoms, for which `indicator` is 1."""
+        table = self.table.take(self.values(indicator) == 1)
+        if not len(table):
+            raise TajaxError(f"There are no rows among the {name}{self.words}. Check the data.")
+        same = self.table is self.reference
+        reference = table if same else self.reference.take(self.values(indicator, self.reference) == 1)
+        group = indicator if self.group is None else self.group * indicator
+        return Sample(self.draft, table, reference, group, f" among the {name}{self.words}")
+
+    def values(self, value: Value, table: Table | None = None) -> np.ndarray:
+        return self.draft.evaluate(value.expression, (self.table if table is None else table).columns)
+
+    def columns(self, names: Sequence[str], size: int | None = None) -> int:
+        """Ask for several columns as one input, and get its number."""
+        self.draft.inputs.append(Input(tuple(map(Expression.name, names)), size or len(names)))
+        return len(self.draft.inputs) - 1
+
+    def column(self, variable: Variable | str) -> Value:
+        """A column, or an expression of columns that is finite in these rows."""
+        if isinstance(variable, str):
+            return Value.named("input", self.columns([variable]))
+        self.table.evaluate(variable.expression, variable.label)
+        self.draft.inputs.append(Input((variable.expression.with_codes(self.table.levels),), 1))
+        return Value.named("input", len(self.draft.inputs) - 1)
+
+    def source(self, value: Value) -> Expression:
+        """The expression of the columns behind a value from `column`."""
+        return self.draft.inputs[leaf(value.expression.names()[0])[1]].expressions[0]
+
+    def indicator(self, variable: Variable, role: str, needs_both: bool = True) -> Value:
+        """A 0/1 column or expression. `role` says what it is, for messages."""
+        value, label = self.column(variable), variable.label
+        if not is_binary(values := self.values(value)):
+            odd = (values != 0) & (values != 1)
+            raise TajaxError(
+                f"The {role} {label} must be binary (0 or 1), but is {values[odd][0]:g} in {self.table.where(odd)}. "
+                f"Recode it, or write a comparison such as I({label} == {values.max():g})."
+            )
+        if needs_both and np.ptp(values) == 0:
+            raise TajaxError(
+                f"The {role} {label} has only {'one arm' if role == 'treatment' else 'one value'}{self.words}: it is "
+                f"{values[0]:g} in every row. Both 0 and 1 must occur."
+            )
+        self.draft.indicators.add(len(self.draft.inputs) - 1)
+        self.require(
+            lambda atoms: np.isin(self.draft.evaluate(value.expression, atoms), (0, 1)).all(),
+            f"The base gives the {role} values other than 0 and 1. Use a Bernoulli base for it.",
+        )
+        return value
+
+    def is_observed(self, outcome: str, indicator: Variable) -> Value:
+        """A base may mark a missing outcome by its indicator, by NaN, or by both."""
+        marked, y = (
+            self.indicator(indicator, "indicator of an observed outcome", needs_both=False),
+            self.column(outcome),
+        )
+        self.draft.indicators.add(len(self.draft.inputs) - 1)
+        self.draft.observed_by[outcome] = indicator.label
+        return marked * apply("equal", y, y)
+
+    def terms(self, formula: Formula) -> Terms:
+        terms = Terms.of(formula, self.reference, len(self.draft.inputs))
+        self.draft.inputs.append(terms.input)
+        self.draft.atom_checks.append(terms.check_atoms)
+        if self.table is not self.reference:
+            terms.check_rows(self.table, self.words)
+        return terms
+
+    def require(self, holds: Callable[[Columns], object], message: str) -> None:
+        """Refuse a base unless something `holds` of a sample of its atoms."""
+
+        def check(atoms: Columns) -> None:
+            if not holds(atoms):
+                raise TajaxError(message)
+
+        self.draft.atom_checks.append(check)
+
+    def record(self, facts: Callable[[], dict[str, object]]) -> None:
+        """Add to a result's diagnostics. This is also the place to warn, as it is called once for a result."""
+        self.draft.facts.append(facts)
+
+    def add(self, stage: Stage, traits: Traits) -> int:
+        """Append a stage, and get its number."""
+        self.draft.stages.append(stage)
+        self.draft.traits.append(traits)
+        self.draft.groups.append(self.group.expression if self.group else None)
+        return len(self.draft.stages) - 1
+
+    def estimate(
+        self,
+        stage: int,
+        entry: int = 0,
+        bounds: Bounds | Callable[[ColumnBounds], Bounds] = UNBOUNDED,
+        summary: Summary | None = None,
+    ) -> Value:
+        """One of a stage's estimates, with its range, which may depend on that of the columns."""
+        value, of_columns = Value.named("estimate", stage, entry), bounds if callable(bounds) else lambda _: bounds
+        self.draft.estimates[value.expression.names()[0]] = of_columns, summary if self.group is None else None
+        return value

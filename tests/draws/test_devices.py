@@ -1,0 +1,142 @@
+"""What can be shown about a GPU without one."""
+
+import re
+import types
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import tajax
+from tajax import functionals as fn
+from tajax.numerics import batching, runtime
+from tajax.numerics.blocking import choose_blocking
+from tajax.numerics.kernel import Kernel
+from tajax.samplers.metropolis import SEGMENT, accepted_steps
+from tests.examples import EXAMPLES, make_data, model_of
+from tests.oracles import TEN
+
+
+def lowered_for_cuda(kernel, *arguments, **settings):
+    """A kernel as it is traced for a GPU: without the CPU's barriers."""
+    with runtime.precise(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tajax.numerics.fusion.on_cpu", lambda: False)
+        patch.setattr("tajax.numerics.batching.on_cpu", lambda: False)
+        function = jax.jit(
+            lambda *leaves: jax.tree.leaves(kernel.function(*jax.tree.unflatten(structure, leaves), **settings))
+        )
+        leaves, structure = jax.tree.flatten(arguments)
+        return jax.export.export(function, platforms=["cuda"])(*leaves).mlir_module()
+
+
+def assert_fit_for_a_gpu(module):
+    calls = set(re.findall(r"custom_call @([\w.]+)", module))
+    assert all(name.startswith("cu") for name in calls), calls  # cuSOLVER and cuBLAS; no callback to the host
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", module)
+    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general" in line and "xf32>" in line)
+
+
+def test_the_check_can_fail():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_fit_for_a_gpu(lowered_for_cuda(Kernel(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(2)))
+    with pytest.raises(AssertionError):
+        assert_fit_for_a_gpu(
+            lowered_for_cuda(Kernel(lambda x: jax.numpy.dot(x, x, precision="default")), np.ones((2, 2), "f4"))
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", EXAMPLES)
+def test_the_draws_lower_for_cuda(kind):
+    model = model_of(make_data(), EXAMPLES[kind].functional)
+    for stream in (model.posterior_stream(model.estimator, 0), model.prior_stream(0)):
+        arguments = (*stream.arguments, np.int64(0), np.int64(1))
+        assert_fit_for_a_gpu(
+            lowered_for_cuda(stream.kernel, *arguments, blocking=stream.blocking, safeguarded=stream.is_safeguarded)
+        )
+    if kind == "mean":
+        stacked = batching.stack([arguments], 8)
+        assert_fit_for_a_gpu(
+            lowered_for_cuda(
+                batching.over_datasets(stream.kernel),
+                stacked,
+                blocking=stream.blocking,
+                safeguarded=stream.is_safeguarded,
+            )
+        )
+
+
+def whole_fits():
+    data, names = make_data(), ["x", "y", "z"]
+    tajax.fit(
+        {"y": TEN},
+        fn.MeanVariance("y"),
+        {"mean": dist.Normal(3, 2), "variance": dist.InverseGamma(6, 60)},
+        sampler="mh",
+    )
+    tajax.fit(data | {"z": data["y"][::-1]}, fn.Mean(names), {"mean": dist.Normal(0, 100)})
+    tajax.empirical_likelihood({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
+    tajax.general_bayes({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
+
+
+@pytest.mark.slow
+def test_every_other_kernel_lowers_for_cuda_and_nothing_is_transferred_unasked(monkeypatch):
+    calls, original = {}, Kernel.__call__
+
+    def guarded(kernel, *arguments, **settings):
+        calls[kernel, jax.tree.structure(arguments)] = arguments, settings
+        with jax.transfer_guard("disallow"):  # the guard is per thread, so it is set where each call is made
+            return original(kernel, *arguments, **settings)
+
+    monkeypatch.setattr(Kernel, "__call__", guarded)
+    monkeypatch.setattr(runtime, "shares_host_memory", lambda: False)
+    whole_fits()
+    assert len({kernel for kernel, _ in calls}) >= 9
+    for (kernel, _), (arguments, settings) in calls.items():
+        assert_fit_for_a_gpu(lowered_for_cuda(kernel, *arguments, **settings))
+
+
+def test_the_sampling_loop_runs_under_a_transfer_guard(monkeypatch):
+    monkeypatch.setattr(runtime, "shares_host_memory", lambda: False)
+    model = model_of(make_data(), EXAMPLES["logistic_regression"].functional)
+    stream = model.posterior_stream(model.estimator, 0)
+    with runtime.as_worker(), jax.transfer_guard("disallow"):
+        assert np.isfinite(stream.take(40_000)).all()
+        with pytest.raises(Exception, match="Disallowed"):
+            jax.numpy.sin(np.ones(3))
+
+
+def test_the_accept_step_loops_over_a_segment_and_not_over_the_draws():
+    with runtime.precise():
+        text = str(jax.make_jaxpr(accepted_steps)(np.zeros((4, 100_000)), np.zeros(4), np.uint64(0)))
+    assert re.findall(r"length=(\d+)", text) == [str(SEGMENT)] * 2
+
+
+def test_blocks_follow_the_devices_kind_and_memory():
+    def gpu(gigabytes):
+        return types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
+
+    on_cpu, small, large = (
+        choose_blocking(1024, 100, device=device) for device in (jax.devices("cpu")[0], gpu(2), gpu(8))
+    )
+    assert on_cpu.draws * 1000 * 4 <= 2**18 and small.draws > 50 * on_cpu.draws and large.draws == 4 * small.draws
+    assert choose_blocking(2**24, 100, device=gpu(2)).draws * small.tile * 8 < 2**31 / 12
+
+
+def test_memory_does_not_grow_with_rows_times_draws():
+    model = model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
+    stream = model.posterior_stream(model.estimator, 0)
+    with runtime.precise():
+        compiled = stream.kernel.lower(
+            *stream.arguments, 0, 1, blocking=stream.blocking, safeguarded=stream.is_safeguarded
+        ).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20
+
+
+def test_a_kernel_is_compiled_once_for_the_caller_and_its_threads(compilations):
+    kernel = Kernel(lambda x: x + 1)
+    kernel(np.zeros(3))
+    with compilations() as compiled:
+        assert len(list(runtime.parallel_map(kernel, np.zeros((4, 3))))) == 4
+    assert not compiled
