@@ -11,7 +11,7 @@ from benchmarks import report
 from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
-SUITES = ("peers", "growth", "cold-start", "conflict", "mixture", "density-models", "block-sweep")
+SUITES = ("peers", "growth", "cold-start", "many-sizes", "conflict", "mixture", "density-models", "block-sweep")
 
 
 def main() -> None:
