@@ -154,11 +154,9 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
         jax.config.update("jax_platforms", "cpu")
         logging.getLogger("distributed.client").disabled = True  # we report a lost scheduler ourselves
     from tajax.config.study import read_study
-    from tajax.numerics import cache
 
     settings = read_study(config)
     _check_writable(out)
-    cache.keep_compiled_kernels()
     print(settings.run(out=out, client=scheduler, progress=not quiet))
 
 
@@ -186,12 +184,9 @@ def _check_writable(folder: Path) -> None:
 
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
     from tajax.config.analysis import as_json
-    from tajax.numerics import cache, runtime
 
     if out is not None:
         _check_writable(out)
-    cache.keep_compiled_kernels()
-    runtime.precompile_retry = False
     log = logging.getLogger("tajax")
     log.disabled = not json  # the printed summary counts the dropped rows itself
     try:

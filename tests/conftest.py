@@ -5,7 +5,7 @@ import hypothesis
 import jax
 import pytest
 
-from tajax.numerics import runtime
+from tajax.numerics import cache
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -23,20 +23,13 @@ def kernel_cache(tmp_path_factory):
     """Workers and subprocesses share compiled kernels, away from the user's own cache."""
     base = tmp_path_factory.getbasetemp()
     shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
-    folder = os.environ.setdefault("TAJAX_CACHE_DIR", str(shared))
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-@pytest.fixture(autouse=True)
-def compile_on_demand(request, monkeypatch):
-    """Only a test that counts compilations needs the kernels that a later fit might want."""
-    monkeypatch.setattr(runtime, "precompile_retry", "compilations" in request.fixturenames)
+    os.environ.setdefault("TAJAX_CACHE_DIR", str(shared))
 
 
 @pytest.fixture
-def compilations():
-    """A context that lists the names of what JAX compiles inside it, whether or not the cache on disk had it."""
+def compilations(monkeypatch):
+    """A context that lists the names of what JAX compiles inside it. Nothing comes from the cache on disk."""
+    monkeypatch.setattr(cache, "folder", lambda: None)
 
     @contextlib.contextmanager
     def watch():

@@ -11,7 +11,7 @@ from tajax.augmentation.checks import check_pairing, check_posterior
 from tajax.augmentation.induced import Accuracy, Effort, InducedDensity
 from tajax.augmentation.priors import Prior
 from tajax.data.table import Table
-from tajax.density.interface import Density, log_density
+from tajax.density.interface import MOST_WITHOUT_A_KERNEL, Density, log_density
 from tajax.errors import TajaxError, quoted
 from tajax.models.interface import Model
 from tajax.numerics.arrays import Array
@@ -36,6 +36,15 @@ class PriorRatio(Density):
         log_p = materialise(self.prior.log_density(theta))
         inside = functools.reduce(operator.and_, (theta > self.bounds[:, :1]) & (theta < self.bounds[:, 1:]))
         return jnp.where(inside & (log_p > -jnp.inf), log_p - self.q.log_density(theta), -jnp.inf)
+
+    def on_host(self, theta: np.ndarray) -> np.ndarray:
+        """p and q apart, so that a new prior compiles only its own small kernel."""
+        if theta.shape[1] > MOST_WITHOUT_A_KERNEL:
+            return super().on_host(theta)
+        log_p = self.prior.on_host(theta)
+        inside = np.all((theta > self.bounds[:, :1]) & (theta < self.bounds[:, 1:]), axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.where(inside & (log_p > -np.inf), log_p - self.q.on_host(theta), -np.inf)
 
     @classmethod
     def of(cls, prior: Prior, q: Density, model: Model) -> "PriorRatio":

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from tajax.density.copula_grid import CopulaGrid, fit_copula_grid, node_of
 from tajax.density.copula_mixture import MEMBERS, CopulaMixture, fit_copula_mixture
 from tajax.density.frame import Frame, fit_frame
-from tajax.density.interface import TAIL_DRAWS, Density, Estimate, interpolate
+from tajax.density.interface import MOST_WITHOUT_A_KERNEL, TAIL_DRAWS, Density, Estimate, interpolate
 from tajax.density.logspline import fit_log_counts
 from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Scalar
@@ -55,6 +55,25 @@ class SplineCopulaDensity(Density):
             return far
         joint = self.copula.log_ratio(scores) - jnp.sum(scores**2 + np.log(2 * np.pi), axis=0) / 2
         return far | (joint < self.copula.tail_level)
+
+    def _read_on_host(self, table: Array, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In one dimension NumPy is about as fast as a kernel."""
+        u, log_jacobian = self.frame.on_host(theta)
+        position = (u[0] - self.start[0]) * (1 / self.step[0])
+        cell = np.fmin(np.fmax(position, 0), _BINS).astype(np.intp)
+        return np.take(table[0], cell) + (position - cell) * np.take(np.diff(table[0]), cell), log_jacobian
+
+    def on_host(self, theta: np.ndarray) -> np.ndarray:
+        if self.copula is not None:
+            return super().on_host(theta)
+        margin, log_jacobian = self._read_on_host(self.margins, theta)
+        with np.errstate(invalid="ignore"):  # on a bound
+            return margin + (log_jacobian + self.log_share)
+
+    def in_tail_on_host(self, theta: np.ndarray) -> np.ndarray:
+        if self.copula is not None:
+            return super().in_tail_on_host(theta)
+        return np.abs(self._read_on_host(self.scores, theta)[0]) > self.tail_score
 
 
 def _on_frame(frame: Frame, theta: Array) -> Array:
@@ -103,7 +122,7 @@ def estimate_density(
     if draws.shape[1] < FEWEST_DRAWS:
         raise TooFewDraws(all_lumps)
     frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
-    u = map_draws(_on_frame, frame, draws)
+    u = map_draws(_on_frame, frame, draws) if count > MOST_WITHOUT_A_KERNEL and size > 1 else frame.on_host(draws)[0]
     low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
     step = (high - low) * np.float32((1 + 1e-5) / _BINS)
     variants, generators = (MEMBERS if size > 2 else _VARIANTS) * with_error, generator.spawn(size)

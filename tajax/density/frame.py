@@ -61,6 +61,19 @@ class Frame:
         u = jnp.sign(x) * elementary.log_positive((magnitude + jnp.sqrt(magnitude**2 + 1)).astype(jnp.float32))
         return materialise((u, jnp.asarray(sum(log_jacobian) + self.log_determinant)))
 
+    def on_host(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            is_bounded = np.isfinite([self.lower, self.upper]).any()
+            free, log_jacobian = (
+                unbound(theta, self.lower, self.upper, self.pivot, np)
+                if is_bounded
+                else (theta - self.pivot[:, None], np.zeros((1, 1)))
+            )
+            x = (self.rotation * free if len(theta) == 1 else self.rotation @ free) - self.centre[:, None]
+            return np.arcsinh(np.clip(x, -1e30, 1e30).astype(np.float32)), np.sum(
+                log_jacobian, axis=0
+            ) + self.log_determinant
+
 
 def _centre_and_width(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Medians and widths along the last axis. The width is the core's, even if most draws are far outside it."""

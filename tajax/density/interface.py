@@ -1,19 +1,16 @@
 """What every density offers."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from tajax.numerics.arrays import Array
-from tajax.numerics.batching import stack, unstack
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import materialise
-from tajax.numerics.kernel import Kernel
 
 TAIL_DRAWS = 10  # beyond its last ten draws, an estimate is an extrapolation
+MOST_WITHOUT_A_KERNEL = 2**18  # draws; for fewer, compiling one more kernel costs more than it saves
 
 
 class Density:
@@ -26,6 +23,13 @@ class Density:
         """Where too few draws lay for the density to be trusted."""
         return jnp.zeros(theta.shape[1], bool)
 
+    def on_host(self, theta: np.ndarray) -> np.ndarray:
+        """The log density outside a kernel. A subclass may spare compiling one for it."""
+        return map_draws(_log_density, self, theta)
+
+    def in_tail_on_host(self, theta: np.ndarray) -> np.ndarray:
+        return map_draws(_in_tail, self, theta)
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -36,16 +40,13 @@ class Estimate:
     # For each parameter, values on which many draws fell exactly. A density says nothing of those.
     point_masses: tuple[np.ndarray, ...] = ()
 
-    @functools.cached_property
-    def _stacked(self) -> Density:
-        return stack([self.density, *self.variants], 1 + len(self.variants))
-
     def doubts(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each variant's log density lies below the best one's (variants, draws), and where the tail is."""
-        return _doubts(self._stacked, theta)
+        best = self.density.on_host(theta)
+        return np.array([best - variant.on_host(theta) for variant in self.variants]), self.in_tail(theta)
 
     def in_tail(self, theta: np.ndarray) -> np.ndarray:
-        return map_draws(_in_tail, self.density, theta) if self.variants else np.zeros(theta.shape[1], bool)
+        return self.density.in_tail_on_host(theta) if self.variants else np.zeros(theta.shape[1], bool)
 
 
 def _log_density(density: Density, theta: Array) -> Array:
@@ -56,14 +57,8 @@ def _in_tail(density: Density, theta: Array) -> Array:
     return density.in_tail(theta)
 
 
-@Kernel
-def _doubts(stacked: Density, theta: Array) -> tuple[Array, Array]:
-    logs = lax.map(lambda density: density.log_density(theta), stacked)
-    return logs[0] - logs[1:], unstack(stacked, 0).in_tail(theta)
-
-
 def log_density(density: Density, theta: np.ndarray) -> np.ndarray:
-    return map_draws(_log_density, density, theta)
+    return density.on_host(theta)
 
 
 def interpolate(table: Array, position: Array) -> Array:

@@ -1,19 +1,25 @@
 """The hot loop: random measures to a recipe's estimates, block by block."""
 
-import chex
+import dataclasses
+from typing import Self
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from tajax.numerics import random
-from tajax.numerics.arrays import Array
+from tajax.numerics import random, runtime
+from tajax.numerics.arrays import Array, Index
 from tajax.numerics.atoms import Rows, SharedRows
-from tajax.numerics.blocking import Blocking
+from tajax.numerics.blocking import Blocking, choose_blocking, tile_for
 from tajax.numerics.fusion import materialise
 from tajax.numerics.kernel import Kernel
+from tajax.numerics.linalg import is_wide
 from tajax.proposals.interface import RandomMeasure
 from tajax.stages.recipe import Recipe
 from tajax.stages.stage import Solution
+
+_MOST_RESULTS = 2**18  # numbers from one call, unless one block has more
 
 
 def solve_draws(
@@ -34,24 +40,78 @@ def solve_draws(
     featurise = recipe.featuriser(safeguarded)
     shared = SharedRows.of(rows, featurise, blocking.tile) if rows else None
 
-    def fill_block(block: Array, results: Solution) -> Solution:
+    def fill_block(block: Index, results: Solution) -> Solution:
         offset = block * blocking.draws
         indices = offset + jnp.arange(blocking.draws)
         states = materialise(random.word(state, numbers[indices] if numbers.ndim else numbers + indices))
         solved = recipe.solve(process.block(states, shared, featurise, recipe.dtype(safeguarded)), safeguarded)
 
-        chex.assert_shape(solved.values, (recipe.estimate_count, blocking.draws))  # a smaller one would leave zeros
+        assert solved.values.shape == (recipe.estimate_count, blocking.draws)  # a smaller one would leave zeros
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solved
         )
 
     size = blocking.capacity
     empty = Solution(jnp.zeros((recipe.estimate_count, size)), jnp.zeros(size, jnp.int8), jnp.zeros(size, jnp.float32))
+    if size == blocking.draws:
+        return fill_block(np.int64(0), empty)
     return lax.fori_loop(0, -(-count // blocking.draws), fill_block, empty)
 
 
 _KERNELS = {quickly: Kernel(solve_draws, compiles_quickly=quickly) for quickly in (True, False)}
 
 
-def kernel_for(recipe: Recipe) -> Kernel:
-    return _KERNELS[all(stage.compiles_quickly for stage in recipe.stages)]
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """The kernel with all that it needs, but for which draws to make."""
+
+    arguments: tuple[Recipe, RandomMeasure, Rows | None, np.uint64]
+    blocking: Blocking
+    safeguarded: bool
+
+    @classmethod
+    def of(cls, recipe: Recipe, process: RandomMeasure, rows: Rows | None, state: np.uint64, safeguarded: bool) -> Self:
+        width, size, has_rows = recipe.width + 2, rows.size if rows else 0, rows is not None
+        floats = process.own_atoms * width * (2 if recipe.dtype(safeguarded) is np.float32 else 4)
+        floats += 4 * size * width * recipe.holds_all_rows
+        if not is_wide(recipe.width):
+            floats += 4 * width**2
+        elif safeguarded or not has_rows:
+            floats += 8 * width**2 + 2 * tile_for(size) * width
+        else:  # the solve iterates
+            floats += 32 * width
+        blocking = choose_blocking(size, floats, recipe.iterates, recipe.reads_row_weights)
+        capacity = max(min(blocking.capacity, _MOST_RESULTS // recipe.estimate_count) // blocking.draws, 1)
+        return cls(
+            (recipe, process, rows, state),
+            dataclasses.replace(blocking, capacity=capacity * blocking.draws),
+            safeguarded,
+        )
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.arguments[0]
+
+    @property
+    def kernel(self) -> Kernel:
+        return _KERNELS[all(stage.compiles_quickly for stage in self.recipe.stages)]
+
+    def for_retries(self) -> Self:
+        """Few posterior draws need a second solve, and each waits for the slowest in its block."""
+        if not runtime.on_cpu():
+            return self
+        draws = self.blocking.draws
+        draws = draws if self.arguments[2] is None else max(min(draws, 8), draws // 16)
+        return dataclasses.replace(self, blocking=Blocking(draws, self.blocking.tile, 32 * draws))
+
+    def on_device(self) -> Self:
+        return dataclasses.replace(self, arguments=runtime.to_device(self.arguments))
+
+    def compile_ahead(self, count: int) -> None:
+        blocking, first = self.blocking.within(count), np.int64(0)
+        self.kernel.compile_ahead(*self.arguments, first, first, blocking=blocking, safeguarded=self.safeguarded)
+
+    def __call__(self, numbers: np.int64 | np.ndarray, count: int) -> Solution:
+        blocking = self.blocking.within(count)
+        numbers = np.pad(numbers, (0, blocking.capacity - count), "edge") if numbers.ndim else numbers
+        return self.kernel(*self.arguments, numbers, np.int64(count), blocking=blocking, safeguarded=self.safeguarded)

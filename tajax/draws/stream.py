@@ -4,29 +4,28 @@ import collections
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.stages import Compiled
 
 from tajax.data.ties import collapse_ties
-from tajax.draws.kernel import kernel_for
+from tajax.draws.kernel import Solver
 from tajax.errors import TajaxError, warn
 from tajax.numerics import batching, random, runtime
-from tajax.numerics.arrays import Index, PyTree
 from tajax.numerics.atoms import Rows
-from tajax.numerics.blocking import Blocking, choose_blocking, split_draws, tile_for
+from tajax.numerics.blocking import split_draws, tile_for
 from tajax.numerics.padding import padded_rows, power_of_two_from
 from tajax.numerics.progress import progress
 from tajax.numerics.status import Status
 from tajax.proposals.bootstrap import Bootstrap
 from tajax.proposals.interface import RandomMeasure
 from tajax.stages.estimator import Estimator
-from tajax.stages.recipe import Recipe
 from tajax.stages.stage import Solution
 
 _NOTICEABLE_WEIGHT = 1e-7  # the last sticks weigh next to nothing, and clipping them changes nothing
+# Leaving so small a share of prior draws out conditions the proposal on an event that the data all but ensure.
+# The result is a true posterior still, and moves by much less than q's own error.
+_NOT_WORTH_RETRYING = 0.02
 
 
 def _rows_for(estimator: Estimator) -> Rows:
@@ -34,7 +33,7 @@ def _rows_for(estimator: Estimator) -> Rows:
     table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
     if tile_for(size) == size or not recipe.reads_row_weights:
         return estimator.rows(table)
-    if recipe.holds_all_rows:
+    if recipe.holds_all_rows or not runtime.on_cpu():
         return estimator.rows(collapse_ties(table))
     rows = estimator.rows(collapse_ties(table), int(power_of_two_from(size)))
     return dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
@@ -46,27 +45,29 @@ def work_per_draw(estimator: Estimator, own_atoms: int, rows: int) -> int:
     return (atoms + 50) * estimator.atoms_needed * (10 if estimator.recipe.iterates else 1)
 
 
-def _plan_blocks(recipe: Recipe, own_atoms: int, rows: int) -> Blocking:
-    width = recipe.width + 2
-    floats = own_atoms * width * (2 if rows and recipe.dtype(safeguarded=False) is np.float32 else 4) + 4 * width**2
-    floats += 4 * rows * width * recipe.holds_all_rows
-    return choose_blocking(rows, floats, recipe.iterates, recipe.reads_row_weights)
-
-
 class DrawStream:
-    """Draws from the posterior of `process` given the estimator's data, or from its prior."""
+    """Draws from the posterior of `process` given the estimator's data, or from its prior.
 
-    def __init__(self, estimator: Estimator, process: RandomMeasure, seed: int, is_prior: bool = False) -> None:
+    A draw is tried with the fast solve if there is one; a prior draw, on its `heavy_atoms` if those are given.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        process: RandomMeasure,
+        seed: int,
+        is_prior: bool = False,
+        heavy_atoms: RandomMeasure | None = None,
+    ) -> None:
         rows = None if is_prior else _rows_for(estimator)
+        state = random.stream(seed, "prior" if is_prior else "posterior")
         recipe = estimator.prepared(rows, process.own_atoms)
-        self.arguments = (recipe, process, rows, random.stream(seed, "prior" if is_prior else "posterior"))
-        self.kernel, self.to_theta = kernel_for(recipe), estimator.report
-        self.blocking = _plan_blocks(recipe, process.own_atoms, rows.size if rows else 0)
-        self.work = work_per_draw(estimator, process.weighty_atoms, int(rows.count) if rows else 0)
+        is_fast = heavy_atoms is not None if rows is None else recipe.has_fast_solve and estimator.suits_float32(rows)
+        self.first = Solver.of(recipe, heavy_atoms or process, rows, state, safeguarded=not is_fast)
+        self.second = Solver.of(recipe, process, rows, state, safeguarded=True).for_retries() if is_fast else None
+        self.to_theta, self.is_prior = estimator.report, is_prior
+        self.work = work_per_draw(estimator, (heavy_atoms or process).weighty_atoms, int(rows.count) if rows else 0)
         self.label = "Prior draws" if is_prior else "Posterior draws"
-        # Prior draws are nearly singular, so a fast attempt at them would be wasted.
-        self.is_safeguarded = rows is None or not (recipe.has_fast_solve and estimator.suits_float32(rows))
-        self._compiling: list[Future[Compiled]] | None = None
         self._ready: Solution | None = None
         self.attempted = 0
         self.failures: collections.Counter[str] = collections.Counter()
@@ -83,49 +84,34 @@ class DrawStream:
         fork.failures = self.failures.copy()
         return fork
 
-    def _settings(self, retrying: bool) -> dict[str, Hashable]:
-        blocking = self.blocking.for_retries() if retrying else self.blocking
-        return {"blocking": blocking, "safeguarded": retrying or self.is_safeguarded}
-
-    def _call(self, arguments: PyTree, numbers: Index, count: int, retrying: bool = False) -> Solution:
-        return self.kernel(*arguments, numbers, np.int64(count), **self._settings(retrying))
-
-    def compile_ahead(self) -> list[Future[Compiled]]:
-        """Start compiling the kernels that this stream may need, on another core."""
-        if self._compiling is None:
-            wanted: dict[bool, Index] = {} if runtime.is_worker() else {False: np.int64(0)}
-            # Most fits retry nothing, but the next one with these shapes might, and it should not have to compile.
-            if wanted and not self.is_safeguarded and runtime.precompile_retry:
-                wanted[True] = np.zeros(self.blocking.for_retries().capacity, np.int64)
-            self._compiling = [
-                self.kernel.compile_ahead(*self.arguments, numbers, np.int64(0), **self._settings(retrying))
-                for retrying, numbers in wanted.items()
-            ]
-        return self._compiling
+    def compile_ahead(self, count: int) -> None:
+        """Start compiling the kernel for so many draws, on another core."""
+        if not runtime.is_worker():
+            self.first.compile_ahead(split_draws(count, self.first.blocking, self.work)[0][1])
 
     def _solve(self, count: int) -> Solution:
-        for compiling in self.compile_ahead():
-            compiling.result()
-        arguments, first = runtime.to_device(self.arguments), self.attempted
-        return self._gather(lambda offset, length: self._call(arguments, np.int64(first + offset), length), count)
+        solver, first = self.first.on_device(), self.attempted
+        return self._gather(lambda offset, length: solver(np.int64(first + offset), length), count)
 
-    def _retry(self, results: Solution) -> None:
+    def _retry(self, second: Solver, results: Solution) -> None:
         """A draw is a function of its number, so the failures can be gathered into dense blocks and made again."""
-        failed, size = np.flatnonzero(results.status), self.blocking.for_retries().capacity
-        arguments = runtime.to_device(self.arguments)
+        failed, solver = np.flatnonzero(results.status), second.on_device()
 
-        def mend(start: int) -> None:
-            indices = failed[start : start + size]
-            numbers = np.pad(self.attempted + indices, (0, size - len(indices)), "edge")
-            mended = self.to_theta(self._call(arguments, numbers, len(indices), retrying=True), np)
+        def mend(piece: tuple[int, int]) -> int:
+            indices = failed[piece[0] : sum(piece)]
+            mended = self.to_theta(solver(self.attempted + indices, len(indices)), np)
             for whole, part in zip(results, mended, strict=True):
                 whole[..., indices] = part[..., : len(indices)]
+            return len(indices)
 
-        list(runtime.parallel_map(mend, range(0, len(failed), size)))
+        with progress(f"{self.label}, in float64", len(failed)) as advance:
+            for length in runtime.parallel_map(mend, split_draws(len(failed), solver.blocking, 4 * self.work)):
+                advance(length)
 
     def _gather(self, call: Callable[[int, int], Solution], count: int, datasets: tuple[int, ...] = ()) -> Solution:
+        blocking = self.first.blocking.within(count, *datasets)
         results = Solution(
-            np.empty((*datasets, self.arguments[0].estimate_count, count)),
+            np.empty((*datasets, self.first.recipe.estimate_count, count)),
             np.empty((*datasets, count), np.int8),
             np.empty((*datasets, count), np.float32),
         )
@@ -137,15 +123,17 @@ class DrawStream:
             return length
 
         with progress(self.label, count) as advance:
-            for length in runtime.parallel_map(run, split_draws(count, self.blocking, self.work)):
+            for length in runtime.parallel_map(run, split_draws(count, blocking, self.work)):
                 advance(length)
         return results
 
     def _record(self, estimates: Solution) -> np.ndarray:
         """Finish the next draws, count what went wrong, and return those that were solved."""
         results = self.to_theta(estimates, np)
-        if not self.is_safeguarded and results.status.any():
-            self._retry(results)
+        if self.is_prior and not self.attempted and np.mean(results.status != Status.OK) <= _NOT_WORTH_RETRYING:
+            self.second = None
+        if self.second is not None and results.status.any():
+            self._retry(self.second, results)
         theta, status, clipped = map(np.asarray, results)
         self.attempted += len(status)
         if status.any():
@@ -201,16 +189,18 @@ def draw_together(streams: Sequence[DrawStream], count: int, batch: int) -> None
     """Make the first `count` draws of fresh streams, for their next `take`. Alike streams share kernel calls."""
 
     def solve(group: list[DrawStream]) -> Solution:
-        stacked = runtime.to_device(batching.stack([stream.arguments for stream in group], batch))
+        first = group[0].first
+        stacked = runtime.to_device(batching.stack([stream.first.arguments for stream in group], batch))
 
         def call(offset: int, length: int) -> Solution:
             # The repeats that fill a short batch are asked for no draws.
             own = (*stacked, np.full(batch, offset), np.where(np.arange(batch) < len(group), length, 0))
-            return batching.over_datasets(group[0].kernel)(own, **group[0]._settings(retrying=False))
+            blocking = first.blocking.within(length, batch)
+            return batching.over_datasets(first.kernel)(own, blocking=blocking, safeguarded=first.safeguarded)
 
         return group[0]._gather(call, count, (batch,))
 
-    for indices in batching.alike([(stream.arguments, [None] * stream.is_safeguarded) for stream in streams]):
+    for indices in batching.alike([(stream.first.arguments, [None] * stream.first.safeguarded) for stream in streams]):
         solved = solve(group := [streams[index] for index in indices])
         for index, stream in enumerate(group):
             stream._ready = batching.unstack(solved, index)

@@ -21,6 +21,8 @@ from tajax.proposals.scaled_base import ScaledBase
 from tajax.stages.estimator import Estimator
 from tajax.stages.roles import roles_of
 
+_LIGHTEST_AT_FIRST = 0.1
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirichletModel(Model):
@@ -89,6 +91,14 @@ class DirichletModel(Model):
         return StickBreaking.of(
             self.concentration, self._atoms, tolerance, estimator.atoms_needed, estimator.allows_padding
         )
+
+    def prior_stream(self, seed: int) -> DrawStream:
+        """The lightest atoms matter only to draws that float32 cannot solve, so a first attempt leaves them out."""
+        estimator, whole, heavy = self.estimator, self.prior_process(), None
+        if estimator.suits_float32_before_the_data(self.concentration):
+            tolerance = self.proposal.tolerance * max(estimator.lightest_weight, _LIGHTEST_AT_FIRST)
+            heavy = StickBreaking.of(self.concentration, self._atoms, tolerance, estimator.atoms_needed, True)
+        return DrawStream(estimator, whole, seed, is_prior=True, heavy_atoms=heavy)
 
     def posterior_process(self, estimator: Estimator, finer_by: float = 1, is_padded: bool = True) -> StickBreaking:
         """The estimator may have further stages after the model's own."""

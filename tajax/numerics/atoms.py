@@ -17,8 +17,8 @@ from jax import lax
 
 from tajax.numerics.arrays import Array, Index, PyTree
 from tajax.numerics.fusion import materialise, unaliased
-from tajax.numerics.linalg import FUSE_UP_TO, combine, pair_products
-from tajax.numerics.runtime import pytree
+from tajax.numerics.linalg import FUSE_UP_TO, combine, is_wide, pair_products
+from tajax.numerics.runtime import on_cpu, pytree
 
 F = TypeVar("F")
 G = TypeVar("G")
@@ -27,6 +27,20 @@ Featurise: TypeAlias = Callable[[Inputs, bool], F]  # the flag says whether the 
 # Up to these sizes, plain multiply-adds beat a matrix product.
 _FEW_TERMS = 4
 _FEW_ATOMS = 16
+_MOST_TERMS_IN_LANES = 12
+CHUNK = 8  # of a draw's own atoms, which are added up in two short chains
+
+
+def _in_chunks(atoms: int) -> bool:
+    return on_cpu() and atoms % CHUNK == 0 and _FEW_ATOMS < atoms <= 32 * CHUNK
+
+
+def _sum_of_products(first: Array, second: Array) -> Array:
+    """Σ first·second over the last axis but one, in a form that XLA's CPU compiler vectorises."""
+    first, second = (x.reshape(*x.shape[:-2], CHUNK, -1, x.shape[-1]) for x in (first, second))
+    parts = functools.reduce(operator.add, (first[..., j, :, :] * second[..., j, :, :] for j in range(CHUNK)))
+    parts = materialise(parts)
+    return materialise(functools.reduce(operator.add, (parts[..., j, :] for j in range(parts.shape[-2]))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +59,8 @@ class Atoms(Generic[F]):
         """Σ weights·x over the atoms: (k, atoms, ·) to (k, draws)."""
         if x.shape[-1] == 1:
             return x[..., 0] @ weights
+        if _in_chunks(len(weights)):
+            return _sum_of_products(x, materialise(weights))
         return self.total(x * materialise(weights))
 
     def total(self, values: Array) -> Array:
@@ -62,13 +78,19 @@ class Atoms(Generic[F]):
         return linear if len(x) <= FUSE_UP_TO else unaliased(linear)
 
     def gram(self, x: Array, products: Array | None, weights: Array) -> Array:
-        """Σ weights·x xᵀ, packed like `pair_products`. Shared atoms bring those `products` ready-made."""
+        """Σ weights·x xᵀ, packed like `pair_products` unless it is wide. Shared atoms may bring those `products`."""
         if products is not None:
             return self.sum(products, weights)
         if len(x) <= _FEW_TERMS:
             return self.sum(pair_products(x), weights)
+        weights = materialise(weights)
+        if len(x) <= _MOST_TERMS_IN_LANES and x.shape[-1] > 1 and _in_chunks(len(weights)):
+            return _sum_of_products(materialise(x * weights)[:, None], x[None])[np.tril_indices(len(x))]
         by_draw = materialise(x.transpose(2, 0, 1))
-        square = jnp.einsum("dia,dja->dij", materialise(by_draw * materialise(weights).T[:, None]), by_draw)
+        weighted = materialise(by_draw * materialise(weights.T)[:, None])
+        square = weighted @ (by_draw[0].T if len(by_draw) == 1 else by_draw.swapaxes(1, 2))
+        if is_wide(len(x)):
+            return square.transpose(1, 2, 0)
         return materialise(materialise(square).transpose(1, 2, 0))[np.tril_indices(len(x))]
 
 
@@ -150,6 +172,7 @@ class Measure(Generic[F]):
     row_weights: RowWeights | None = None
     tile: int = 0
     shared: Callable[[Index, int], Atoms[F]] | None = None  # so many rows from a first one
+    leftover: Array | float = 0.0  # before the data: the weight that the last atom bears for all lighter ones
 
     @classmethod
     def of(cls, states: Array, own: Atoms[F] | None, rows: SharedRows[F], weights: RowWeights) -> "Measure[F]":
@@ -166,9 +189,8 @@ class Measure(Generic[F]):
         """The same measures with other features or weights."""
         shared = self.shared
         changed = None if shared is None else lambda first, count: change(shared(first, count))
-        return Measure(
-            self.states, change(self.own) if self.own else None, self.rows, self.row_weights, self.tile, changed
-        )
+        own = change(self.own) if self.own else None
+        return Measure(self.states, own, self.rows, self.row_weights, self.tile, changed, self.leftover)
 
     def parts(self) -> list[Atoms[F]]:
         """All atoms at once, the rows first. This takes memory for rows × draws, which `integrate` does not."""
@@ -181,7 +203,8 @@ class Measure(Generic[F]):
         if rows is None or shared is None or self.tile == rows.size:
             sums = [summand(part) for part in self.parts()]
         else:
-            tiles = -(-rows.count // self.tile)  # so that the padding costs no time
+            # On a CPU the padding then costs no time. A GPU would wait for the host to read the count.
+            tiles = -(-rows.count // self.tile) if on_cpu() else rows.size // self.tile
             sums = [_sum_over(tiles, lambda index: summand(shared(index * self.tile, self.tile)))]
             sums += [summand(self.own)] if self.own else []
         return jax.tree.map(lambda *terms: functools.reduce(operator.add, terms), *sums)

@@ -17,10 +17,11 @@ def over_datasets(kernel: Kernel) -> Kernel:
     """The kernel for arguments stacked along a new first axis; those after the first are common to all."""
 
     def batched(stacked: tuple[PyTree, ...], *common: PyTree, **settings: Hashable) -> PyTree:
-        # On a CPU a block already fills the cache, so the data sets take turns. A GPU takes several at once.
-        return lax.map(
-            lambda own: kernel.function(*own, *common, **settings), stacked, batch_size=None if on_cpu() else 4
-        )
+        def one(own: tuple[PyTree, ...]) -> PyTree:
+            return kernel.function(*own, *common, **settings)
+
+        # On a CPU a block already fills the cache, so the data sets take turns. A GPU takes them all at once.
+        return lax.map(one, stacked) if on_cpu() else jax.vmap(one)(stacked)
 
     batched.__name__ = kernel.function.__name__
     return Kernel(batched, kernel.compiles_quickly)

@@ -16,22 +16,25 @@ from tajax.numerics import runtime
 from tajax.numerics.arrays import Array, PyTree
 from tajax.numerics.fusion import materialise
 from tajax.numerics.kernel import Kernel
+from tajax.numerics.padding import power_of_two_from
 
 _GIB = 2**30
 
 
 @dataclasses.dataclass(frozen=True)
 class Blocking:
-    """The shapes that a kernel is compiled for. They do not depend on how many draws are wanted."""
+    """The shapes that a kernel is compiled for. On a CPU they do not depend on how many draws are wanted."""
 
     draws: int  # in one block
     tile: int  # the most rows handled at once
     capacity: int  # the most draws that one call of the kernel returns
 
-    def for_retries(self) -> "Blocking":
-        """Few draws need a second, safeguarded solve, and each waits for the slowest in its block."""
-        draws = max(min(self.draws, 8), self.draws // 16)
-        return Blocking(draws, self.tile, 32 * draws)
+    def within(self, count: int, datasets: int = 1) -> "Blocking":
+        """On a GPU a call is one block, so it shrinks to what is asked for, and to a data set's share of the memory."""
+        if runtime.on_cpu():
+            return self
+        draws = min(int(power_of_two_from(count)), _power_of_two_within(self.draws / datasets, 1, self.draws))
+        return Blocking(draws, self.tile, draws)
 
 
 def _power_of_two_within(value: float, low: int, high: int) -> int:
@@ -42,6 +45,11 @@ def tile_for(rows: int, device: jax.Device | None = None) -> int:
     """How many of these padded rows are handled at once. It divides them."""
     most, tile = (2048, 512) if (device or runtime.devices()[0]).platform == "cpu" else (2**14, math.gcd(rows, 2**14))
     return rows if rows <= most or rows % 512 else tile
+
+
+def memory_budget(device: jax.Device) -> int:
+    """Bytes for the temporaries of one call on a GPU. Two calls run at once, beside their data and results."""
+    return (device.memory_stats() or {}).get("bytes_limit", 4 * _GIB) // 4
 
 
 def choose_blocking(
@@ -57,15 +65,12 @@ def choose_blocking(
         # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
         fitting = 2 ** (16 - iterates) / max(tile * has_weights, floats_per_draw / 4, 1)
         # A wide solve is dominated by its matrix products, which want more draws at once than the cache does.
-        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 else 32)
+        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 and rows else 32)
         draws, capacity = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512), 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
-        memory = (device.memory_stats() or {}).get("bytes_limit", 4 * _GIB)
-        draws, capacity = (
-            _power_of_two_within(memory / 256 / max(tile * has_weights, floats_per_draw, 1), 1, 2**16),
-            2**17,
-        )
+        draws = _power_of_two_within(memory_budget(device) / 64 / max(tile * has_weights, floats_per_draw, 1), 1, 2**16)
+        capacity = 1
     if chosen := os.environ.get("TAJAX_BLOCK_DRAWS"):
         if not chosen.isdecimal() or int(chosen) < 1:
             raise TajaxError(f"TAJAX_BLOCK_DRAWS must be a positive whole number, not {chosen!r}.")
@@ -86,6 +91,8 @@ def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tupl
 @functools.cache
 def _block_by_block(function: Callable[..., PyTree]) -> Kernel:
     def over_blocks(parameters: PyTree, values: Array, count: Array, *, block: int) -> Array:
+        if block == values.shape[1]:
+            return function(parameters, values)
         of_block = jax.jit(lambda parameters, part: function(parameters, part))  # traced once, for both uses
 
         def fill(index: Array, results: Array) -> Array:
@@ -103,7 +110,11 @@ def map_draws(function: Callable[[PyTree, Array], Array], parameters: PyTree, va
 
     A call of a kernel costs as much as some thousands of draws, so a piece is long. Its blocks fit the cache.
     """
-    size = _power_of_two_within(2**17 / len(values), 2**12, 2**16) if runtime.on_cpu() else 2**17
+    size = (
+        _power_of_two_within(2**17 / len(values), 2**12, 2**16)
+        if runtime.on_cpu()
+        else _power_of_two_within(2 * values.shape[1] - 1, 2**12, 2**17)
+    )
     kernel, block, count = _block_by_block(function), 2**10 if runtime.on_cpu() else size, values.shape[1]
     parameters = runtime.to_device(parameters)
 

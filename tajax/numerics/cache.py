@@ -1,46 +1,104 @@
-"""Keep compiled kernels on disk between runs of the command. It owns its process, so it may; the library never does."""
+"""Keep compiled kernels on disk between processes, one file for each.
+
+A kernel is machine code, so only a file that nobody else can have written is read. Whatever goes wrong with the
+folder or a file costs a compilation and nothing more.
+"""
 
 import contextlib
-import functools
+import hashlib
 import os
+import pickle
+import re
+import tempfile
+import time
+import zlib
 from pathlib import Path
 
 import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
-from tajax.errors import one_line, warn
+from tajax.errors import TajaxError
+
+_DEFAULT_MEGABYTES = 256
+_OURS = re.compile(r"[0-9a-f]{64}\.(kernel|\w+\.part)")  # nothing else in the folder is ever removed
+_ABANDONED_AFTER = 600.0  # seconds, for a file whose writer was killed
+_CHECKSUM = 32  # bytes
 
 
-def keep_compiled_kernels() -> None:
-    """Turn on JAX's persistent cache, unless the user has chosen a folder for it or turned ours off."""
-    with contextlib.suppress(ImportError, AttributeError):  # a JAX with other internals still warns and compiles
-        _replace_damaged_entries()
-    chosen = os.environ.get("TAJAX_CACHE_DIR")
-    if chosen == "" or jax.config.values["jax_compilation_cache_dir"]:
+def folder() -> Path | None:
+    """None if the user has turned the cache off."""
+    if (chosen := os.environ.get("TAJAX_CACHE_DIR")) == "" or not _size_limit():
+        return None
+    with contextlib.suppress(RuntimeError):  # there is no home
+        return Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "tajax").expanduser()
+    return None
+
+
+def _size_limit() -> int:
+    chosen = os.environ.get("TAJAX_CACHE_MB") or str(_DEFAULT_MEGABYTES)
+    if not chosen.isdecimal():
+        raise TajaxError(f"TAJAX_CACHE_MB must be a whole number of megabytes, not {chosen!r}.")
+    return int(chosen) * 2**20
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.blake2b(key.encode() + content, digest_size=_CHECKSUM).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def load(place: Path, key: str, device: jax.Device, arguments: jax.tree_util.PyTreeDef) -> Compiled | None:
+    path = place / f"{key}.kernel"
+    try:
+        with open(path, "rb") as file:
+            stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
+        if stored[:_CHECKSUM] != _checksum(key, stored[_CHECKSUM:]):
+            return None
+        executable, results = pickle.loads(zlib.decompress(stored[_CHECKSUM:]))  # noqa: S301 (the user's own file)
+        if b"lapack_" in executable:  # JAX finds LAPACK when it lowers a call to it, and crashes on one before that
+            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+        compiled = serialize_executable.deserialize_and_load(executable, arguments, results, device.client, [device])
+    except Exception:  # the file system, pickle and XLA each have their own
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # so that it is the last to be removed
+    return compiled
+
+
+def store(place: Path, key: str, compiled: Compiled) -> None:
+    # What JAX has read from a cache of its own does not survive being written again.
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
-    with contextlib.suppress(OSError, RuntimeError):  # without a writable home, compile every time
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tajax")
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-@functools.cache
-def _replace_damaged_entries() -> None:
-    """JAX writes an entry in place and never overwrites one, so a killed run would leave its stump there for good."""
-    from jax._src import compilation_cache
-
-    read = compilation_cache.get_executable_and_time
-
-    def read_or_remove(cache_key: str, *arguments: object, **options: object) -> object:
+    with contextlib.suppress(Exception):  # as above; and a kernel that calls back into Python cannot be written
+        executable, _, results = serialize_executable.serialize(compiled)
+        content = zlib.compress(pickle.dumps((executable, results)), 1)
+        place.mkdir(parents=True, exist_ok=True, mode=0o700)
+        # The file is readable by its owner alone, and gets its name only when it is whole.
+        handle, part = tempfile.mkstemp(".part", f"{key}.", place)
         try:
-            return read(cache_key, *arguments, **options)
-        except Exception as error:  # each decompressor has its own, and so has XLA
-            folder = jax.config.values["jax_compilation_cache_dir"]
-            try:
-                Path(folder, f"{cache_key}-cache").unlink(missing_ok=True)
-            except OSError:
-                warn(f"A compiled kernel in {folder!r} cannot be read ({one_line(error)}). Delete that folder.")
-            return None, None  # a miss, so JAX compiles the kernel and stores it anew
+            with open(handle, "wb") as file:
+                file.write(_checksum(key, content) + content)
+            os.replace(part, place / f"{key}.kernel")
+        finally:
+            Path(part).unlink(missing_ok=True)
+        _trim(place)
 
-    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
+
+def _trim(place: Path) -> None:
+    """Remove the kernels that were used longest ago, down to the size limit."""
+    files = []
+    for path in place.iterdir():
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            if _OURS.fullmatch(path.name):
+                files.append((path, path.stat()))
+    room = _size_limit()
+    for path, status in sorted(files, key=lambda file: -file[1].st_mtime):
+        is_part = path.suffix == ".part"
+        room -= 0 if is_part else status.st_size
+        if time.time() - status.st_mtime > _ABANDONED_AFTER if is_part else room < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()

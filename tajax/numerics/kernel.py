@@ -1,4 +1,4 @@
-"""Compile a function once for each shape of its arguments, and keep a bounded number of the results."""
+"""Compile a function once for each shape of its arguments, and keep the results in memory and on disk."""
 
 import collections
 import functools
@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 
-from tajax.numerics import runtime
+from tajax.numerics import cache, runtime
 from tajax.numerics.arrays import PyTree
+from tajax.numerics.cache_keys import UnknownCode, key_of
+from tajax.numerics.progress import announce_compiling
 
 # Each holds up to some hundreds of memory mappings, of which Linux allows a process 65,530.
 MOST_KEPT = 64
@@ -29,23 +31,32 @@ _CPU_OPTIONS: _Options = {
 # These cut the time that JAX 0.10 takes to compile by a third. They cost nothing at run time where arrays are kept
 # `unaliased`, but make a user's own function, in which none is, run up to three times slower.
 _QUICK_TO_COMPILE: _Options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
+_dropped: set[str] = set()
 _lock = threading.Lock()
 _kept: collections.OrderedDict[Hashable, Future[Compiled]] = collections.OrderedDict()  # the last used, last
 
 
 @functools.cache
-def _cpu_options(compiles_quickly: bool) -> _Options:
+def _is_known(name: str, value: PyTree) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compile(lowered: Lowered, options: _Options) -> Compiled:
     """The options are XLA's internals and only affect speed, so a release that drops one goes without."""
-
-    def known(options: _Options) -> bool:
-        try:
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    wanted = _CPU_OPTIONS | (_QUICK_TO_COMPILE if compiles_quickly else {})
-    return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
+    announce_compiling()
+    try:
+        return lowered.compile({name: value for name, value in options.items() if name not in _dropped} or None)
+    except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" in str(error):
+            return lowered.compile()  # this XLA cannot keep the barriers; without them it is only slower
+        if not (unknown := {name for name, value in options.items() if not _is_known(name, value)}):
+            raise
+        _dropped.update(unknown)
+        return _compile(lowered, {name: value for name, value in options.items() if name not in unknown})
 
 
 def signature(tree: PyTree) -> Hashable:
@@ -67,17 +78,26 @@ class Kernel:
 
         function.__name__ = self.function.__name__
         with runtime.precise():
-            return jax.jit(function).lower(*arguments)
+            # Unused arguments are kept, so that the lowered text says all that there is to say of the kernel.
+            return jax.jit(function, keep_unused=True).lower(*arguments)
 
-    def _compile(self, arguments: PyTree, settings: dict[str, Hashable]) -> Compiled:
-        lowered = self.lower(*arguments, **settings)
+    def identity(self) -> tuple[object, ...]:
+        return self.function, self.compiles_quickly
+
+    def _load_or_compile(self, arguments: PyTree, settings: dict[str, Hashable]) -> Compiled:
+        options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if self.compiles_quickly else {}) if runtime.on_cpu() else {}
+        lowered = functools.cache(lambda: self.lower(*arguments, **settings))
+        folder, device = cache.folder(), runtime.devices()[0]
         with runtime.precise():
+            if folder is None:
+                return _compile(lowered(), options)
             try:
-                return lowered.compile(_cpu_options(self.compiles_quickly) if runtime.on_cpu() else None)
-            except jax.errors.JaxRuntimeError as error:
-                if "opt-barrier" not in str(error):
-                    raise
-                return lowered.compile()  # this XLA cannot keep the barriers; without them it is only slower
+                key = key_of((self, signature(arguments), sorted(settings.items())), device)
+            except UnknownCode:
+                key = key_of((lowered().as_text(), str(lowered().out_tree), self.compiles_quickly), device)
+            if (compiled := cache.load(folder, key, device, jax.tree.structure((arguments, {})))) is None:
+                cache.store(folder, key, compiled := _compile(lowered(), options))
+            return compiled
 
     def _find(self, arguments: PyTree, settings: dict[str, Hashable], in_background: bool) -> Future[Compiled]:
         key = self, runtime.devices()[0], signature(arguments), *sorted(settings.items())
@@ -91,7 +111,7 @@ class Kernel:
 
         def compile_it() -> None:
             try:
-                future.set_result(self._compile(arguments, settings))
+                future.set_result(self._load_or_compile(arguments, settings))
             except BaseException as error:  # an interrupt too: other threads may be waiting
                 with _lock:
                     _kept.pop(key, None)

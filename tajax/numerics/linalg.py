@@ -2,16 +2,23 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics.arrays import Array
+from tajax.numerics.arrays import Array, Carry
 from tajax.numerics.fusion import joined, materialise
 
 _UNROLL_UP_TO = 4
 FUSE_UP_TO = 8
+_MOST_CONJUGATE_STEPS = 60
+
+
+def is_wide(terms: int) -> bool:
+    """Whether the products of all pairs of terms are too many to keep for each row."""
+    return terms > 40
 
 
 def pair_products(x: Array) -> Array:
@@ -67,6 +74,29 @@ def invert_with_ridge(gram: Array, ridge: Array) -> tuple[Array, Array]:
         swept = lax.fori_loop(0, size, sweep, swept)
     diagonal = np.arange(size)
     return -swept, jnp.max(jnp.abs(swept[diagonal, diagonal]) * matrix[diagonal, diagonal], axis=0)
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], b: Array, preconditioner: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Solve times(v) = b, (p, batch). A lane stops, as solved, once its residual r has r·Pr within the `tolerance`."""
+
+    def advance(carry: Carry) -> Carry:
+        count, v, residual, direction, size = carry
+        image, running = materialise(times(direction)), size > tolerance
+        length = jnp.where(running, size / jnp.sum(direction * image, axis=0), 0)
+        v, residual = materialise((v + length * direction, residual - length * image))
+        downhill = preconditioner @ residual
+        new_size = jnp.sum(residual * downhill, axis=0)
+        return count + 1, v, residual, downhill + jnp.where(running, new_size / size, 0) * direction, new_size
+
+    first = preconditioner @ b
+    _, v, *_, size = lax.while_loop(
+        lambda carry: (carry[0] < _MOST_CONJUGATE_STEPS) & jnp.any(carry[-1] > tolerance),
+        advance,
+        (jnp.int32(0), jnp.zeros_like(b), b, first, jnp.sum(b * first, axis=0)),
+    )
+    return v, size <= tolerance
 
 
 def invert_near_identity(matrix: Array) -> Array:

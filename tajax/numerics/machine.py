@@ -6,6 +6,9 @@ Linux keeps such limits in control groups. They nest, and the tightest one on th
 import functools
 import math
 import os
+import platform
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -71,3 +74,14 @@ def cores() -> int:
     """A quota of CPU time counts as whole cores, rounded up."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min([allowed, *_core_limits(_ROOT)])
+
+
+@functools.cache
+def processor() -> str:
+    """The CPU's model and the instructions that it has."""
+    fields = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part", "cpu", "isa")
+    if lines := {line for line in _lines(_ROOT / "proc/cpuinfo") if line.partition(":")[0].strip() in fields}:
+        return "\n".join(sorted(lines))
+    if sys.platform == "darwin":
+        return subprocess.run(["/usr/sbin/sysctl", "machdep.cpu"], capture_output=True, text=True).stdout
+    return f"{platform.processor()} of {platform.node()}"

@@ -6,10 +6,12 @@ A lane stops moving once it has converged, so its answer does not depend on its 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from tajax.numerics.arrays import Array, Carry
+from tajax.numerics.fusion import materialise
 from tajax.numerics.linalg import apply
 from tajax.numerics.status import Status, failing
 
@@ -64,6 +66,54 @@ def damped_newton(
         (jnp.int32(0), start, failing(jnp.broadcast_to(solved, start.shape[1:]), Status.OK, _RUNNING)),
     )
     return point, failing(status == _RUNNING, Status.NOT_CONVERGED, status)
+
+
+class Local(NamedTuple):
+    """A convex loss at a point."""
+
+    loss: Array  # (batch,)
+    direction: Array  # Newton's
+    slope: Array  # how fast the loss falls along it
+    is_trusted: Array  # if not, a lane that ends here counts as singular
+
+
+def minimise(at: Callable[[Array], Local], start: Array, max_steps: int, tolerance: float) -> tuple[Array, Array]:
+    """Newton's method within a trust radius, for unknowns of unit scale. Returns the points and their `Status`.
+
+    A step that is refused is shortened in the same loop, so a block takes only as many turns as its slowest lane.
+    """
+    rounding = 8 * jnp.finfo(start.dtype).eps + 1e-12
+
+    def length_of(vectors: Array) -> Array:
+        return jnp.sqrt(jnp.sum(vectors**2, axis=0))
+
+    def advance(carry: Carry) -> Carry:
+        count, point, known, radius, status = carry
+        running, whole = status == _RUNNING, length_of(known.direction)
+        share = jnp.minimum(radius / whole, 1)
+        trial = materialise(point + share * known.direction)
+        found = at(trial)
+        ceiling = known.loss + rounding * jnp.abs(known.loss) - 1e-4 * share * known.slope
+        accepted = materialise(running & (found.loss <= ceiling))
+        point, known = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (trial, found), (point, known))
+        size, taken = 1 + length_of(point), share * whole
+        radius = jnp.where(accepted, jnp.minimum(jnp.maximum(radius, 3 * taken), 3 + 2 * size), taken / 4)
+        remaining = length_of(known.direction)
+        ended = failing(known.is_trusted, Status.OK, Status.SINGULAR.value)
+        outcome: Array = jnp.where(accepted & (remaining < tolerance * size), ended, _RUNNING)
+        outcome = failing(~(radius > 1e-3 * tolerance * size), Status.NOT_CONVERGED, outcome)
+        outcome = failing(~jnp.isfinite(remaining), Status.SINGULAR, outcome)
+        return count + 1, point, known, radius, jnp.where(running, outcome, status)
+
+    zeros = jnp.zeros(start.shape[1:], start.dtype)
+    unknown = Local(zeros + jnp.inf, jnp.zeros_like(start), zeros, zeros > 0)
+    _, point, known, _, status = lax.while_loop(
+        lambda carry: (carry[0] < max_steps) & jnp.any(carry[-1] == _RUNNING),
+        advance,
+        (jnp.int32(0), start, unknown, zeros + jnp.inf, jnp.full(zeros.shape, _RUNNING, jnp.int8)),
+    )
+    solved = jnp.where(status == Status.OK.value, point + known.direction, point)
+    return solved, failing(status == _RUNNING, Status.NOT_CONVERGED, status)
 
 
 def broyden(

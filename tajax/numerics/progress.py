@@ -1,7 +1,8 @@
-"""A progress bar with the time left, on a terminal only."""
+"""What a waiting user is told: that kernels are being compiled, and how much time is left."""
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -13,6 +14,13 @@ if TYPE_CHECKING:
 
 _PATIENCE = 1.0  # seconds before a bar is worth drawing
 _LOG_EVERY = 30.0
+_said = threading.Lock()  # taken for good by the first compilation
+
+
+def announce_compiling() -> None:
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))
+    if _said.acquire(blocking=False) and sys.stderr is not None and (in_notebook or sys.stderr.isatty()):
+        print("tajax is compiling for this kind of analysis. Later fits reuse the result.", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ has a state of its own, and so has every atom in it. A draw is therefore a pure 
 number, whichever block, thread or device computes it, and it can be computed again on demand.
 """
 
+import functools
 import hashlib
 import math
 
@@ -13,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics.arrays import Array, Carry, Index, Scalar, State
+from tajax.numerics.arrays import Array, Index, Scalar, State
 from tajax.numerics.elementary import log_beyond_cubic, log_positive, sine_quarter_turn
 from tajax.numerics.fusion import materialise
+from tajax.numerics.runtime import on_cpu
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_ATTEMPTS = 8  # for a gamma draw; all are rejected less than once in 10¹⁰, and the draw is then near the mode
 
 
 def stream(*labels: int | str) -> np.uint64:
@@ -78,23 +81,28 @@ def gamma(state: Array, shape: Scalar | float) -> Array:
     state, d, c = materialise((state, d, lax.rsqrt(9 * d)))
     short_d, short_c = materialise((d.astype(jnp.float32), c.astype(jnp.float32)))
 
-    def attempt(carry: Carry) -> Carry:
-        count, found = carry
+    def attempt(count: Index, found: Array) -> Array:
         x = materialise(normal(word(state, 2 * count + 1)))
         # Their test, x²/2 + d(1 − v + log v) for v = (1 + cx)³, in a form in which nothing cancels.
         bound = 3 * short_d * log_beyond_cubic(short_c * x)
         accepted = materialise((short_c * x > -1) & (-exponential(word(state, 2 * count + 2)) < bound))
-        return count + 1, jnp.where(accepted & jnp.isnan(found), x, found)
+        return jnp.where(accepted & jnp.isnan(found), x, found)
 
-    missing = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), jnp.nan, jnp.float32)
-    # The cap only ends the loop for a NaN shape: 64 rejections in a row have probability below 1e-80.
-    _, x = lax.while_loop(lambda s: (s[0] < 64) & jnp.any(jnp.isnan(s[1])), attempt, (jnp.int32(0), missing))
-    value = d * (1 + c * x) ** 3
-    return lax.cond(
-        jnp.any((shape > 0) & (shape < 1)),
-        lambda: value * jnp.where(shape < 1, jnp.exp(-exponential(word(state, 0)) / shape), 1),
-        lambda: value * (shape > 0),
+    def small() -> Array:
+        return value * jnp.where(shape < 1, jnp.exp(-exponential(word(state, 0)) / shape), 1)
+
+    missing: Array = jnp.full(jnp.broadcast_shapes(state.shape, shape.shape), jnp.nan, jnp.float32)
+    if not on_cpu():  # where each turn of a loop, and each branch, waits for the host
+        x = functools.reduce(lambda found, count: attempt(count, found), range(_ATTEMPTS), missing)
+        value = d * (1 + c * jnp.nan_to_num(x)) ** 3
+        return small()
+    _, x = lax.while_loop(
+        lambda s: (s[0] < _ATTEMPTS) & jnp.any(jnp.isnan(s[1])),
+        lambda s: (s[0] + 1, attempt(*s)),
+        (jnp.int32(0), missing),
     )
+    value = d * (1 + c * jnp.where(jnp.isnan(x), 0, x)) ** 3
+    return lax.cond(jnp.any((shape > 0) & (shape < 1)), small, lambda: value * (shape > 0))
 
 
 def jax_key(bits: Array) -> Array:

@@ -19,7 +19,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _thread = threading.local()
-precompile_retry = True  # the command line clears this: it has no later fit to compile for
 
 
 def static(default: object = dataclasses.MISSING) -> PyTree:

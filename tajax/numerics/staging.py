@@ -6,19 +6,24 @@ fit. Its numbers become arguments, and the rest of the trace becomes the cache k
 """
 
 import hashlib
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import jax
 import numpy as np
+import numpyro
 from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
 from tajax.numerics.arrays import PyTree
+from tajax.numerics.cache_keys import UnknownCode
 from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import precise, pytree, static
 
 Atom = core.Var | core.Literal
+_LIBRARIES = tuple(os.path.dirname(package.__file__ or "") + os.sep for package in (jax, numpyro))
+_FOREIGN_RULE = "a derivative rule from elsewhere"
 
 
 class _Program:
@@ -29,7 +34,9 @@ class _Program:
 
     def __init__(self, jaxpr: core.Jaxpr, numbers: int, outputs: jax.tree_util.PyTreeDef) -> None:
         self.outputs = outputs
-        self.digest = hashlib.blake2b("\n".join([str(outputs), *_spell(jaxpr)]).encode()).hexdigest()
+        words = list(_spell(jaxpr))
+        self.digest = hashlib.blake2b("\n".join([str(outputs), *words]).encode()).hexdigest()
+        self.calls_python = any(" at 0x" in word or word == _FOREIGN_RULE for word in words)
         known, early, late = set(jaxpr.invars[:numbers]), [], []
         for equation in jaxpr.eqns:
             if not equation.effects and known.issuperset(equation.invars):
@@ -43,6 +50,12 @@ class _Program:
             invars=jaxpr.invars[:numbers], eqns=early, outvars=passed, effects=core.no_effects
         )
         self.body = jaxpr.replace(invars=[*passed, *jaxpr.invars[numbers:]], eqns=late)
+
+    def identity(self) -> tuple[str, ...]:
+        """For the cache on disk. The trace names its Python functions, but does not show what they do."""
+        if self.calls_python:
+            raise UnknownCode
+        return self.digest, numpyro.__version__
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.digest == other.digest
@@ -159,5 +172,7 @@ def _spell_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
             # Custom derivative rules are wrapped anew by every trace; the source that they wrap is stable.
             rule = getattr(value, "debug_info", None) if hasattr(value, "call_wrapped") else None
             yield name
+            if rule is not None and not (rule.func_filename or "").startswith(_LIBRARIES):
+                yield _FOREIGN_RULE
             yield from _spell(value if rule is None else rule.func_src_info)
     yield from spell_atoms(jaxpr.outvars)

@@ -9,7 +9,7 @@ from tajax.numerics import random
 from tajax.numerics.arrays import Array, DType, Index
 from tajax.numerics.atoms import F, Featurise, Measure, Rows, SharedRows
 from tajax.numerics.fusion import materialise
-from tajax.numerics.runtime import pytree
+from tajax.numerics.runtime import on_cpu, pytree
 from tajax.proposals.interface import RandomMeasure
 
 _CHUNK = 16  # of rows with counts, within a tile: merged rows are often this few
@@ -48,8 +48,8 @@ class GammaWeights:
         def with_chunk(chunk: Array, weights: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(weights, gammas(first + chunk * _CHUNK, _CHUNK), chunk * _CHUNK, 0)
 
-        if self.rows.counts is not None and count == self.rows.size:
-            return gammas(0, count)
+        if self.rows.counts is not None and (count == self.rows.size or not on_cpu()):
+            return gammas(first, count)
         is_real = jnp.asarray(first + jnp.arange(count) < self.rows.count, self.dtype)
         weights = (
             random.exponential(random.words(self.states, count, first)).astype(self.dtype)

@@ -14,7 +14,7 @@ from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, number_between, unknown, warn
 from tajax.numerics import models, random
 from tajax.numerics.arrays import Array, DType, Scalar
-from tajax.numerics.atoms import Atoms, F, Featurise, Measure, SharedRows
+from tajax.numerics.atoms import CHUNK, Atoms, F, Featurise, Measure, SharedRows
 from tajax.numerics.fusion import joined, materialise, unaliased
 from tajax.numerics.padding import padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree, static
@@ -113,6 +113,7 @@ class StickBreaking(RandomMeasure):
         # The default φ follows the number of terms, so it is padded as they are.
         most = padded_terms(math.ceil(concentration)) if concentration > 1 else power_of_two_from(concentration)
         padded = sticks(most, 10 ** math.floor(math.log10(tolerance) + 1e-9), at_least and padded_terms(at_least))
+        padded += -padded % CHUNK if padded > 4 * CHUNK else 0
         count = sticks(concentration, tolerance, at_least)
         return cls(np.float64(concentration), atoms, np.int64(count), max(count, padded * is_padded))
 
@@ -142,7 +143,8 @@ class StickBreaking(RandomMeasure):
         breaks = random.exponential(random.words(materialise(random.branch(states, "sticks")), self.padded_sticks - 1))
         shares = self.shares(breaks.astype(dtype))
         if rows is None:
-            return Measure(states, Atoms(features, shares, shared=False))
+            last = lax.dynamic_index_in_dim(shares, self.sticks - 1, keepdims=False)
+            return Measure(states, Atoms(features, shares, shared=False), leftover=last)
         mass = random.gamma(random.branch(states, "mass"), self.concentration).astype(dtype)
         own = Atoms(features, materialise(shares * materialise(mass)), shared=False)
         return Measure.of(states, own, rows, GammaWeights(states, rows.rows, dtype))

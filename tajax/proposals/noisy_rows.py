@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from tajax.numerics import random
+from tajax.numerics.alias import AliasTable
 from tajax.numerics.arrays import Array
 from tajax.numerics.atoms import Inputs
 from tajax.numerics.fusion import materialise
@@ -36,7 +37,7 @@ class Noise:
 
 @pytree
 class NoisyRows:
-    cumulative: Array  # (centres,): running probabilities
+    chances: AliasTable
     stretch: Array  # (centres,): how many times the usual noise each gets
     tables: Inputs  # each (numbers, centres)
     noises: tuple[Noise | None, ...]
@@ -44,8 +45,8 @@ class NoisyRows:
 
     def __call__(self, normals: Array, states: Array) -> Inputs:
         chance, tosses = materialise((random.uniform(random.branch(states, "centre")), random.branch(states, "coins")))
-        is_several = len(self.cumulative) > 1
-        picked = materialise(jnp.searchsorted(self.cumulative, chance))
+        is_several = len(self.stretch) > 1
+        picked = self.chances.pick(chance)
 
         def at_centres(table: Array) -> Array:
             return materialise(jnp.take(table, picked, axis=-1, mode="clip")) if is_several else table[..., None]

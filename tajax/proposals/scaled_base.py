@@ -12,6 +12,7 @@ from tajax.data.expressions import LOGARITHMS, Expression
 from tajax.data.inputs import Input, Program
 from tajax.data.table import Table
 from tajax.errors import TajaxError
+from tajax.numerics.alias import AliasTable
 from tajax.numerics.arrays import Array, Bounds, Columns, Scalar
 from tajax.numerics.padding import pad, padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree
@@ -111,8 +112,7 @@ class ScaledBase(Base):
                     rest = *(pad(flag, one.size) for flag in flags), pad(coin, one.size, fill=-1), pad(widths, one.size)
                 noises.append(Noise(pad(root, one.size, width), *rest) if rows else None)
             tables = tuple(pad(one.on(centres), one.size, size) for one in inputs)
-            cumulative = pad(np.cumsum(self.chances[:-1]), size, fill=np.inf)
-            return NoisyRows(cumulative, pad(self.stretch, size), tables, tuple(noises), width)
+            return NoisyRows(AliasTable.of(self.chances, size), pad(self.stretch, size), tables, tuple(noises), width)
 
         if (direct := looked_up(inputs)) is not None:
             return direct

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics import random
+from tajax.numerics import batching, random
 from tajax.numerics.arrays import Array, Index, PyTree
 from tajax.numerics.fusion import materialise
 from tajax.numerics.kernel import Kernel
@@ -97,7 +97,7 @@ class _Particles(NamedTuple):
     tallies: Array  # accepted and failed proposals, in whole populations
 
 
-def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> Run:
+def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> Run:
     def states_at(label: str, number: Index) -> Array:
         return random.word(random.word(random.branch(state, label), number), jnp.arange(particles))
 
@@ -168,7 +168,15 @@ def one_run(system: System, state: Array, *, particles: int, snapshots: int) -> 
     )
 
 
-run_kernel = Kernel(one_run)
+_run_kernel = Kernel(one_run)
+
+
+def run_all(states: list[np.uint64], system: System, particles: int, snapshots: int) -> list[Run]:
+    """A run for each state, in one call."""
+    if len(states) == 1:
+        return [_run_kernel(states[0], system, particles=particles, snapshots=snapshots)]
+    runs = batching.over_datasets(_run_kernel)((np.array(states),), system, particles=particles, snapshots=snapshots)
+    return [batching.unstack(runs, index) for index in range(len(states))]
 
 
 def as_chains(runs: list[Run], chains: int, draws: int) -> Chains:

@@ -34,7 +34,7 @@ class DirichletPosterior(ProposalPosterior):
         self.joint = self.extras.joined_to(self.estimator)
         self.request.check_memory(len(self.joint.names))
         self.stream = self.model.posterior_stream(self.joint, self.request.seed)
-        self.stream.compile_ahead()  # on another core, while this one estimates q
+        self.stream.compile_ahead(self.request.total)  # on another core, while this one estimates q
 
     def sample(self, weighting: Weighting | None) -> Sampled:
         request, sampler, size = self.request, self.sampler, len(self.estimator.names)

@@ -18,7 +18,7 @@ from tajax.models.dirichlet import DirichletModel
 from tajax.numerics import random, runtime
 from tajax.numerics.arrays import Array
 from tajax.numerics.atoms import Rows, SharedRows
-from tajax.numerics.blocking import tile_for
+from tajax.numerics.blocking import memory_budget, tile_for
 from tajax.numerics.machine import host_memory
 from tajax.numerics.progress import progress
 from tajax.numerics.runtime import pytree
@@ -34,6 +34,7 @@ from tajax.stages.stage import Solution
 
 _PILOT_RUNS = 2
 _MOST_STARTS = 200
+_BYTES_PER_WEIGHT = 128  # of one row in one particle, with the copies that a move makes
 _DISAGREEMENT = 0.023  # two standard deviations into the tail
 
 
@@ -88,13 +89,20 @@ class DirichletParticles(smc.System[latents.Latent]):
 
 def _particle_count(rows: int, work: int, request: Request) -> int:
     """As many as are useful, fewer where a solve is dear, and within memory."""
-    fitting = host_memory() // (min(runtime.worker_count(), smc.RUNS) * 128 * rows)
+    fitting = host_memory() // (min(runtime.worker_count(), smc.RUNS) * _BYTES_PER_WEIGHT * rows)
     if fitting < 32:
         raise TajaxError(
             f"Sequential Monte Carlo keeps every row's weight for each particle, and {rows:,} rows do not fit in "
             f'memory; {rows * fitting // 32:,} would. Use sampler="importance", or a prior that agrees with the data.'
         )
     return 2 ** int(np.log2(min(fitting, np.clip(min(2**23 // work, request.total // smc.RUNS), 64, 512))))
+
+
+def _runs_at_once(count: int, weights: int) -> int:
+    """A GPU takes as many runs in one call as fit. `count` is a power of two."""
+    if runtime.on_cpu():
+        return 1
+    return min(count, 2 ** int(np.log2(max(memory_budget(runtime.devices()[0]) // (_BYTES_PER_WEIGHT * weights), 1))))
 
 
 def temper(
@@ -116,20 +124,24 @@ def temper(
     def runs(label: str, count: int, m: Density) -> list[smc.Run]:
         system = runtime.to_device(DirichletParticles(main, further, m, np.array(weighting.indices), suits))
 
-        def run_until_alive(index: int) -> smc.Run:
-            # Under a prior with hard bounds, a run may start with no particle inside them. It then ends at once.
+        together = _runs_at_once(count, main.rows.size * particles)
+
+        def until_alive(first: int) -> list[smc.Run]:
+            """Under a prior with hard bounds, a run may start with no particle inside them. It then ends at once."""
+            group: dict[int, smc.Run] = {}
             for attempt in range(_MOST_STARTS):
-                state = random.stream(request.seed, "smc", label, index, attempt)
-                run = smc.run_kernel(system, state, particles=particles, snapshots=snapshots)
-                if run.stages > 0:
+                states = [random.stream(request.seed, "smc", label, first + j, attempt) for j in range(together)]
+                for j, run in enumerate(smc.run_all(states, system, particles, snapshots)):
+                    group[j] = group[j] if j in group and group[j].stages > 0 else run
+                if all(run.stages > 0 for run in group.values()):
                     break
-            return run
+            return list(group.values())
 
         finished = []
         with progress(f"Tempering{label}", count) as advance:
-            for run in runtime.parallel_map(run_until_alive, range(count)):
-                finished.append(run)
-                advance(1)
+            for group in runtime.parallel_map(until_alive, range(0, count, together)):
+                finished += group
+                advance(len(group))
         if any(run.power < 1 for run in finished):
             raise TajaxError(
                 "The sampler could not reach the prior from the data: it has next to no mass where the posterior lies. "

@@ -26,6 +26,7 @@ class _Parts(NamedTuple):
 class Average(Stage[_Parts]):
     """Its unknown is the average less the `centre`."""
 
+    is_fast_before_the_data = True
     centre: Scalar
     value: Expression = static()
     weight: Expression = static()

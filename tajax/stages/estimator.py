@@ -24,6 +24,7 @@ from tajax.stages.stage import Solution
 from tajax.stages.values import Value, leaf
 
 _LIGHTEST_IN_A_GROUP = 1e-6  # however light a group is, its own atoms decide its estimates
+_DEEPEST_IN_FLOAT32 = 4.5  # the weight of atom k is about exp(−k/φ)
 _FLOAT32_SPREADS = (1e-15, 1e15)  # beyond these, a product of two inputs may leave its range
 
 
@@ -171,7 +172,17 @@ class Estimator:
                     real = np.asarray(values)[: len(one.expressions), : rows.count]
                     yield from np.fmax.reduce(real, axis=1) - np.fmin.reduce(real, axis=1)
 
+        if not all(stage.suits_fast_solve for stage in self.recipe.stages):
+            return False
         return all(not spread or _FLOAT32_SPREADS[0] < spread < _FLOAT32_SPREADS[1] for spread in spreads())
+
+    def suits_float32_before_the_data(self, concentration: float) -> bool:
+        """Whether the atoms that determine a regression are, in most prior draws, near enough in weight."""
+        if not any(traits.terms for traits in self.draft.traits):
+            return False  # its prior draws are cheap as they are
+        is_able = all(stage.is_fast_before_the_data for stage in self.recipe.stages)
+        is_able &= self.suits_float32(self.rows(self.table))
+        return is_able and self.atoms_needed * (2 if self.groups else 1) <= _DEEPEST_IN_FLOAT32 * concentration
 
     def on_data(self) -> np.ndarray:
         """θ of the empirical distribution."""

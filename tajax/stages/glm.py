@@ -11,37 +11,41 @@ from tajax.data.table import Table
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure
 from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import apply, combine, invert_with_ridge, pair_products, symmetric
-from tajax.numerics.newton import Step, damped_newton
+from tajax.numerics.linalg import apply, combine, is_wide, pair_products, symmetric
+from tajax.numerics.newton import Local, Step, damped_newton, minimise
 from tajax.numerics.padding import pad
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status
-from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32, STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, Factorised, factorise, iterate, trust_in
+from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
 from tajax.stages.values import Given
 
-_FAST_STEPS = 4
+_FAST_STEPS = 8
+_FAST_PRIOR_STEPS = 16
 _STEPS_PER_HESSIAN = 3
-_SAFEGUARDED_STEPS = 300
+_SAFEGUARDED_STEPS = 500
 _MOST_FOR_SECOND_ORDER = 4
+_FORCING = 0.02  # the share of a Newton step that its iteration may leave undone
 
 
 class Regressors(NamedTuple):
     x: Array
     y: Array
-    products: Array | None  # of the terms, if the atoms are shared
+    products: Array | None  # of the terms, if they are few and the atoms are shared
 
 
 @pytree
 class GeneralizedLinear(Stage[Regressors]):
     """The unknowns are the coefficients of the whitened terms. A subclass gives the family's loss and derivatives."""
 
-    iterates = True
+    iterates = is_fast_before_the_data = True
     fitted: Array
     inverse_hessian: Array
     third_derivative: Array | None  # (terms, terms²), halved; only if there are few terms
     ridge: Array
     standard_error: Scalar  # the least of any combination of the coefficients
+    leverage: Scalar  # the largest of any row
     unit: Scalar  # of the response
     to_coefficients: Array
     terms: int = static()
@@ -92,13 +96,18 @@ class GeneralizedLinear(Stage[Regressors]):
                 step /= 2
             beta = beta + step
         covariance = inverse @ (x * (shares * residual**2)) @ x.T @ inverse / table.observations
+        leverage = np.max(cls.curvature(residual, y) * np.sum(x * (inverse @ x), axis=0)) / table.observations
         third = None
         if size <= _MOST_FOR_SECOND_ORDER:
             x = pad(x, size, len(y))
             third = (x * (shares * cls.curvature_slope(residual, y) / 2)) @ (x[:, None] * x).reshape(-1, len(y)).T
         least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[0], 1e-14, 1))
-        fitted = pad(beta + step, size), pad(inverse, size, size), third, terms.ridge(ridge), least
+        fitted = pad(beta + step, size), pad(inverse, size, size), third, terms.ridge(ridge), least, leverage
         return cls(*fitted, np.float64(unit), terms.to_coefficients(), terms.index, response)
+
+    @property
+    def suits_fast_solve(self) -> bool:
+        return not is_wide(len(self.fitted)) or bool(self.leverage < MOST_LEVERAGE_FOR_ITERATION)
 
     @property
     def is_separated(self) -> bool:
@@ -111,7 +120,7 @@ class GeneralizedLinear(Stage[Regressors]):
         x = self.coded(atoms.inputs[self.terms], y)
         x, y = materialise((jnp.asarray(x, atoms.dtype), jnp.asarray(y, atoms.dtype)))
         residual = materialise(self.residual(combine(x, self.fitted.astype(atoms.dtype)), y, jnp))
-        kept = Regressors(x, y, pair_products(x) if atoms.shared else None)
+        kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None)
         with_hessian = self.third_derivative is not None and not atoms.safeguarded
         return Features(kept, x * residual, x * jnp.sqrt(self.curvature(residual, y)) if with_hessian else None)
 
@@ -131,12 +140,7 @@ class GeneralizedLinear(Stage[Regressors]):
     def solve(self, measure: Measure[Regressors], first: FirstPass, safeguarded: bool) -> Solution:
         total, ridge = first.total, self.ridge.astype(first.total.dtype)
 
-        def loss(beta: Array) -> Array:
-            def summand(atoms: Atoms[Regressors]) -> Array:
-                x, y, _ = atoms.features
-                return atoms.total(atoms.weights * self.row_loss(materialise(atoms.linear(x, beta)), y, jnp))
-
-            return measure.integrate(summand) / total + jnp.sum(ridge[:, None] * beta**2, axis=0) / 2
+        is_trusted = trust_in(measure, total)
 
         def descent(beta: Array) -> Array:
             def summand(atoms: Atoms[Regressors]) -> Array:
@@ -145,43 +149,60 @@ class GeneralizedLinear(Stage[Regressors]):
 
             return measure.integrate(summand) / total - ridge[:, None] * beta
 
-        def descent_and_inverse(beta: Array) -> tuple[Array, Array, Array]:
-            def summand(atoms: Atoms[Regressors]) -> tuple[Array, Array]:
+        def factorised(beta: Array, with_loss: bool) -> tuple[Array, Factorised, Array]:
+            def summand(atoms: Atoms[Regressors]) -> tuple[Array, Array, Array | float]:
                 x, y, products = atoms.features
-                residual = materialise(self.residual(atoms.linear(x, beta), y, jnp))
+                linear = materialise(atoms.linear(x, beta)) if with_loss else atoms.linear(x, beta)
+                residual = materialise(self.residual(linear, y, jnp))
                 curvature = atoms.weights * self.curvature(residual, y)
-                return atoms.sum(x, atoms.weights * residual), atoms.gram(x, products, curvature)
+                loss = atoms.total(atoms.weights * self.row_loss(linear, y, jnp)) if with_loss else 0.0
+                return atoms.sum(x, atoms.weights * residual), atoms.gram(x, products, curvature), loss
 
-            score, hessian = measure.integrate(summand)
-            return score / total - ridge[:, None] * beta, *invert_with_ridge(symmetric(hessian / total), ridge)
+            score, hessian, loss = (part / total for part in measure.integrate(summand))
+            pull = ridge[:, None] * beta
+            return score - pull, factorise(hessian, ridge), loss + jnp.sum(pull * beta, axis=0) / 2
 
-        def safeguarded_step(beta: Array) -> Step:
-            downhill, inverse, _ = descent_and_inverse(beta)
-            direction, level = apply(inverse, downhill), loss(beta)
-            ceiling, slope = level + 1e-12 * jnp.abs(level), jnp.sum(direction * downhill, axis=0)
-            is_last = _squared(direction) < 1e-10 * (1 + _squared(beta))
-            return Step(direction, is_last, lambda point, length: loss(point) <= ceiling - 1e-4 * length * slope)
+        def local(beta: Array) -> Local:
+            downhill, system, loss = factorised(beta, with_loss=True)
+            direction = system.solve(downhill)
+            trusted = jnp.ones(len(total), bool) if safeguarded else is_trusted(system)
+            return Local(loss, direction, jnp.sum(direction * downhill, axis=0), trusted)
+
+        def is_last(step: Array, first: Array) -> Array:
+            # The error after a step is near half its length times the first one's: here 0.001 posterior sds.
+            return _squared(step) * _squared(first) < (2e-3 * self.standard_error) ** 2
 
         def fast_step(beta: Array) -> Step:
             """Newton's step, then a few more with the same Hessian, which cost a fraction as much."""
-            downhill, inverse, inflation = descent_and_inverse(beta)
-            newton = jnp.where(inflation < MOST_INFLATION_IN_FLOAT32, apply(inverse, downhill), jnp.nan)
-
-            def is_last(step: Array) -> Array:
-                # The error after a step is near half its length times the first one's: here 0.001 posterior sds.
-                return _squared(step) * _squared(newton) < (2e-3 * self.standard_error) ** 2
+            downhill, system, _ = factorised(beta, with_loss=False)
+            newton = jnp.where(is_trusted(system), system.solve(downhill), jnp.nan)
 
             def further(point: Array) -> Step:
-                step = apply(inverse, descent(point))
-                return Step(jnp.where(_squared(step) <= _squared(newton), step, jnp.nan), is_last(step))
+                step = system.solve(descent(point))
+                return Step(jnp.where(_squared(step) <= _squared(newton), step, jnp.nan), is_last(step, newton))
 
-            point, status = damped_newton(further, beta + newton, _STEPS_PER_HESSIAN, is_last(newton))
-            return Step(point - beta, status == Status.OK.value)
+            point, status = damped_newton(further, beta + newton, _STEPS_PER_HESSIAN, is_last(newton, newton))
+            # A step that the next one outgrows has overshot.
+            return Step(jnp.where(status == Status.SINGULAR.value, newton / 3, point - beta), status == Status.OK.value)
+
+        def iterated_step(beta: Array) -> Step:
+            def curvatures(atoms: Atoms[Regressors]) -> Array:
+                x, y, _ = atoms.features
+                return atoms.weights * self.curvature(self.residual(atoms.linear(x, beta), y, jnp), y)
+
+            downhill, inverse = descent(beta), self.inverse_hessian.astype(beta.dtype)
+            tolerance = _FORCING**2 * jnp.sum(downhill * (inverse @ downhill), axis=0)
+            step, is_solved = iterate(measure, curvatures, total, ridge[:, None], downhill, inverse, tolerance)
+            is_small = is_last(step, step) & (_FORCING**2 * _squared(step) < (3e-3 * self.standard_error) ** 2)
+            return Step(jnp.where(is_solved, step, jnp.nan), is_small)
 
         start = jnp.broadcast_to(self.fitted.astype(total.dtype)[:, None], (len(self.fitted), len(total)))
         if safeguarded:
-            return Solution(*damped_newton(safeguarded_step, start, _SAFEGUARDED_STEPS))
-        return Solution(*damped_newton(fast_step, start + self._first_step(first), _FAST_STEPS))
+            return Solution(*minimise(local, start, _SAFEGUARDED_STEPS, 1e-5))
+        if measure.rows is None:
+            return Solution(*minimise(local, start, _FAST_PRIOR_STEPS, 3e-3))
+        step_from = iterated_step if is_wide(len(start)) else fast_step
+        return Solution(*damped_newton(step_from, start + self._first_step(first), _FAST_STEPS))
 
     def estimates(self, unknowns: Array) -> Array:
         return jnp.matmul(self.to_coefficients, unknowns).at[0].add(jnp.log(self.unit))

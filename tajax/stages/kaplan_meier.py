@@ -14,7 +14,7 @@ from tajax.errors import TajaxError, warn
 from tajax.numerics.arrays import Array, Carry, Scalar
 from tajax.numerics.atoms import Measure, Rows
 from tajax.numerics.fusion import materialise, stacked
-from tajax.numerics.runtime import pytree, static
+from tajax.numerics.runtime import on_cpu, pytree, static
 from tajax.stages.quantile import sorted_order
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
@@ -81,6 +81,13 @@ class KaplanMeier(Stage[Array]):
         keys, weights = self._in_order(measure)
         times = lax.bitcast_convert_type((keys >> 1).astype(jnp.int64), jnp.float64)
         counts = ((keys & 1) == 0) & (times <= self.horizon)
+
+        if not on_cpu():  # where a loop over the atoms would cost a launch for each
+            at_risk = lax.cumsum(jnp.asarray(weights), reverse=True)
+            hazards = jnp.where(counts, weights / (at_risk + 1e-300), 0)
+            curve = lax.cumprod(jnp.pad(1 - hazards, ((1, 0), (0, 0)), constant_values=1))
+            lost = jnp.sum(curve[:-1] * hazards * (self.horizon - times), axis=0)
+            return Solution(jnp.where(at_risk[0] > 0, jnp.stack([curve[-1], self.horizon - lost]), jnp.nan))
 
         # From the last atom back: `after` is the weight still at risk, and the rest is given survival so far.
         # Taking tied events one at a time gives the same product as taking them together.

@@ -5,6 +5,7 @@ Working from that fit's residuals keeps float32 accurate however well the model 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,18 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.expressions import Expression
-from tajax.data.table import centre_and_spread
+from tajax.data.table import Table, centre_and_spread
 from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Inputs, Measure
+from tajax.numerics.atoms import Atoms, Inputs, Measure
 from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import apply, combine, invert_with_ridge, symmetric
+from tajax.numerics.linalg import combine, is_wide
 from tajax.numerics.padding import pad
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status, failing
+from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, factorise, iterate, trust_in
 from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32, STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
 from tajax.stages.values import Given, Value
+
+_TOLERANCE = 2e-4  # of an iteration, relative to the spread of the draws
 
 
 class _Regressed(NamedTuple):
@@ -31,10 +35,25 @@ class _Regressed(NamedTuple):
     residual: Array  # of the full-data fit
 
 
+class _Iteration(NamedTuple):
+    inverse: Array  # of the data's own Gram matrix
+    tolerance: Scalar
+    leverage: Scalar  # the largest of any row
+
+    @classmethod
+    def of(cls, x: np.ndarray, residual: np.ndarray, table: Table, size: int) -> "_Iteration":
+        inverse = np.linalg.inv((x * table.shares) @ x.T)
+        lengths = np.sum(x * (inverse @ x), axis=0)
+        # The squared length that the right-hand side has on average; about the terms times a squared standard error.
+        usual = table.shares @ (lengths * residual**2) / table.observations
+        return cls(pad(inverse, size, size), _TOLERANCE**2 * usual, lengths.max() / table.observations)
+
+
 @pytree
 class Linear(Stage[_Regressed]):
     """The unknowns are the changes in the coefficients of the whitened terms."""
 
+    is_fast_before_the_data = True
     fitted: Array
     centre: Scalar  # of the response; it joins the intercept
     ridge: Array
@@ -46,23 +65,49 @@ class Linear(Stage[_Regressed]):
     # Within a group the ridge is relative to the terms' mean square there. Were it not, every prior draw with a
     # light group would shrink to one and the same value, and q would have a spike there.
     is_relative: bool = static()
+    iteration: _Iteration | None = None  # only if the terms are many
+
+    @property
+    def suits_fast_solve(self) -> bool:
+        return self.iteration is None or bool(self.iteration.leverage < MOST_LEVERAGE_FOR_ITERATION)
 
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
         x = atoms.inputs[self.terms]
         residual = atoms[self.response] - self.centre - combine(x, self.fitted)
         x, residual = materialise((x.astype(atoms.dtype), residual.astype(atoms.dtype)))
-        return Features(_Regressed(x, residual), x * residual, x)
+        if self.iteration is None:
+            return Features(_Regressed(x, residual), x * residual, x)
+        return Features(_Regressed(x, residual))
 
     def solve(self, measure: Measure[_Regressed], first: FirstPass, safeguarded: bool) -> Solution:
-        gram, score = first.gram, first.means
+        total, gram, score = first.total, first.gram, first.means
+        ridge, offset = self.ridge.astype(total.dtype), self.ridge_offset.astype(total.dtype)[:, None]
+
+        def mean(summand: Callable[[Atoms[_Regressed], Array], Array]) -> Array:
+            return measure.integrate(lambda atoms: summand(atoms, atoms.features.x)) / total
+
+        if self.iteration is not None:
+            score = mean(lambda atoms, x: atoms.sum(x, atoms.weights * atoms.features.residual))
+        unit = jnp.ones_like(total)
         if self.is_relative:
-            diagonal = np.cumsum(np.arange(1, len(score) + 1)) - 1
-            unit = self.count.astype(gram.dtype) / jnp.sum(gram[diagonal], axis=0)
-            gram, score = gram * unit, score * unit
-        inverse, inflation = invert_with_ridge(symmetric(gram), self.ridge.astype(gram.dtype))
-        change = apply(inverse, score - (self.ridge * self.ridge_offset).astype(gram.dtype)[:, None])
-        is_inexact = False if safeguarded else ~(inflation < MOST_INFLATION_IN_FLOAT32)
-        return Solution(change, failing(is_inexact, Status.SINGULAR))
+            squares = (
+                gram[np.cumsum(np.arange(1, len(score) + 1)) - 1]
+                if self.iteration is None
+                else mean(lambda atoms, x: atoms.sum(x * x, atoms.weights))
+            )
+            unit = jnp.sum(squares, axis=0) / self.count.astype(total.dtype)
+        if self.iteration is not None and measure.rows is not None and not safeguarded:
+            inverse, tolerance, _ = self.iteration
+            ridges = ridge[:, None] * unit
+            change, is_solved = iterate(
+                measure, lambda atoms: atoms.weights, total, ridges, score - ridges * offset, inverse, tolerance
+            )
+            return Solution(change, failing(~is_solved, Status.NOT_CONVERGED))
+        if self.iteration is not None:
+            gram = mean(lambda atoms, x: atoms.gram(x, None, atoms.weights))
+        system = factorise(gram / unit, ridge)
+        change = system.solve(score / unit - ridge[:, None] * offset)
+        return Solution(change, failing(not safeguarded and ~trust_in(measure, total * unit)(system), Status.SINGULAR))
 
     def estimates(self, unknowns: Array) -> Array:
         return jnp.matmul(self.to_coefficients, self.fitted[:, None] + unknowns).at[0].add(self.centre)
@@ -112,7 +157,11 @@ def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functool
 def _least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients, and the standard deviation of the residuals."""
     root = np.sqrt(shares)
-    fitted = np.linalg.lstsq((x * root).T, y * root)[0]
+    if is_wide(len(x)) and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
+        fitted = x @ (shares * y)  # the terms were whitened on these rows
+        fitted += x @ (shares * (y - fitted @ x))
+    else:
+        fitted = np.linalg.lstsq((x * root).T, y * root)[0]
     return fitted, float(np.sqrt(shares @ (y - fitted @ x) ** 2))
 
 
@@ -146,6 +195,11 @@ def linear(sample: Sample, y: Value, terms: Terms, ridge: float) -> Fit:
         y.expression,
         sample.group is not None,
     )
+    if is_wide(terms.size):
+        x = terms.on(table)
+        stage = dataclasses.replace(
+            stage, iteration=_Iteration.of(x, sample.values(y) - centre - fitted @ x, table, terms.size)
+        )
     response = sample.source(y)
     traits = regression_traits(terms, ridge, np.zeros(len(terms)))(
         outcomes=(response,),

@@ -52,6 +52,12 @@ class Stage(Generic[K]):
     holds_all_rows: ClassVar[bool] = False  # in memory at once, for each draw
     searches_totals: ClassVar[bool] = False  # and so needs no weights of rows, if it is alone
     compiles_quickly: ClassVar[bool] = True  # False for a user's code, or a loop that updates arrays in place
+    is_fast_before_the_data: ClassVar[bool] = False  # its fast solve copes with prior draws, or says that it has not
+
+    @property
+    def suits_fast_solve(self) -> bool:
+        """On the host: whether that is to be trusted with these data."""
+        return True
 
     def features(self, atoms: "AtomValues") -> Features[K]:
         raise NotImplementedError

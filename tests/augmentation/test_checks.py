@@ -138,7 +138,7 @@ def test_prior_draws_with_a_light_arm_do_not_pile_up_at_the_datas_centre():
     data = scenario.simulate(np.random.default_rng(0), 50)
     stream = model_of(data, scenario.functional, tajax.DirichletProcess(0.5, base)).prior_stream(0)
     assert np.mean(np.abs(stream.take(4000) - np.nanmean(data["y"])) < 1) < 0.02  # Normal(0, 50) alone gives 0.016
-    assert stream.failed_share == pytest.approx(0.8 ** stream.arguments[1].sticks, abs=0.004)
+    assert stream.failed_share == pytest.approx(0.8 ** stream.first.arguments[1].sticks, abs=0.004)
 
 
 def test_the_default_base_of_a_count_keeps_each_fitted_mean():

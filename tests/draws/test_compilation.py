@@ -94,7 +94,8 @@ def test_padding_changes_no_draw(kind, monkeypatch):
     def draws():
         model = model_of(make_data(), EXAMPLES[kind].functional, tajax.DirichletProcess(3))
         stream = model.posterior_stream(model.estimator, 0)
-        return stream.take(300), (stream.arguments[2].size, stream.arguments[0].width, stream.arguments[1].own_atoms)
+        recipe, process, rows, _ = stream.first.arguments
+        return stream.take(300), (rows.size, recipe.width, process.own_atoms)
 
     usual, sizes = draws()
     monkeypatch.setattr(padding, "_rounded_up", lambda count, *_: count + 2 if count < 100 else 192)

@@ -1,6 +1,8 @@
 """What can be shown about a GPU without one."""
 
+import contextlib
 import re
+import sys
 import types
 
 import jax
@@ -10,19 +12,29 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
-from tajax.numerics import batching, runtime
-from tajax.numerics.blocking import choose_blocking
+from tajax.numerics import batching, cache, runtime
+from tajax.numerics import kernel as kernels
+from tajax.numerics.blocking import Blocking, choose_blocking
 from tajax.numerics.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
 from tests.examples import EXAMPLES, make_data, model_of
 from tests.oracles import TEN
 
 
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """Every choice is made as for a GPU, though the kernels still run here."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in list(sys.modules.values()):
+            if module.__name__.startswith("tajax.") and hasattr(module, "on_cpu"):
+                patch.setattr(module, "on_cpu", lambda: False)
+        patch.setattr(cache, "folder", lambda: None)
+        patch.setattr(kernels, "_kept", type(kernels._kept)())
+        yield
+
+
 def lowered_for_cuda(kernel, *arguments, **settings):
-    """A kernel as it is traced for a GPU: without the CPU's barriers."""
-    with runtime.precise(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tajax.numerics.fusion.on_cpu", lambda: False)
-        patch.setattr("tajax.numerics.batching.on_cpu", lambda: False)
+    with runtime.precise(), as_on_a_gpu():
         function = jax.jit(
             lambda *leaves: jax.tree.leaves(kernel.function(*jax.tree.unflatten(structure, leaves), **settings))
         )
@@ -50,21 +62,42 @@ def test_the_check_can_fail():
 @pytest.mark.parametrize("kind", EXAMPLES)
 def test_the_draws_lower_for_cuda(kind):
     model = model_of(make_data(), EXAMPLES[kind].functional)
-    for stream in (model.posterior_stream(model.estimator, 0), model.prior_stream(0)):
-        arguments = (*stream.arguments, np.int64(0), np.int64(1))
-        assert_fit_for_a_gpu(
-            lowered_for_cuda(stream.kernel, *arguments, blocking=stream.blocking, safeguarded=stream.is_safeguarded)
-        )
+    streams = model.posterior_stream(model.estimator, 0), model.prior_stream(0)
+    for solver in (stream.first for stream in streams):
+        arguments = (*solver.arguments, np.int64(0), np.int64(1))
+        settings = {"blocking": solver.blocking, "safeguarded": solver.safeguarded}
+        assert_fit_for_a_gpu(lowered_for_cuda(solver.kernel, *arguments, **settings))
     if kind == "mean":
-        stacked = batching.stack([arguments], 8)
-        assert_fit_for_a_gpu(
-            lowered_for_cuda(
-                batching.over_datasets(stream.kernel),
-                stacked,
-                blocking=stream.blocking,
-                safeguarded=stream.is_safeguarded,
-            )
-        )
+        batched = batching.over_datasets(solver.kernel)
+        assert_fit_for_a_gpu(lowered_for_cuda(batched, batching.stack([arguments], 8), **settings))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mean_variance", "logistic_regression", "rmst", "quantile"])
+def test_the_branches_for_a_gpu_give_the_same_draws(kind):
+    def draws():
+        model = model_of(make_data(rows=2500), EXAMPLES[kind].functional)
+        return model.posterior_stream(model.estimator, 0).take(200)
+
+    usual = draws()
+    with as_on_a_gpu():
+        assert np.all(np.abs(draws() - usual).max(axis=1) < 2e-3 * usual.std(axis=1))
+
+
+@pytest.mark.slow
+def test_batched_runs_of_smc_give_the_exact_posterior():
+    with as_on_a_gpu():
+        posterior = tajax.fit({"y": [1, 0, 0, 1, 1, 1]}, fn.Mean("y"), {"mean": dist.Beta(20, 30)}, sampler="smc")
+    exact = dist.Beta(24.0, 32.0)
+    assert abs(posterior.mean()["mean"] - exact.mean) < 4 * np.sqrt(
+        exact.variance / posterior.diagnostics["ess"]["mean"]
+    )
+
+
+def test_a_gpu_computes_at_most_twice_the_draws_asked_for():
+    with as_on_a_gpu():
+        for count in (1, 100, 10_000, 40_000):
+            assert count <= (fitted := Blocking(2**16, 512, 2**16).within(count)).draws == fitted.capacity < 2 * count
 
 
 def whole_fits():
@@ -126,10 +159,10 @@ def test_blocks_follow_the_devices_kind_and_memory():
 
 def test_memory_does_not_grow_with_rows_times_draws():
     model = model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
-    stream = model.posterior_stream(model.estimator, 0)
+    solver = model.posterior_stream(model.estimator, 0).first
     with runtime.precise():
-        compiled = stream.kernel.lower(
-            *stream.arguments, 0, 1, blocking=stream.blocking, safeguarded=stream.is_safeguarded
+        compiled = solver.kernel.lower(
+            *solver.arguments, 0, 1, blocking=solver.blocking, safeguarded=solver.safeguarded
         ).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20
 

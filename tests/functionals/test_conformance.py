@@ -43,7 +43,7 @@ def test_posterior_draws_match_it_on_the_same_weights(kind):
         pytest.skip("its draws use no weights, and are checked against their closed form instead")
     stream, names = model.posterior_stream(model.estimator, seed=0), list(model.reference.columns)
     theta, columns = stream.take(500), [Input(tuple(map(Expression.name, names)), len(names))]
-    _, process, _, state = stream.arguments
+    _, process, _, state = stream.first.arguments
     process = dataclasses.replace(process, atoms=model.base.source(columns, model.grid))
     (rows, row_weights), (own, own_weights) = explicit_measures(process, rows_of(columns, model.reference, 128), state)
     for draw in range(6):

@@ -128,7 +128,7 @@ def test_the_fast_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
     functional = fn.EstimatingEquation(score, {"beta": np.zeros(2)})
     table = table_of(data, functional)
     fast, safeguarded = (DrawStream.bootstrap(functional.bind(table), 0) for _ in range(2))
-    safeguarded.is_safeguarded = True
+    safeguarded.first, safeguarded.second = safeguarded.second, None
     exact = safeguarded.take(2000)
     errors = np.linalg.solve(np.linalg.cholesky(np.cov(exact)), fast.take(2000) - exact)
     assert np.linalg.norm(errors, axis=0).max() < 0.01  # posterior sds, in the direction that suffers most

@@ -48,7 +48,7 @@ def test_draws_do_not_depend_on_the_block_size_or_their_number(kind, monkeypatch
 def test_tiles_of_rows_give_the_same_draws(kind):
     model = model_of(make_data(), EXAMPLES[kind].functional)
     whole, tiled = (model.posterior_stream(model.estimator, 0) for _ in range(2))
-    tiled.blocking = dataclasses.replace(tiled.blocking, tile=16)
+    tiled.first = dataclasses.replace(tiled.first, blocking=dataclasses.replace(tiled.first.blocking, tile=16))
     expected = whole.take(300)
     assert np.all(np.abs(tiled.take(300) - expected).max(axis=1) < 1e-3 * expected.std(axis=1))
 

@@ -1,33 +1,130 @@
+"""Kernels on disk: what is served, what never is, and what a bad folder costs."""
+
+import io
 import os
 import subprocess
 import sys
+import threading
+import time
 
+import numpy as np
 import pytest
 
-# Four kernels of one name. The listener prints a line for each that comes from the cache.
+import tajax
+from tajax.numerics import cache, cache_keys, kernel, progress
+from tajax.numerics.fusion import materialise
+from tajax.numerics.kernel import Kernel
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAJAX_CACHE_DIR", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"
+
+
+@pytest.fixture
+def compiles(monkeypatch):
+    """Whether a kernel must be compiled in a process that has none in memory. Its answer is checked."""
+    compiled, original = [], kernel._compile
+    monkeypatch.setattr(kernel, "_compile", lambda *arguments: compiled.append(1) or original(*arguments))
+
+    def run(size=3, function=materialise):
+        compiled.clear()
+        np.testing.assert_array_equal(Kernel(function)(np.arange(float(size))), function(np.arange(float(size))))
+        return bool(compiled)
+
+    return run
+
+
+def test_a_kernel_is_served_without_tracing_and_only_for_its_shape(folder, compiles, monkeypatch):
+    assert compiles(3) and compiles(4)
+    monkeypatch.setattr(Kernel, "lower", None)
+    assert not compiles(3) and not compiles(4)
+    assert not any(path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir()))
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("_code", lambda: "edited"), ("processor", lambda: "another"), ("jax.__version__", "0.0")]
+)
+def test_other_code_or_another_machine_is_never_served(folder, compiles, monkeypatch, name, other):
+    assert compiles()
+    monkeypatch.setattr(f"{cache_keys.__name__}.{name}", other)
+    assert compiles()
+
+
+def test_a_users_function_is_known_by_what_it_computes(folder, compiles):
+    def times(factor):
+        return lambda x: factor * x
+
+    assert compiles(function=times(2)) and compiles(function=times(3)) and not compiles(function=times(2))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path, other: path.write_bytes(path.read_bytes()[:100]),
+        lambda path, other: path.write_bytes(b""),
+        lambda path, other: path.write_bytes(other.read_bytes()),
+        lambda path, other: path.chmod(0o666),
+    ],
+)
+def test_a_damaged_misplaced_or_shared_file_is_replaced(folder, compiles, damage):
+    compiles(3)
+    (path,) = folder.iterdir()
+    compiles(4)
+    damage(path, *set(folder.iterdir()) - {path})
+    assert compiles(3) and not compiles(3) and not compiles(4)
+
+
+def test_the_size_limit_removes_the_stalest_of_our_files_alone(folder, compiles, monkeypatch):
+    compiles(3)
+    (first,) = folder.iterdir()
+    notes, abandoned = folder / "notes.txt", folder / f"{'0' * 64}.abc.part"
+    for path in (notes, abandoned, first):
+        path.touch()
+        os.utime(path, (time.time() - 1e4,) * 2)
+    limit = int(2.5 * first.stat().st_size)
+    monkeypatch.setattr(cache, "_size_limit", lambda: limit)
+    assert compiles(4) and compiles(5) and not compiles(4) and not compiles(5)
+    assert notes.exists() and not abandoned.exists() and not first.exists()
+
+
+def test_a_folder_that_cannot_be_written_only_costs_time(folder, compiles, monkeypatch):
+    folder.write_text("a file")
+    assert compiles() and compiles()
+    monkeypatch.setenv("TAJAX_CACHE_MB", "lots")
+    with pytest.raises(tajax.TajaxError, match="TAJAX_CACHE_MB"):
+        compiles()
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_once_of_compiling(folder, compiles, monkeypatch, is_terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_said", threading.Lock())
+    assert compiles(3) and compiles(4)
+    assert stream.getvalue().count("compiling") == is_terminal
+
+
 SCRIPT = """
-import jax, numpy as np
-from tajax.numerics.cache import keep_compiled_kernels
-keep_compiled_kernels()
-jax.monitoring.register_event_listener(lambda event, **_: event.endswith("/cache_hits") and print("hit"))
-assert [jax.jit(lambda x: x.sum())(np.ones(size)).item() for size in (1, 2, 3, 4)] == [1, 2, 3, 4]
+import sys, jax, numpy as np, tajax
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: event.endswith("backend_compile_duration") and print("compiled", details)
+)
+rows, x, y = int(sys.argv[1]), *sys.argv[2:]
+z, luck = np.random.default_rng(rows).normal(size=(2, rows))
+functional = tajax.functionals.LogisticRegression(f"{y} ~ {x}")
+print(tajax.fit({x: z, y: z + 2 * luck > 0}, functional, {x: f"Normal(0, {rows})"}, draws=1000).mean()[x])
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variable", ["TAJAX_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR"])
-def test_damaged_entries_are_replaced_and_sound_ones_kept(variable, tmp_path):
-    settings = {"JAX_COMPILATION_CACHE_DIR": "", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+def test_processes_write_at_once_and_a_later_one_with_other_data_compiles_nothing(folder):
+    def start(*arguments):
+        return subprocess.Popen([sys.executable, "-c", SCRIPT, *arguments], stdout=subprocess.PIPE, text=True)
 
-    def hits():
-        environment = os.environ | settings | {variable: str(tmp_path)}
-        done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)
-        assert done.returncode == 0 and "cache" not in done.stderr, done.stderr
-        return done.stdout.count("hit")
-
-    assert hits() == 0
-    cut, empty, garbled, _ = tmp_path.iterdir()
-    cut.write_bytes(cut.read_bytes()[:100])
-    empty.write_bytes(b"")
-    garbled.write_bytes(garbled.read_bytes()[::-1])
-    assert (hits(), hits()) == (1, 4)
+    first, second = (process.communicate()[0] for process in [start("180", "x", "y"), start("180", "x", "y")])
+    assert "compiled" in first + second and first.split()[-1] == second.split()[-1]
+    assert start("180", "x", "y").communicate()[0].split() == first.split()[-1:]
+    assert 0 < float(start("170", "dose", "cured").communicate()[0]) < 2

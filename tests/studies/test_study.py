@@ -125,9 +125,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(unbroken, tmp_path)
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
-    cache = {"JAX_COMPILATION_CACHE_DIR": os.environ["TAJAX_CACHE_DIR"]}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, env=cache, **settings) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **settings) as cluster,
         Client(cluster) as client,
     ):
         victim, seen = min(client.run(os.getpid).values()), []
