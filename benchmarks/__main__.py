@@ -11,14 +11,15 @@ from benchmarks import report
 from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
-SUITES = ("peers", "growth", "cold-start", "many-sizes", "conflict", "mixture", "density-models", "block-sweep")
+USUAL = ("main-job", "peers", "growth", "many-sizes", "conflict", "mixture", "density-models")
+SUITES = (*USUAL, "block-sweep")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES[:-1], help="by default, all but the last")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=USUAL, help="by default, all but the last")
     parser.add_argument(
-        "--only", nargs="+", metavar="CASE", help="which cases of the peers suite, such as mean or nhefs"
+        "--only", nargs="+", metavar="CASE", help="which cases of main-job or peers, such as cold or mean"
     )
     parser.add_argument("--rounds", type=int, default=5, help="warm runs of each side")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
@@ -27,9 +28,11 @@ def main() -> None:
     # Several processes take turns on one GPU, and a first call must really compile.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ["TAJAX_CACHE_DIR"] = ""
     with Isolated(describer) as machine:
         results: dict[str, Any] = {"machine": machine()[1]}
-    arguments = {"peers": (options.only, options.rounds), "block-sweep": (results["machine"]["platform"] == "cpu",)}
+    arguments = dict.fromkeys(("main-job", "peers"), (options.only, options.rounds))
+    arguments["block-sweep"] = (results["machine"]["platform"] == "cpu",)
     text = f"{results['machine']}\n"
     print(text, flush=True)
     for suite in options.suites:

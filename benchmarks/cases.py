@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from benchmarks import numpy_peers
+from benchmarks import jobs, numpy_peers
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 Side = Callable[[int], np.ndarray]  # returns (quantities, draws)
@@ -29,7 +29,7 @@ def same_distribution(ours: np.ndarray, theirs: np.ndarray) -> str:
 class Case:
     work: str
     peer: str
-    target: float
+    target: float | None
     ours: Callable[[], Side]  # imports and makes the data, untimed
     theirs: Callable[[], Side]
     agreement: Callable[[np.ndarray, np.ndarray], str] = same_distribution
@@ -53,6 +53,25 @@ def _package_mean() -> Side:
     import bayesian_bootstrap
 
     return lambda seed: bayesian_bootstrap.mean(_SAMPLE, 100_000, seed)[None]
+
+
+def _foostrap_mean() -> Side:
+    from foostrap import foostrap
+
+    settings = {"statistic": "mean", "boot_samples": 100_000, "ci_method": "percentile"}
+    return lambda seed: foostrap(_SAMPLE, random_state=seed, **settings).boot_samples[None]
+
+
+def _our_logistic() -> Side:
+    from tajax import bayesian_bootstrap, functionals
+
+    terms = jobs.covariates(data := jobs.births(1000))
+    functional = functionals.LogisticRegression("low ~ " + " + ".join(terms))
+    return lambda seed: _flat(bayesian_bootstrap(data, functional, seed=seed))
+
+
+def _edi_logistic() -> Side:
+    return jobs.edi_logistic(data := jobs.births(1000), jobs.covariates(data), 4000)
 
 
 def _package_variance() -> Side:
@@ -253,6 +272,7 @@ def _same_metrics(ours: np.ndarray, theirs: np.ndarray) -> str:
 _NUMPY = "blocked NumPy, 1 thread"
 CASES = {
     "mean": Case("Bootstrap mean, n = 1,000", "bayesian_bootstrap.mean", 8, _our_bootstrap("Mean"), _package_mean),
+    "mean-foostrap": Case("Bootstrap mean, n = 1,000", "foostrap", None, _our_bootstrap("Mean"), _foostrap_mean),
     "mean-numpy": Case(
         "Bootstrap mean, n = 1,000",
         _NUMPY,
@@ -269,6 +289,14 @@ CASES = {
         lambda ours, theirs: same_distribution(ours[1:], theirs),
     ),
     "median": Case("Median, n = 1,000", "bbstat", 100, _our_bootstrap("Quantile"), _package_median),
+    "linear": Case(
+        "Least squares, n = 534, 11 terms",
+        _NUMPY,
+        None,
+        lambda: jobs.linear_fit(534, 11, 0, jobs.DRAWS),
+        lambda: jobs.numpy_linear(534, 11, jobs.DRAWS),
+    ),
+    "logistic": Case("Logistic, n = 1,000, 8 terms", "edi-kernels", None, _our_logistic, _edi_logistic),
     "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, 5, _our_aipw, _numpy_aipw),
     "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", 50, _our_nhefs, _statsmodels_nhefs),
     "equation": Case(

@@ -33,6 +33,21 @@ def bootstrap_mean(y: np.ndarray, draws: int, seed: int) -> np.ndarray:
     return means[None] + y.mean()
 
 
+def least_squares(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray:
+    """All the sums of a block of draws are one product in float32, of whitened terms and the fit's residuals."""
+    generator, (terms, rows), values = generator_for(seed), x.shape, np.empty((len(x), draws))
+    whiten = np.linalg.inv(np.linalg.cholesky(x @ x.T / rows))
+    z, (first, second) = whiten @ x, np.tril_indices(terms)
+    fitted, packed = z @ y / rows, np.empty((terms, terms), np.intp)
+    packed[first, second] = packed[second, first] = np.arange(len(first))
+    summands = np.concatenate([z[first] * z[second], z * (y - fitted @ z)], dtype=np.float32).T.copy()
+    for block in _blocks(draws, 256):
+        sums = generator.standard_exponential((block.stop - block.start, rows), np.float32) @ summands
+        changes = np.linalg.solve(np.take(sums, packed, axis=1), sums[:, len(first) :, None])
+        values[:, block] = whiten.T @ (fitted + changes[..., 0]).T
+    return values
+
+
 def _stick_shares(generator: Generator, sticks: int, count: int) -> np.ndarray:
     breaks = generator.standard_exponential((sticks - 1, count), np.float32)
     remaining = np.exp(np.tri(sticks, sticks - 1, -1, np.float32) @ breaks * np.float32(-2))

@@ -40,4 +40,4 @@ def compare(name: str, rounds: int) -> dict[str, Any]:
 
 
 def run(only: list[str] | None, rounds: int) -> list[dict[str, Any]]:
-    return [compare(name, rounds) for name in only or CASES]
+    return [compare(name, rounds) for name in CASES if not only or name in only]

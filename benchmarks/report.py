@@ -23,7 +23,7 @@ def plot_ratios(rows: list[dict[str, Any]], machine: str, path: Path) -> None:
     axes, places = figure.subplots(), range(len(rows))
     axes.barh(places, [row["ratio"] - 1 for row in rows], 0.6, left=1, color="#0072B2")
     axes.plot(
-        [row["target"] for row in rows],
+        [row["target"] or float("nan") for row in rows],
         places,
         "|",
         color="#E69F00",
@@ -32,9 +32,9 @@ def plot_ratios(rows: list[dict[str, Any]], machine: str, path: Path) -> None:
         label="target",
     )
     for place, row in enumerate(rows):
-        axes.text(1.1 * max(row["ratio"], row["target"]), place, f"{row['ratio']:.3g}×", va="center")
+        axes.text(1.1 * max(row["ratio"], row["target"] or 0), place, f"{row['ratio']:.3g}×", va="center")
     axes.set_yticks(places, [f"{row['work']}\nagainst {row['peer']}" for row in rows], fontsize=8)
-    axes.set(xscale="log", xlim=(1, 2.5 * max(max(row["ratio"], row["target"]) for row in rows)))
+    axes.set(xscale="log", xlim=(1, 2.5 * max(max(row["ratio"], row["target"] or 0) for row in rows)))
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
     axes.set_title(f"Times as fast as the peer, warm ({machine})", fontsize=10)

@@ -18,7 +18,10 @@ from tajax.samplers.interface import normalised
 
 _TAIL_SHARE = 0.002  # of the posterior, in the part of q that is extrapolated
 _WORRYING_TAIL_SHARE = 0.02
+_LARGEST_WANTED_ERROR = 0.02
+_DEAR = 2**18  # the work of one prior draw
 _WORK = 2**31  # for all prior draws together; a few seconds on a laptop
+_PATIENT_WORK, _HOPELESS_WORK = 2**37, 2**39  # minutes, and a quarter of an hour
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,13 @@ class Effort:
     wanted_error: float = 0.005  # how far its error may move a posterior mean or sd, in posterior sds
     first_draws: int | None = None  # by default, as many as are cheap
     most_draws: int | None = None  # by default, a few seconds' worth
+    worrying_error: float = 0.03
+    judged_on: int = 2**12  # draws of the posterior
+
+    @classmethod
+    def for_draws(cls, count: int, prior_draws: int | None = None) -> "Effort":
+        """q need be no more exact than the mean of so many independent draws is."""
+        return cls(float(np.clip(count**-0.5, cls.wanted_error, _LARGEST_WANTED_ERROR)), prior_draws, prior_draws)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +72,13 @@ class InducedDensity:
             return cls(model, indices, discrete, seed, Estimate(exact))
         stream = model.prior_stream(seed)
         empty = cls(model, indices, discrete, seed, Estimate(Density()), 0, stream, np.empty((len(indices), 0)))
-        return empty.with_draws(draws or max(empty.most_draws // 256, 2**11 * min(len(indices), 4)))
+        fewest = 2**10 if stream.work > _DEAR else 2**11
+        if not draws and fewest * stream.work > _HOPELESS_WORK:
+            raise TajaxError(
+                f"With {model.estimator.atoms_needed:,} terms, a prior draw takes about {stream.work / 1e9:.1g} s, and q "
+                "needs a thousand at least. Use fewer terms or no prior, or pass prior_draws=1000 and wait."
+            )
+        return empty.with_draws(draws or max(empty.most_draws // 256, fewest * min(len(indices), 4)))
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -70,7 +86,10 @@ class InducedDensity:
 
     @property
     def most_draws(self) -> int:
-        return 0 if self.stream is None else int(np.clip(_WORK // self.stream.work, 2**15, 2**21))
+        if self.stream is None:
+            return 0
+        fewest = np.clip(_PATIENT_WORK // self.stream.work, 2**10, 2**15)
+        return int(np.clip(_WORK // self.stream.work, fewest, 2**21))
 
     def __call__(self, theta: Mapping[str, ArrayLike]) -> np.ndarray:
         if absent := [name for name in self.parameters if name not in theta]:
@@ -134,18 +153,18 @@ class InducedDensity:
         if growth <= 1:
             return self.prior_draws
         return min(
-            int(self.prior_draws * np.clip(1.5 * growth, 2, 16)),
+            int(self.prior_draws * np.clip(1.2 * growth, 2, 6)),
             max(effort.most_draws or self.most_draws, self.prior_draws),
         )
 
-    def warn_of_doubts(self, accuracy: Accuracy, wanted_error: float = Effort.wanted_error) -> None:
+    def warn_of_doubts(self, accuracy: Accuracy, worrying_error: float = Effort.worrying_error) -> None:
         if accuracy.tail_share > _WORRYING_TAIL_SHARE:
             warn(
                 f"{accuracy.tail_share:.0%} of the posterior lies in the tail of q, beyond nearly all of the "
                 f"{self.prior_draws:,} prior draws, so the weights m = p/q are guesses there. Use a base that is wider "
                 "or centred on the data, or a lower concentration; the default proposal is both."
             )
-        elif accuracy.worst > 6 * wanted_error:
+        elif accuracy.worst > worrying_error:
             warn(
                 f"The uncertainty in q moves the posterior by about {accuracy.worst:.2g} of its sd, after "
                 f"{self.prior_draws:,} prior draws. Raise prior_draws, put the prior on fewer parameters, or use a "

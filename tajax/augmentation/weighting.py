@@ -54,9 +54,9 @@ class PriorRatio(Density):
         return cls(prior.density, q, bounds)
 
 
-def thinned(draws: np.ndarray) -> np.ndarray:
-    """Equally weighted draws, thinned or repeated to the one size at which q is judged."""
-    return draws[:, np.arange(_SAMPLE) * draws.shape[1] // _SAMPLE]
+def thinned(draws: np.ndarray, count: int = _SAMPLE) -> np.ndarray:
+    """Equally weighted draws, thinned or repeated to the size at which q is judged."""
+    return draws[:, np.arange(count) * draws.shape[1] // count]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Weighting:
         """With the accuracy of q where these equally weighted draws (parameters, ·) of the posterior lie."""
         if self.q is None:
             return self
-        self.q.check_has_density_at(sample := thinned(draws))
+        self.q.check_has_density_at(sample := thinned(draws, self.effort.judged_on))
         return dataclasses.replace(self, sample=sample, accuracy=self.q.accuracy(sample))
 
     def _improved(self) -> "Weighting | None":
@@ -126,7 +126,8 @@ class Weighting:
         pool = self.weigh(theta)
         if pool.effective < hopeless * theta.shape[1]:
             return self, pool
-        levels = (np.arange(1, _SAMPLE + 1) - host_generator(seed, "judge q").random()) / _SAMPLE
+        count = self.effort.judged_on
+        levels = (np.arange(1, count + 1) - host_generator(seed, "judge q").random()) / count
         judged = self.judged(np.take(theta, pool.indices_at(levels), axis=1))
         return (judged, pool) if (better := judged._improved()) is None else better.refined_on(theta, seed, hopeless)
 
@@ -159,7 +160,7 @@ class Weighting:
         """Warn of any doubt about q, and return its diagnostics."""
         if self.q is None or self.prior is None or self.accuracy is None or self.sample is None:
             return {}
-        self.q.warn_of_doubts(self.accuracy, self.effort.wanted_error)
+        self.q.warn_of_doubts(self.accuracy, self.effort.worrying_error)
         check_posterior(self.q, self.prior, table, self.sample)
         return {
             "q": "estimated" if self.q.prior_draws else "exact",

@@ -1,6 +1,7 @@
 """Estimate a density from draws: a spline for each margin, times a copula on their normal scores."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,19 +62,24 @@ class SplineCopulaDensity(Density):
         u, log_jacobian = self.frame.on_host(theta)
         position = (u[0] - self.start[0]) * (1 / self.step[0])
         cell = np.fmin(np.fmax(position, 0), _BINS).astype(np.intp)
-        return np.take(table[0], cell) + (position - cell) * np.take(np.diff(table[0]), cell), log_jacobian
+        return np.take(table, cell, 1) + (position - cell) * np.take(np.diff(table), cell, 1), log_jacobian
 
     def on_host(self, theta: np.ndarray) -> np.ndarray:
         if self.copula is not None:
             return super().on_host(theta)
         margin, log_jacobian = self._read_on_host(self.margins, theta)
         with np.errstate(invalid="ignore"):  # on a bound
-            return margin + (log_jacobian + self.log_share)
+            return margin[0] + (log_jacobian + self.log_share)
 
     def in_tail_on_host(self, theta: np.ndarray) -> np.ndarray:
         if self.copula is not None:
             return super().in_tail_on_host(theta)
-        return np.abs(self._read_on_host(self.scores, theta)[0]) > self.tail_score
+        return np.abs(self._read_on_host(self.scores, theta)[0][0]) > self.tail_score
+
+    def shortfalls(self, variants: Sequence[Self], theta: np.ndarray) -> np.ndarray:
+        if self.copula is not None:
+            return super().shortfalls(variants, theta)
+        return self._read_on_host(self.margins - np.concatenate([each.margins for each in variants]), theta)[0]
 
 
 def _on_frame(frame: Frame, theta: Array) -> Array:

@@ -1,6 +1,8 @@
 """What every density offers."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,9 @@ class Density:
     def in_tail_on_host(self, theta: np.ndarray) -> np.ndarray:
         return map_draws(_in_tail, self, theta)
 
+    def shortfalls(self, variants: Sequence[Self], theta: np.ndarray) -> np.ndarray:
+        return self.on_host(theta) - np.array([variant.on_host(theta) for variant in variants])
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -42,8 +47,7 @@ class Estimate:
 
     def doubts(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each variant's log density lies below the best one's (variants, draws), and where the tail is."""
-        best = self.density.on_host(theta)
-        return np.array([best - variant.on_host(theta) for variant in self.variants]), self.in_tail(theta)
+        return self.density.shortfalls(self.variants, theta), self.in_tail(theta)
 
     def in_tail(self, theta: np.ndarray) -> np.ndarray:
         return self.density.in_tail_on_host(theta) if self.variants else np.zeros(theta.shape[1], bool)

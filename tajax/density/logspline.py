@@ -24,13 +24,13 @@ def natural_basis(knots: np.ndarray, points: np.ndarray) -> np.ndarray:
     bends[1:-1] = np.linalg.solve(band, np.diff(slopes, axis=0))
     cell = np.clip(np.searchsorted(knots, points) - 1, 0, count - 2)
     right = (points - knots[cell]) / gaps[cell]
-    basis = np.zeros((len(points), count))
+    # Each point mixes the values and the bends at its two knots.
+    mix, every = np.zeros((len(points), 2 * count)), np.arange(len(points))
     for knot, nearness in ((cell, 1 - right), (cell + 1, right)):
         inside = np.clip(nearness, 0, 1)
-        cubic = inside**3 - inside + (nearness - inside) * (3 * inside**2 - 1)
-        basis += (cubic * gaps[cell] ** 2 / 6)[:, None] * bends[knot]
-        basis[np.arange(len(points)), knot] += nearness
-    return basis
+        cubic = inside * (inside * inside - 1) + (nearness - inside) * (3 * inside * inside - 1)
+        mix[every, knot], mix[every, count + knot] = nearness, cubic * (gaps**2 / 6)[cell]
+    return mix @ np.vstack([np.eye(count), bends])
 
 
 def _poisson_fit(

@@ -14,6 +14,7 @@ from tajax.errors import TajaxError, warn
 from tajax.numerics import batching, random, runtime
 from tajax.numerics.atoms import Rows
 from tajax.numerics.blocking import split_draws, tile_for
+from tajax.numerics.linalg import is_wide
 from tajax.numerics.padding import padded_rows, power_of_two_from
 from tajax.numerics.progress import progress
 from tajax.numerics.status import Status
@@ -42,7 +43,11 @@ def _rows_for(estimator: Estimator) -> Rows:
 def work_per_draw(estimator: Estimator, own_atoms: int, rows: int) -> int:
     """In units of about a nanosecond."""
     atoms = rows * estimator.recipe.reads_row_weights + 10 * own_atoms
-    return (atoms + 50) * estimator.atoms_needed * (10 if estimator.recipe.iterates else 1)
+    terms = estimator.atoms_needed
+    per_atom = (
+        terms if rows or not is_wide(terms) else terms**2 // 32
+    )  # a prior draw cannot iterate from the data's fit
+    return (atoms + 50) * per_atom * (10 if estimator.recipe.iterates else 1)
 
 
 class DrawStream:

@@ -91,7 +91,7 @@ def fit(
         estimator = model.bind(table) if isinstance(log_q, InducedDensity) else model.estimator
         extras = ExtraOutputs.of(also, predict, model, estimator)
         proposed = proposal_posterior(model, estimator, sampler, request, extras)
-        m = _weighting(model, p, log_q, log_m, prior_draws, seed)
+        m = _weighting(model, p, log_q, log_m, prior_draws, request)
         # 5. So: draw F, map it to θ, and correct by m.
         sampled = proposed.sample(m)
 
@@ -139,9 +139,9 @@ def _model_of(log_q: object, functional: Functional, proposal: Proposal | None) 
 
 
 def _weighting(
-    model: Model, prior: Prior | None, log_q: object, log_m: object, prior_draws: int | None, seed: int
+    model: Model, prior: Prior | None, log_q: object, log_m: object, prior_draws: int | None, request: Request
 ) -> Weighting | None:
-    names = model.estimator.names
+    names, seed = model.estimator.names, request.seed
     if prior_draws is not None:
         Request(whole_number("prior_draws", prior_draws, 1000), 1, seed).check_memory(len(names))
     if log_m is not None:
@@ -149,7 +149,7 @@ def _weighting(
     if prior is None:
         return None
     if log_q is None or isinstance(log_q, InducedDensity):
-        return Weighting.of(model, prior, seed, log_q, Effort(first_draws=prior_draws, most_draws=prior_draws))
+        return Weighting.of(model, prior, seed, log_q, Effort.for_draws(request.total, prior_draws))
     return Weighting.of(model, prior, seed, trace_log_function(log_q, [names[j] for j in prior.indices], "log_q"))
 
 

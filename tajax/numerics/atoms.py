@@ -35,6 +35,16 @@ def _in_chunks(atoms: int) -> bool:
     return on_cpu() and atoms % CHUNK == 0 and _FEW_ATOMS < atoms <= 32 * CHUNK
 
 
+def is_by_draw(x: Array) -> bool:
+    """Whether these terms (p, atoms, draws) are too many for the draws to lie in the vector lanes."""
+    return is_wide(len(x)) and x.shape[-1] > 1
+
+
+def stored(x: Array) -> Array:
+    """Terms, materialised. Many of a draw's own lie together in memory, and each draw takes its own products."""
+    return materialise(x.T).T if is_by_draw(x) else materialise(x)
+
+
 def _sum_of_products(first: Array, second: Array) -> Array:
     """Σ first·second over the last axis but one, in a form that XLA's CPU compiler vectorises."""
     first, second = (x.reshape(*x.shape[:-2], CHUNK, -1, x.shape[-1]) for x in (first, second))
@@ -59,6 +69,8 @@ class Atoms(Generic[F]):
         """Σ weights·x over the atoms: (k, atoms, ·) to (k, draws)."""
         if x.shape[-1] == 1:
             return x[..., 0] @ weights
+        if is_by_draw(x):
+            return materialise(materialise(weights.T)[:, None] @ x.T)[:, 0].T
         if _in_chunks(len(weights)):
             return _sum_of_products(x, materialise(weights))
         return self.total(x * materialise(weights))
@@ -74,6 +86,8 @@ class Atoms(Generic[F]):
         """x·coefficients for each atom: (p, atoms, ·) and (p, draws) to (atoms, draws)."""
         if self.shared and len(x) > _FEW_TERMS:
             return unaliased(x[..., 0].T @ coefficients)
+        if is_by_draw(x):
+            return materialise(x.T @ materialise(coefficients.T)[..., None])[..., 0].T
         linear = combine(x, materialise(coefficients))
         return linear if len(x) <= FUSE_UP_TO else unaliased(linear)
 
@@ -86,6 +100,9 @@ class Atoms(Generic[F]):
         weights = materialise(weights)
         if len(x) <= _MOST_TERMS_IN_LANES and x.shape[-1] > 1 and _in_chunks(len(weights)):
             return _sum_of_products(materialise(x * weights)[:, None], x[None])[np.tril_indices(len(x))]
+        if is_by_draw(x):
+            rooted = materialise(x.T * materialise(jnp.sqrt(weights.T))[..., None])
+            return jnp.einsum("dai,daj->dij", rooted, rooted).transpose(1, 2, 0)
         by_draw = materialise(x.transpose(2, 0, 1))
         weighted = materialise(by_draw * materialise(weights.T)[:, None])
         square = weighted @ (by_draw[0].T if len(by_draw) == 1 else by_draw.swapaxes(1, 2))

@@ -65,7 +65,9 @@ def choose_blocking(
         # 2^16 float32 weights and a few temporaries stay in a core's L2 cache.
         fitting = 2 ** (16 - iterates) / max(tile * has_weights, floats_per_draw / 4, 1)
         # A wide solve is dominated by its matrix products, which want more draws at once than the cache does.
-        least = _power_of_two_within(2**22 / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 and rows else 32)
+        least = _power_of_two_within(
+            2 ** (24 if rows else 22) / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 and rows else 32
+        )
         draws, capacity = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512), 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.

@@ -4,13 +4,16 @@ import functools
 import operator
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics.arrays import Array, Carry
+from tajax.numerics.arrays import Array, Carry, PyTree
 from tajax.numerics.fusion import joined, materialise
+from tajax.numerics.runtime import on_cpu
 
+_MOST_WORK_IN_ONE_CALL = 2**13
 _UNROLL_UP_TO = 4
 FUSE_UP_TO = 8
 _MOST_CONJUGATE_STEPS = 60
@@ -19,6 +22,17 @@ _MOST_CONJUGATE_STEPS = 60
 def is_wide(terms: int) -> bool:
     """Whether the products of all pairs of terms are too many to keep for each row."""
     return terms > 40
+
+
+def each_matrix(function: Callable[..., PyTree], matrices: Array, *others: Array) -> PyTree:
+    """Map a call of LAPACK over the first axis.
+
+    On a CPU jaxlib deals a large batch out to XLA's threads and waits. If kernels on all of those threads do so at
+    once, none ever ends. So there each matrix gets a call of its own.
+    """
+    if on_cpu() and matrices.size * matrices.shape[-1] > _MOST_WORK_IN_ONE_CALL:
+        return lax.map(lambda arguments: function(*arguments), (matrices, *others))
+    return jax.vmap(function)(matrices, *others)
 
 
 def pair_products(x: Array) -> Array:
@@ -31,6 +45,8 @@ def pair_products(x: Array) -> Array:
 
 def combine(x: Array | list[Array], coefficients: Array) -> Array:
     """Σ x[j]·coefficients[j], as multiply-adds that fuse with their neighbours."""
+    if not isinstance(x, list) and is_wide(len(x)) and (x.ndim, coefficients.ndim) == (3, 1):
+        return materialise(x.T @ coefficients).T  # see `atoms.stored`
     if len(x) > FUSE_UP_TO and not isinstance(x, list):
         return jnp.sum(x * jnp.expand_dims(coefficients, tuple(range(1, 1 + x.ndim - coefficients.ndim))), axis=0)
     return functools.reduce(operator.add, (x[j] * coefficients[j] for j in range(len(x))))
@@ -117,4 +133,4 @@ def invert(matrix: Array) -> Array:
     """Invert general matrices (p, p, batch). A singular one gives NaN or infinity."""
     if len(matrix) == 1:
         return 1 / matrix
-    return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
+    return jnp.moveaxis(each_matrix(jnp.linalg.inv, jnp.moveaxis(matrix, -1, 0)), 0, -1)

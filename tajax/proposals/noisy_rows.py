@@ -7,7 +7,7 @@ from tajax.numerics.alias import AliasTable
 from tajax.numerics.arrays import Array
 from tajax.numerics.atoms import Inputs
 from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import combine
+from tajax.numerics.linalg import combine, is_wide
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.interface import to_grid
 
@@ -49,6 +49,8 @@ class NoisyRows:
         picked = self.chances.pick(chance)
 
         def at_centres(table: Array) -> Array:
+            if table.ndim > 1 and is_wide(len(table)) and is_several:
+                return materialise(jnp.take(materialise(table.T), materialise(picked.T), axis=0, mode="clip")).T
             return materialise(jnp.take(table, picked, axis=-1, mode="clip")) if is_several else table[..., None]
 
         normals = materialise(normals * at_centres(self.stretch))

@@ -9,7 +9,7 @@ import numpy as np
 from tajax.data.expressions import Expression
 from tajax.data.table import Table
 from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure
+from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
 from tajax.numerics.linalg import apply, combine, is_wide, pair_products, symmetric
 from tajax.numerics.newton import Local, Step, damped_newton, minimise
@@ -118,7 +118,7 @@ class GeneralizedLinear(Stage[Regressors]):
     def features(self, atoms: AtomValues) -> Features[Regressors]:
         y = materialise(atoms[self.response] / self.unit)
         x = self.coded(atoms.inputs[self.terms], y)
-        x, y = materialise((jnp.asarray(x, atoms.dtype), jnp.asarray(y, atoms.dtype)))
+        x, y = stored(jnp.asarray(x, atoms.dtype)), materialise(jnp.asarray(y, atoms.dtype))
         residual = materialise(self.residual(combine(x, self.fitted.astype(atoms.dtype)), y, jnp))
         kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None)
         with_hessian = self.third_derivative is not None and not atoms.safeguarded

@@ -15,7 +15,7 @@ import numpy as np
 from tajax.data.expressions import Expression
 from tajax.data.table import Table, centre_and_spread
 from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Inputs, Measure
+from tajax.numerics.atoms import Atoms, Inputs, Measure, stored
 from tajax.numerics.fusion import materialise
 from tajax.numerics.linalg import combine, is_wide
 from tajax.numerics.padding import pad
@@ -74,7 +74,7 @@ class Linear(Stage[_Regressed]):
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
         x = atoms.inputs[self.terms]
         residual = atoms[self.response] - self.centre - combine(x, self.fitted)
-        x, residual = materialise((x.astype(atoms.dtype), residual.astype(atoms.dtype)))
+        x, residual = stored(x.astype(atoms.dtype)), materialise(residual.astype(atoms.dtype))
         if self.iteration is None:
             return Features(_Regressed(x, residual), x * residual, x)
         return Features(_Regressed(x, residual))

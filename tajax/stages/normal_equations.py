@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure
 from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import apply, conjugate_gradients, invert_with_ridge, is_wide, symmetric
+from tajax.numerics.linalg import apply, conjugate_gradients, each_matrix, invert_with_ridge, is_wide, symmetric
 from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32
 
 # q needs two or three digits of a prior draw, where a posterior draw needs four.
@@ -46,10 +46,10 @@ def factorise(gram: Array, ridge: Array) -> Factorised:
         return Factorised(lambda b: apply(inverse, b), inflation, lambda weights: jnp.sum(diagonal * weights, axis=0))
     matrix = jnp.moveaxis(gram, -1, 0) + jnp.diag(ridge)
     # The matrix is symmetric, and LAPACK reads it transposed.
-    root = lax.linalg.cholesky(matrix.swapaxes(1, 2), symmetrize_input=False)
+    root = each_matrix(lambda one: lax.linalg.cholesky(one.T, symmetrize_input=False), matrix)
 
     def solve(b: Array) -> Array:
-        return cho_solve((root, True), b.T[..., None])[..., 0].T
+        return each_matrix(lambda one, side: cho_solve((one, True), side), root, b.T).T
 
     def trace(weights: Array) -> Array:
         """Hutchinson's estimate, with one vector of signs."""

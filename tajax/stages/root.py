@@ -14,7 +14,7 @@ from tajax.numerics.atoms import Atoms, GivenWeights, Measure, Rows, SharedRows
 from tajax.numerics.blocking import tile_for
 from tajax.numerics.fusion import materialise
 from tajax.numerics.kernel import Kernel
-from tajax.numerics.linalg import apply, invert, invert_near_identity
+from tajax.numerics.linalg import apply, each_matrix, invert, invert_near_identity
 from tajax.numerics.newton import Step, broyden, damped_newton
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.staging import Staged
@@ -48,7 +48,7 @@ def _downhill_inverse(hessian: Array) -> Array:
     """Invert Hessians (p, p, draws) with their eigenvalues made positive, so that Newton's step descends."""
     unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(hessian)))  # (draws, p)
     scaling = unit[:, :, None] * unit[:, None, :]
-    values, vectors = jnp.linalg.eigh(jnp.moveaxis(hessian, -1, 0) * scaling)
+    values, vectors = each_matrix(jnp.linalg.eigh, jnp.moveaxis(hessian, -1, 0) * scaling)
     inverse = (vectors / jnp.maximum(jnp.abs(values), 1e-14)[:, None, :]) @ vectors.swapaxes(1, 2)
     return jnp.moveaxis(inverse * scaling, 0, -1)
 

@@ -19,6 +19,8 @@ from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup
 
+_FEW_ROWS = 64
+
 
 @dataclasses.dataclass
 class _Fit:
@@ -54,9 +56,11 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
         proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
         if setup.prior is not None:
             # An error of q that is new for each data set averages out, so a rough q will do.
-            draws = 2**10 * len(setup.prior.indices) ** 2
-            effort = None if setup.q else Effort(wanted_error=0.03, first_draws=draws, most_draws=4 * draws)
-            m = Weighting.of(model, setup.prior, request.seed, setup.q, effort)
+            # Few rows give a wide posterior, which nearly always calls for the most draws.
+            most = 2**12 * len(setup.prior.indices) ** 2
+            first = most if task.n <= _FEW_ROWS else most // 4
+            rough = Effort(0.03, first, most, worrying_error=0.18, judged_on=2**10)
+            m = Weighting.of(model, setup.prior, request.seed, setup.q, None if setup.q else rough)
 
         def finish() -> tuple[np.ndarray, float]:
             sampled = proposed.sample(m)

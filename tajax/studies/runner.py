@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from tajax.errors import collecting_warnings, warn
 from tajax.numerics import runtime
 from tajax.numerics.progress import progress as show_progress
-from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Checkpoint, Row
 from tajax.studies.cluster import connected, count_workers, run_on_cluster
 from tajax.studies.plan import Plan, Task
+from tajax.studies.processes import run_here
 from tajax.studies.result import StudyResult
 from tajax.studies.scenarios import Scenario
 from tajax.studies.setup import Setup, estimate_qs
@@ -115,4 +115,4 @@ def _run(
     if cluster is not None:
         yield from run_on_cluster(cluster, plan, setups, shared, tasks, saved)
     else:
-        yield from runtime.parallel_map(lambda task: (task, run_batch(plan, setups[task.scenario], task)), tasks)
+        yield from run_here(plan, setups, shared, tasks)

@@ -20,7 +20,9 @@ from tajax import functionals as fn
 from tajax.augmentation.induced import InducedDensity
 from tajax.cli import main
 from tajax.config.study import read_study
-from tajax.studies import runner
+from tajax.numerics.machine import cores
+from tajax.studies import processes, runner
+from tajax.studies.batches import run_batch
 from tests.examples import ROOT
 from tests.studies import unfinished
 
@@ -244,3 +246,20 @@ def test_bad_studies_are_refused_before_they_start(changes, message, tmp_path):
     with pytest.raises(TajaxError, match=message):
         tajax.study(**{"scenarios": NORMAL} | SMALL | changes, out=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(cores() < 2, reason="one core starts no process")
+@pytest.mark.parametrize("travels", [True, False])
+def test_processes_change_no_result_and_leave_alone_a_scenario_that_is_not_the_same_there(travels, monkeypatch):
+    def simulate(generator, n):
+        return {"y": generator.normal(size=n) + (0 if travels else os.getpid())}
+
+    def run():
+        scenario = tajax.Scenario("normal", simulate, {"mean": 0.0}, fn.Mean("y"))
+        return tajax.study(scenario, 30, "bb", datasets=400, draws=100).results
+
+    expected, here = run(), []
+    monkeypatch.setattr(processes, "_PATIENCE", 0)
+    monkeypatch.setattr(processes, "run_batch", lambda *job: here.append(time.sleep(2)) or run_batch(*job))
+    assert run().equals(expected) and (len(here) < 16) == travels

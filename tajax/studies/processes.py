@@ -1,0 +1,103 @@
+"""Run a study's batches on this machine. A long one gets a process for each further core.
+
+Small fits spend most of their time in Python, where threads take turns. A process takes seconds to start, so the
+threads begin alone, and hand their batches over once one is ready. Whatever a process cannot do is done here.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
+
+import cloudpickle
+
+from tajax.errors import TajaxError, collecting_warnings
+from tajax.numerics import runtime
+from tajax.numerics.machine import cores, host_memory
+from tajax.studies.batches import run_batch
+from tajax.studies.checkpoint import Row
+from tajax.studies.plan import Plan, Task
+from tajax.studies.setup import Setup, SharedQ
+
+_PATIENCE = 3.0  # seconds of work, after which processes are worth starting
+_IDLE = 20.0  # seconds after which a process ends; until then it serves the next study too
+_MEMORY_EACH = 2**31
+
+
+@functools.lru_cache(maxsize=1)
+def _unpacked(job: bytes) -> tuple[Plan, list[Setup]]:
+    plan, shared, expected = cloudpickle.loads(job)
+    setups = [Setup.of(plan, scenario) for scenario in plan.scenarios]
+    if repr([setup.describe(plan) for setup in setups]) != expected:
+        raise TajaxError("The scenarios rest on a state of the program that did not travel with them.")
+    return plan, [setup.with_q(q) for setup, q in zip(setups, shared, strict=True)]
+
+
+def _run_in_a_process(job: bytes, task: Task | None) -> list[Row]:
+    with collecting_warnings(quiet=True), runtime.as_worker(), runtime.one_blas_thread():
+        plan, setups = _unpacked(job)
+        return [] if task is None else run_batch(plan, setups[task.scenario], task)
+
+
+def _end_with(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _process_count() -> int:
+    if not (chosen := os.environ.get("TAJAX_PROCESSES", "")):
+        return min(cores(), host_memory() // _MEMORY_EACH) - 1
+    if not chosen.isdecimal():
+        raise TajaxError(f"TAJAX_PROCESSES must be a whole number, not {chosen!r}.")
+    return min(int(chosen), cores() - 1)
+
+
+class _Processes:
+    last_used = -_IDLE
+
+    def __init__(self, plan: Plan, setups: list[Setup], shared: list[SharedQ | None]) -> None:
+        self.plan, self.setups, self.shared = plan, setups, shared
+        self.count = _process_count() if runtime.on_cpu() and not runtime.is_worker() else 0
+        self.free, self.lock = threading.Semaphore(0), threading.Lock()
+        self.start_at = time.monotonic() + _PATIENCE * (time.monotonic() - _Processes.last_used > _IDLE / 2)
+        self.started: tuple[Executor, bytes] | None = None
+
+    def _start(self) -> None:
+        import loky
+
+        def announce(future: Future) -> None:
+            if future.exception() is None:
+                self.free.release()
+
+        described = repr([setup.describe(self.plan) for setup in self.setups])
+        job = cloudpickle.dumps((self.plan, self.shared, described))
+        pool = loky.get_reusable_executor(self.count, timeout=_IDLE, initializer=_end_with, initargs=(os.getpid(),))
+        self.started = pool, job
+        for _ in range(self.count):
+            pool.submit(_run_in_a_process, job, None).add_done_callback(announce)
+
+    def run(self, task: Task) -> tuple[Task, list[Row]]:
+        # A scenario may not pickle, and a process may not start or may die. None of that is the study's fault.
+        with contextlib.suppress(Exception):
+            if self.count > 0 and time.monotonic() >= self.start_at and self.lock.acquire(blocking=False):
+                self._start()
+            if self.started and self.free.acquire(blocking=False):
+                pool, job = self.started
+                rows = pool.submit(_run_in_a_process, job, task).result()
+                self.free.release()
+                _Processes.last_used = time.monotonic()
+                return task, rows
+        return task, run_batch(self.plan, self.setups[task.scenario], task)
+
+
+def run_here(
+    plan: Plan, setups: list[Setup], shared: list[SharedQ | None], tasks: list[Task]
+) -> Iterator[tuple[Task, list[Row]]]:
+    return runtime.parallel_map(_Processes(plan, setups, shared).run, tasks)
