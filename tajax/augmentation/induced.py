@@ -75,8 +75,8 @@ class InducedDensity:
         fewest = 2**10 if stream.work > _DEAR else 2**11
         if not draws and fewest * stream.work > _HOPELESS_WORK:
             raise TajaxError(
-                f"With {model.estimator.atoms_needed:,} terms, a prior draw takes about {stream.work / 1e9:.1g} s, and q "
-                "needs a thousand at least. Use fewer terms or no prior, or pass prior_draws=1000 and wait."
+                f"With {model.estimator.atoms_needed:,} terms, a prior draw takes about {stream.work / 1e9:.1g} s, "
+                "and q needs a thousand. Use fewer terms or no prior, or pass prior_draws=1000 and wait."
             )
         return empty.with_draws(draws or max(empty.most_draws // 256, fewest * min(len(indices), 4)))
 
