@@ -74,6 +74,24 @@ def _edi_logistic() -> Side:
     return jobs.edi_logistic(data := jobs.births(1000), jobs.covariates(data), 4000)
 
 
+def _clustered(terms: int, side: str) -> Callable[[], Side]:
+    """A million rows in a thousand clusters. The side "rows" ignores the clusters, to compare the memory."""
+
+    def make() -> Side:
+        data, labels = jobs.regression(10**6, terms), np.random.default_rng(1).integers(1000, size=10**6)
+        if side == "numpy":
+            *x, y = data.values()
+            return lambda seed: numpy_peers.least_squares(np.array([np.ones(len(y)), *x]), y, 100_000, seed, labels)
+        from tajax import Design, bayesian_bootstrap, functionals
+
+        functional = functionals.LinearRegression("y ~ .") if terms > 1 else functionals.Mean("y")
+        options = {"design": Design("g"), "draws": 25_000} if side == "clusters" else {"draws": 500}
+        data |= {"g": labels} if side == "clusters" else {}
+        return lambda seed: _flat(bayesian_bootstrap(data, functional, seed=seed, **options))
+
+    return make
+
+
 def _package_variance() -> Side:
     import bayesian_bootstrap
 
@@ -297,6 +315,15 @@ CASES = {
         lambda: jobs.numpy_linear(534, 11, jobs.DRAWS),
     ),
     "logistic": Case("Logistic, n = 1,000, 8 terms", "edi-kernels", None, _our_logistic, _edi_logistic),
+    "clustered-mean": Case(
+        "Mean, 1e6 rows in 1,000 clusters", _NUMPY, 4, _clustered(1, "clusters"), _clustered(1, "numpy")
+    ),
+    "clustered-linear": Case(
+        "Least squares, the same, 5 terms", _NUMPY, 4, _clustered(5, "clusters"), _clustered(5, "numpy")
+    ),
+    "clustered-memory": Case(
+        "The same", "tajax with no clusters", None, _clustered(5, "clusters"), _clustered(5, "rows")
+    ),
     "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, 5, _our_aipw, _numpy_aipw),
     "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", 50, _our_nhefs, _statsmodels_nhefs),
     "equation": Case(

@@ -4,6 +4,7 @@ These use tajax's own algorithms and tolerances, so the ratios measure the engin
 """
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage, special
 
 from tajax.results.highest_density import highest_density_region
@@ -33,18 +34,25 @@ def bootstrap_mean(y: np.ndarray, draws: int, seed: int) -> np.ndarray:
     return means[None] + y.mean()
 
 
-def least_squares(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray:
+def least_squares(
+    x: np.ndarray, y: np.ndarray, draws: int, seed: int, clusters: np.ndarray | None = None
+) -> np.ndarray:
     """All the sums of a block of draws are one product in float32, of whitened terms and the fit's residuals."""
     generator, (terms, rows), values = generator_for(seed), x.shape, np.empty((len(x), draws))
     whiten = np.linalg.inv(np.linalg.cholesky(x @ x.T / rows))
     z, (first, second) = whiten @ x, np.tril_indices(terms)
     fitted, packed = z @ y / rows, np.empty((terms, terms), np.intp)
     packed[first, second] = packed[second, first] = np.arange(len(first))
-    summands = np.concatenate([z[first] * z[second], z * (y - fitted @ z)], dtype=np.float32).T.copy()
+    residuals, codes = y - fitted @ z, None if clusters is None else pd.factorize(clusters)[0]
+    pairs = [*((z[i], z[j]) for i, j in zip(first, second, strict=True)), *((term, residuals) for term in z)]
+    summands = np.array([a * b if codes is None else np.bincount(codes, a * b) for a, b in pairs], np.float32).T.copy()
     for block in _blocks(draws, 256):
-        sums = generator.standard_exponential((block.stop - block.start, rows), np.float32) @ summands
-        changes = np.linalg.solve(np.take(sums, packed, axis=1), sums[:, len(first) :, None])
-        values[:, block] = whiten.T @ (fitted + changes[..., 0]).T
+        sums = generator.standard_exponential((block.stop - block.start, len(summands)), np.float32) @ summands
+        if terms == 1:
+            changes = sums[:, 1:] / sums[:, :1]
+        else:
+            changes = np.linalg.solve(np.take(sums, packed, axis=1), sums[:, len(first) :, None])[..., 0]
+        values[:, block] = whiten.T @ (fitted + changes).T
     return values
 
 

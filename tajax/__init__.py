@@ -11,6 +11,7 @@ from tajax.version import __version__
 
 if TYPE_CHECKING:
     from tajax import functionals
+    from tajax.data.design import Design
     from tajax.data.files import DataFile
     from tajax.methods.bootstrap import bayesian_bootstrap, plug_in
     from tajax.methods.empirical_likelihood import empirical_likelihood
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "DataFile": "data.files",
+    "Design": "data.design",
     "DirichletProcess": "proposals.dirichlet",
     "DirichletProcessMixture": "proposals.mixture",
     "Posterior": "results.posterior",
@@ -43,6 +45,7 @@ _MODULES = {
 
 __all__ = [
     "DataFile",
+    "Design",
     "DirichletProcess",
     "DirichletProcessMixture",
     "Posterior",

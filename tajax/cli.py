@@ -29,6 +29,7 @@ app = cyclopts.App(
     default_parameter=Parameter(negative=()),
 )
 Reading = Annotated[str | None, Parameter(group="Reading the file")]
+DesignColumn = Annotated[str | None, Parameter(group="Design")]
 Sampling = Annotated[int | None, Parameter(group="Sampling")]
 
 
@@ -59,6 +60,11 @@ def fit(
     grid: Annotated[float | None, Parameter(group="Model")] = None,
     missing: Reading = None,
     counts: Reading = None,
+    where: Reading = None,
+    clusters: DesignColumn = None,
+    strata: DesignColumn = None,
+    weights: DesignColumn = None,
+    population: DesignColumn = None,
     separator: Reading = None,
     decimal: Reading = None,
     encoding: Reading = None,
@@ -87,6 +93,11 @@ def fit(
         grid: The width to which continuous columns are rounded.
         missing: "drop" leaves out rows with a missing value; by default they are an error.
         counts: A column that says how often each row was observed.
+        where: A condition such as "age >= 65"; only rows that meet it are analysed.
+        clusters: A column whose labels mark the rows that were sampled together.
+        strata: A column of the groups within which they were sampled.
+        weights: A column of sampling weights.
+        population: A column of how many clusters, or else rows, each stratum had to choose from.
         separator: The character between cells.
         decimal: "." or ",".
         encoding: The file's encoding.
@@ -116,6 +127,7 @@ def fit(
     settings: dict[str, object] = {
         "data": str(file),
         "file": take(*FileSection.model_fields),
+        "design": take("clusters", "strata", "weights", "population"),
         "proposal": take("base", "concentration", "grid"),
     }
     settings |= take(*Analysis.model_fields)

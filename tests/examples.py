@@ -15,6 +15,7 @@ from scipy.special import expit
 from statsmodels.stats.weightstats import DescrStatsW
 
 from tajax import functionals as fn
+from tajax.data.loading import Selection
 from tajax.methods.analysis import read_data
 from tajax.models.choice import model_for
 
@@ -35,11 +36,11 @@ def make_data(seed=0, rows=120):
 
 
 def table_of(data, functional, **options):
-    return read_data(data, functional, **options).table
+    return read_data(data, functional, Selection(**options)).table
 
 
-def model_of(data, functional, proposal=None):
-    return model_for(table_of(data, functional), functional, proposal)
+def model_of(data, functional, proposal=None, **options):
+    return model_for(table_of(data, functional, **options), functional, proposal)
 
 
 def linear(y, x, w):

@@ -97,7 +97,7 @@ def _check_the_quantiles_tails(
         (min(values.min(), rows.min()), -1, 1 - quantile.level),
     ):
         points = edge + side * (steps[1:] + steps[:-1]) / 2
-        likelihood = betainc(concentration + table.observations, 1e-6, level) / betainc(concentration, 1e-6, level)
+        likelihood = betainc(concentration + table.unit_count, 1e-6, level) / betainc(concentration, 1e-6, level)
         masses = (
             likelihood
             * np.diff(steps)
@@ -107,9 +107,9 @@ def _check_the_quantiles_tails(
         mass, second_moment = mass + masses.sum(), second_moment + masses @ (points - centre) ** 2
     if mass > 0.01 or (mass > 1e-6 and second_moment > 0.2 * spread**2):
         warn(
-            f"The prior is too wide for this quantile and {table.observations:,} rows. Beyond the last row the data "
-            f"say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the prior's far "
-            "tail, which these draws leave out. Use a prior that covers only plausible values, or none."
+            f"The prior is too wide for this quantile and {table.unit_count:,} {table.unit_word}. Beyond the last "
+            f"row the data say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the "
+            "prior's far tail, which these draws leave out. Use a prior that covers only plausible values, or none."
         )
 
 

@@ -10,7 +10,7 @@ from typing import Literal
 import pydantic
 import tomli_w
 
-from tajax.config.model import ProposalSection, build_functional
+from tajax.config.model import DesignSection, ProposalSection, build_functional
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.cells import MISSING_VALUES
 from tajax.data.distributions import parse_distributions
@@ -47,6 +47,7 @@ class Analysis(Section):
     method: Literal["tab", "bb", "bel", "gb"] = "tab"
     missing: str = "error"
     counts: str | None = None
+    where: str | None = None
     sampler: str = "auto"
     draws: int = 10_000
     chains: int = 4
@@ -57,6 +58,7 @@ class Analysis(Section):
     credibility: float = pydantic.Field(0.95, gt=0, lt=1)
     interval: Literal["equal-tailed", "hdi"] = "equal-tailed"
     file: FileSection = FileSection()
+    design: DesignSection = DesignSection()
     functional: dict[str, object]
     prior: dict[str, str] | None = None
     proposal: ProposalSection = ProposalSection()
@@ -74,6 +76,8 @@ class Analysis(Section):
             given["prior"] = parse_distributions(given["prior"], "prior")
         if "proposal" in given:
             given["proposal"] = self.proposal.build()
+        if "design" in given:
+            given["design"] = self.design.build()
         if "also" in given:
             given["also"] = {name: build_functional(settings) for name, settings in given["also"].items()}
         file = DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump())

@@ -6,6 +6,7 @@ from typing import Literal
 
 from tajax import functionals
 from tajax.config.reading import Section
+from tajax.data.design import Design
 from tajax.data.distributions import parse_distributions
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.functionals.interface import Functional
@@ -37,6 +38,16 @@ def build_functional(settings: Mapping[str, object]) -> Functional:
     ]:
         raise TajaxError(f"The functional {kind!r} needs {quoted(absent)}. Add what is missing.")
     return KINDS[kind](**arguments)
+
+
+class DesignSection(Section):
+    clusters: str | None = None
+    strata: str | None = None
+    weights: str | None = None
+    population: str | None = None
+
+    def build(self) -> Design:
+        return Design(**self.model_dump())
 
 
 class ProposalSection(Section):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from tajax.config.model import ProposalSection, build_functional
+from tajax.config.model import DesignSection, ProposalSection, build_functional
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.distributions import TextModel, parse_distributions, parse_model
 from tajax.errors import TajaxError
@@ -69,6 +69,8 @@ class _AnalysisKeys(Section):
     prior: dict[str, str] | None = None
     proposal: ProposalSection | None = None
     learning_rate: float | list[list[float]] | None = None
+    design: DesignSection | None = None
+    where: str | None = None
 
 
 class ScenarioSection(_AnalysisKeys):
@@ -78,7 +80,7 @@ class ScenarioSection(_AnalysisKeys):
     truth: dict[str, float] | None = None
 
     def build(self, common: _AnalysisKeys) -> Scenario:
-        functional, prior, proposal, learning_rate = (
+        functional, prior, proposal, learning_rate, design, where = (
             getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
         )
         fields: dict[str, Any] = {
@@ -89,6 +91,8 @@ class ScenarioSection(_AnalysisKeys):
             "prior": parse_distributions(prior, "prior") if prior else None,
             "proposal": proposal and proposal.build(),
             "learning_rate": learning_rate,
+            "design": design and design.build(),
+            "where": where,
         }
         if self.builtin is not None:
             return Scenario.builtin(self.builtin, **{key: value for key, value in fields.items() if value is not None})

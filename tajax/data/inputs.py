@@ -15,13 +15,14 @@ from jax import lax
 from tajax.data.expressions import ARITIES, Expression
 from tajax.data.table import Table
 from tajax.numerics.arrays import Array, Columns, Index
-from tajax.numerics.atoms import Inputs, Rows
+from tajax.numerics.atoms import Inputs, RowDesign, Rows, Strata
 from tajax.numerics.fusion import joined, materialise, stacked
 from tajax.numerics.linalg import combine
-from tajax.numerics.padding import pad
+from tajax.numerics.padding import pad, padded_rows
 from tajax.numerics.runtime import pytree
 
 _OPERATIONS = ("number", *ARITIES)
+_LARGE_STRATUM = 200  # from here Exp(1) factors, which cost a twentieth, give an sd within 0.5% of the design's
 _ONE = Expression("number", value=1.0)
 
 
@@ -62,12 +63,33 @@ class Input:
         return np.asarray(self.whitening.matrix[:count, :count]) @ values
 
 
+def _design_of(table: Table, size: int) -> RowDesign:
+    layout, strata = table.layout, None
+    assert layout is not None and table.units is not None and table.weights is not None
+    count, sizes = padded_rows(len(layout)), layout.sizes
+    is_large = sizes.min() >= _LARGE_STRATUM
+    if layout.is_survey and (len(sizes) > 1 or layout.fractions.any() or not is_large):
+        room, units = padded_rows(len(sizes) + 1), np.arange(len(layout))
+        shapes = np.where(sizes > 1, (sizes - 2) / sizes, 1)[layout.strata]
+        partners = np.where(shapes == 0, 2 * np.searchsorted(layout.strata, layout.strata) + 1 - units, units)
+        strata = Strata(
+            pad(layout.strata.astype(np.int32), count, fill=room - 1),
+            pad(sizes.astype(float), room),
+            pad(np.sqrt(1 - layout.fractions), room),
+            None if is_large else pad(shapes, count, fill=1),
+            pad(partners.astype(np.int32), count),
+        )
+    return RowDesign(pad(table.units.astype(np.int32), size), pad(table.weights, size), strata, count)
+
+
 def rows_of(inputs: Sequence[Input], table: Table, size: int) -> Rows:
     def padded(one: Input) -> np.ndarray:
         values = pad(one.on(table.columns), one.size, size)
         values[:, len(table) :] = values[:, len(table) - 1, None]
         return values
 
+    if table.layout is not None:
+        return Rows(tuple(map(padded, inputs)), np.int64(len(table)), design=_design_of(table, size))
     counts = None if table.counts is None else pad(table.counts, size)
     return Rows(tuple(map(padded, inputs)), np.int64(len(table)), counts, np.int64(0 if counts is None else len(table)))
 

@@ -11,6 +11,8 @@ import numpy as np
 from tajax.data import limits
 from tajax.data.cells import missing_marks
 from tajax.data.columns import Labels, read_column
+from tajax.data.design import Design
+from tajax.data.design_columns import label_codes, settled, with_design
 from tajax.data.expressions import Expression, normal_name, parse_expression
 from tajax.data.files import DataFile, open_file
 from tajax.data.memory import MemorySource
@@ -18,6 +20,7 @@ from tajax.data.source import Cells, Source
 from tajax.data.table import ANY_NAME, Needs, Table, find_column
 from tajax.errors import TajaxError, quoted, unknown
 
+_CONDITION = "(where)"
 _LARGEST_VALUE = 1e150  # its square is still a float64
 
 
@@ -42,16 +45,46 @@ def open_source(data: object, expected: Sequence[str]) -> Source:
     return source
 
 
-def load_table(source: Source, needs: Needs, missing: str = "error", counts: str | None = None) -> Table:
-    """Read the needed columns, each a name or an expression. `counts` names a column of frequencies."""
-    if missing not in ("error", "drop"):
-        raise unknown("value of missing:", missing, ["error", "drop"])
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Which rows an analysis uses, and what each stands for. The fields are as in `fit`."""
+
+    missing: str = "error"
+    counts: str | None = None
+    design: Design | None = None
+    where: str | None = None
+    is_quiet: bool = False  # a study would count its rows thousands of times
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("error", "drop"):
+            raise unknown("value of missing:", self.missing, ["error", "drop"])
+        if not isinstance(self.design, Design | None):
+            raise TajaxError(f'design must be like tajax.Design(clusters="school"), not {self.design!r:.60}.')
+        if not isinstance(self.where, str | None):
+            raise TajaxError(f'where must be a condition in text, such as "age >= 65", not {self.where!r:.60}.')
+
+    @property
+    def design_columns(self) -> dict[str, str]:
+        return {role: normal_name(name) for role, name in self.design.columns.items()} if self.design else {}
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that are no variables, so that a dot in a formula leaves them out."""
+        return [*([] if self.counts is None else [normal_name(self.counts)]), *self.design_columns.values()]
+
+
+def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
+    """Read the needed columns, each a name or an expression."""
+    counts, roles = selection.counts, selection.design_columns
     variables = needs.columns
     if counts is not None:
         counts = normal_name(counts)
         needs |= Needs(numbers=(counts,))
     meanings = {name: _meaning(name, source) for name in needs.columns}
-    inputs = dict.fromkeys(column for meaning in meanings.values() for column in meaning.names())
+    about_rows = {role: _meaning(name, source) for role, name in roles.items()}
+    about_rows |= {} if selection.where is None else {"where": _condition(selection.where, source)}
+    every = (*meanings.values(), *about_rows.values())
+    inputs = dict.fromkeys(column for meaning in every for column in meaning.names())
     headers = {name: _header(name, source) for name in inputs}
     if source.names == [ANY_NAME] and len(headers) > 1:
         raise TajaxError(
@@ -69,17 +102,64 @@ def load_table(source: Source, needs: Needs, missing: str = "error", counts: str
             continue
         columns[name], labels = _read(name, plain[name], source, cells, needs)
         if labels is not None:
-            check_level_count(name, len(labels))
             levels[name] = labels
     table = Table(columns, levels, positions=cells.positions, position_word=cells.position_word)
     if not len(table):
         raise TajaxError("The data have no rows.")
+    given = {role: _about_rows(role, meaning, headers, source, cells) for role, meaning in about_rows.items()}
     if counts is not None:
-        table = _take_counts(table, counts)
+        observed, table = table.columns[counts] > 0, _take_counts(table, counts)
+        given = {role: values[observed] for role, values in given.items()}
+    if selection.where is not None:
+        table = table.with_columns({_CONDITION: given.pop("where")})
+    if selection.design is not None and roles:
+        table = with_design(table, selection.design, given)
+        table = table if table.weights is None or table.weights.all() else table.take(table.weights > 0)
+    if selection.where is not None:
+        table = _keep_where(table, selection)
     _check_size(table, [name for name in plain if name != counts])
-    table = _drop_missing(table, needs, missing, cells.hint)
+    table = _drop_missing(table, needs, selection.missing, cells.hint)
     _check_size(table, [name for name in variables if name not in plain], "undefined, infinite")
-    return _drop_unused_levels(table, needs)
+    table = _drop_unused_levels(table, needs)
+    for name, labels in table.levels.items():
+        check_level_count(name, len(labels))
+    return settled(table, selection.design) if selection.design is not None and roles else table
+
+
+def _condition(text: str, source: Source) -> Expression:
+    is_column = find_column(name := normal_name(text), [*source.names, *source.index_names]) is not None
+    if not is_column and isinstance(parsed := _parse(text), str):
+        raise TajaxError(f"""where must be a condition such as "age >= 65 & sex == 'f'". {parsed}""")
+    return Expression.name(name) if is_column else parse_expression(text)
+
+
+def _about_rows(role: str, meaning: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
+    if (name := meaning.plain_name) is None:
+        values = _computed(meaning, headers, source, cells)
+        cells, name = dataclasses.replace(cells, columns={role: values}), role
+        return label_codes(name, cells) if role in ("clusters", "strata") else values
+    if role in ("clusters", "strata"):
+        return label_codes(headers[name], cells)
+    return read_column(name, headers[name], cells, Needs(numbers=(name,)))[0]
+
+
+def _keep_where(table: Table, selection: Selection) -> Table:
+    columns, text, missing = dict(table.columns), selection.where, selection.missing
+    holds = columns.pop(_CONDITION)
+    if np.any(odd := ~np.isin(holds, (0, 1)) & ~np.isnan(holds)):
+        raise TajaxError(f"where={text!r} is neither true nor false in {table.where(odd)}. Write a comparison.")
+    if np.any(unknown_in := np.isnan(holds)) and missing == "error":
+        raise TajaxError(
+            f"where={text!r} reads a value that is empty in {table.where(unknown_in)}. Fill it in, or set "
+            'missing="drop" to leave those rows out.'
+        )
+    if not np.any(holds == 1):
+        raise TajaxError(f"No row meets where={text!r}. Check the condition.")
+    kept, dropped = dataclasses.replace(table, columns=columns).take(holds == 1), table.take(unknown_in).observations
+    if not selection.is_quiet:
+        counted = f"{kept.observations:,} of {table.observations:,}"
+        logging.getLogger("tajax").warning("Kept %s row(s), where %s.", counted, text)
+    return dataclasses.replace(kept, dropped=dropped, excluded=table.observations - kept.observations - dropped)
 
 
 @functools.lru_cache(maxsize=256)
@@ -153,7 +233,7 @@ def _take_counts(table: Table, name: str) -> Table:
         raise TajaxError(
             f"The counts in {name!r} must be whole numbers from 0, unlike {counts[bad][0]:g} in {table.where(bad)}. "
             "A count says how many times a row was observed, and so sets the width of the posterior; "
-            "a survey weight or a share does not."
+            f"a survey weight or a share does not. For those, use design=tajax.Design(weights={name!r}), or --weights."
         )
     if not counts.any():
         raise TajaxError(f"The data have no rows: every count in {name!r} is 0.")
@@ -191,7 +271,7 @@ def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
     dropped = table.observations - kept.observations
     # The user asked for this, so it is no doubt about the result; but it must never pass unseen.
     logging.getLogger("tajax").warning("Dropped %s row(s) with missing values in %s.", f"{dropped:,}", quoted(culprits))
-    return dataclasses.replace(kept, dropped=dropped)
+    return dataclasses.replace(kept, dropped=table.dropped + dropped)
 
 
 def _drop_unused_levels(table: Table, needs: Needs) -> Table:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from tajax.data.design import Units
 from tajax.data.expressions import Expression
 from tajax.errors import TajaxError, listed
 
@@ -45,7 +46,13 @@ class Table:
     counts: np.ndarray | None = None  # how many observations each row stands for
     positions: np.ndarray | None = None  # where each row stood in the user's data
     position_word: str = "row"
-    dropped: int = 0
+    dropped: int = 0  # for their missing values
+    excluded: int = 0  # by the user's condition
+    # Under a design: each row's sampling weight, times its count, and its place among the units of the `layout`.
+    weights: np.ndarray | None = None
+    units: np.ndarray | None = None
+    layout: Units | None = None
+    design: dict[str, object] | None = None  # for the record
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -57,13 +64,36 @@ class Table:
     @property
     def shares(self) -> np.ndarray:
         """The weight of each row in the empirical distribution."""
+        if self.weights is not None:
+            return self.weights / self.weights.sum()
         return np.full(len(self), 1 / len(self)) if self.counts is None else self.counts / self.counts.sum()
+
+    @property
+    def unit_count(self) -> int:
+        """How many independent things were observed."""
+        return self.observations if self.units is None else int(np.count_nonzero(np.bincount(self.units)))
+
+    @property
+    def unit_word(self) -> str:
+        return "clusters" if self.design and self.design["clusters"] else "rows"
+
+    def unit_totals(self, values: np.ndarray) -> np.ndarray:
+        """Under a design: each unit's part (k, units) of the weighted means of `values` (k, rows)."""
+        assert self.units is not None and self.layout is not None
+        shares = self.shares
+        return np.array([np.bincount(self.units, row * shares, len(self.layout)) for row in values])
+
+    def largest_part(self, values: np.ndarray) -> np.float64:
+        """The most that one observation, or one unit, adds to the mean of the `values`."""
+        return values.max() / self.observations if self.units is None else self.unit_totals(values[None]).max()
 
     def take(self, rows: np.ndarray) -> "Table":
         return dataclasses.replace(
             self,
             columns={name: values[rows] for name, values in self.columns.items()},
             counts=None if self.counts is None else self.counts[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            units=None if self.units is None else self.units[rows],
             positions=(np.arange(len(self)) if self.positions is None else self.positions)[rows],
         )
 
@@ -86,6 +116,14 @@ class Table:
                 f"{label} is NaN or infinite in {self.where(bad)}. Change the expression or remove those rows."
             )
         return values
+
+
+def refuse_a_design(table: Table, method: str) -> None:
+    if table.design is not None:
+        raise TajaxError(
+            f"{method} takes the rows to be independent and alike, so it cannot honour a design. Use fit with a "
+            "Dirichlet process, which is the default, or the Bayesian bootstrap."
+        )
 
 
 def find_column(name: str, available: Iterable[str]) -> str | None:

@@ -11,7 +11,11 @@ _GAIN = 24  # a gamma weight costs about as much as this many exponential ones
 def collapse_ties(table: Table) -> Table:
     """Merge equal rows, keeping their order, if that saves time."""
     most = len(table) // (_GAIN if table.counts is None else 2)
-    if most < 16 or any(len(pd.unique(x[: 2 * most])) > most for x in table.columns.values()):
+    if (
+        most < 16
+        or table.layout is not None
+        or any(len(pd.unique(x[: 2 * most])) > most for x in table.columns.values())
+    ):
         return table
     groups = np.zeros(len(table), np.int64)
     for values in table.columns.values():

@@ -37,7 +37,7 @@ def solve_draws(
 
     `numbers` says which draws: all of their numbers, or just the first if they follow one another.
     """
-    featurise = recipe.featuriser(safeguarded)
+    featurise = recipe.featuriser(safeguarded, rows is not None and rows.is_summed)
     shared = SharedRows.of(rows, featurise, blocking.tile) if rows else None
 
     def fill_block(block: Index, results: Solution) -> Solution:
@@ -74,6 +74,7 @@ class Solver:
         width, size, has_rows = recipe.width + 2, rows.size if rows else 0, rows is not None
         floats = process.own_atoms * width * (2 if recipe.dtype(safeguarded) is np.float32 else 4)
         floats += 4 * size * width * recipe.holds_all_rows
+        floats += 8 * rows.design.unit_count if rows and rows.design and rows.design.strata else 0
         if not is_wide(recipe.width):
             floats += 4 * width**2
         elif safeguarded or not has_rows:

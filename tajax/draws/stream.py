@@ -2,20 +2,17 @@
 
 import collections
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tajax.data.ties import collapse_ties
 from tajax.draws.kernel import Solver
+from tajax.draws.rows import rows_for, summed_by_unit
 from tajax.errors import TajaxError, warn
 from tajax.numerics import batching, random, runtime
-from tajax.numerics.atoms import Rows
-from tajax.numerics.blocking import split_draws, tile_for
+from tajax.numerics.blocking import split_draws
 from tajax.numerics.linalg import is_wide
-from tajax.numerics.padding import padded_rows, power_of_two_from
 from tajax.numerics.progress import progress
 from tajax.numerics.status import Status
 from tajax.proposals.bootstrap import Bootstrap
@@ -27,17 +24,6 @@ _NOTICEABLE_WEIGHT = 1e-7  # the last sticks weigh next to nothing, and clipping
 # Leaving so small a share of prior draws out conditions the proposal on an event that the data all but ensure.
 # The result is a true posterior still, and moves by much less than q's own error.
 _NOT_WORTH_RETRYING = 0.02
-
-
-def _rows_for(estimator: Estimator) -> Rows:
-    """Equal rows are merged only among many, where the kernel takes as many tiles as it is given rows."""
-    table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
-    if tile_for(size) == size or not recipe.reads_row_weights:
-        return estimator.rows(table)
-    if recipe.holds_all_rows or not runtime.on_cpu():
-        return estimator.rows(collapse_ties(table))
-    rows = estimator.rows(collapse_ties(table), int(power_of_two_from(size)))
-    return dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
 
 
 def work_per_draw(estimator: Estimator, own_atoms: int, rows: int) -> int:
@@ -64,10 +50,11 @@ class DrawStream:
         is_prior: bool = False,
         heavy_atoms: RandomMeasure | None = None,
     ) -> None:
-        rows = None if is_prior else _rows_for(estimator)
+        rows = None if is_prior else rows_for(estimator)
         state = random.stream(seed, "prior" if is_prior else "posterior")
         recipe = estimator.prepared(rows, process.own_atoms)
         is_fast = heavy_atoms is not None if rows is None else recipe.has_fast_solve and estimator.suits_float32(rows)
+        rows = rows and summed_by_unit(recipe, rows)
         self.first = Solver.of(recipe, heavy_atoms or process, rows, state, safeguarded=not is_fast)
         self.second = Solver.of(recipe, process, rows, state, safeguarded=True).for_retries() if is_fast else None
         self.to_theta, self.is_prior = estimator.report, is_prior

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax.data.expressions import normal_name
 from tajax.data.formula import other_columns
-from tajax.data.loading import load_table, open_source
+from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
 from tajax.draws.request import FEWEST_EFFECTIVE, Request
 from tajax.errors import TajaxError, collecting_warnings, warn
@@ -21,6 +20,9 @@ from tajax.results.certainty import warn_of_certainty
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
 from tajax.stages.estimator import Estimator
+from tajax.stages.few_clusters import warn_of_few_clusters
+
+_EVERY_ROW = Selection()
 
 
 @contextlib.contextmanager
@@ -46,9 +48,7 @@ def _needs(functionals: Sequence[Functional], available: Sequence[str]) -> Needs
     return functools.reduce(operator.or_, others, needs)
 
 
-def read_data(
-    data: object, functional: object, missing: str = "error", counts: str | None = None, also: object = None
-) -> Read:
+def read_data(data: object, functional: object, selection: Selection = _EVERY_ROW, also: object = None) -> Read:
     if not isinstance(functional, Functional):
         raise TajaxError(
             f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
@@ -59,9 +59,9 @@ def read_data(
     ):
         raise TajaxError('also must name its functionals, as in {"q90": fn.Quantile("y", 0.9)}.')
     source = open_source(data, _needs([functional, *also.values()], ()).columns)
-    available = other_columns(source.names, [] if counts is None else [normal_name(counts)])
+    available = other_columns(source.names, selection.columns)
     main, *others = (each.with_columns(available) for each in (functional, *also.values()))
-    table = load_table(source, _needs([main, *others], source.names), missing, counts)
+    table = load_table(source, _needs([main, *others], source.names), selection)
     return Read(main.prepare(table), main, dict(zip(also, others, strict=True)))
 
 
@@ -80,11 +80,17 @@ def assemble(
     settings: Mapping[str, object],
     diagnostics: Mapping[str, object],
     messages: list[str],
+    selection: Selection,
     extra_names: tuple[str, ...] = (),
 ) -> Posterior:
     names, table = estimator.names + extra_names, estimator.table
     warn_of_certainty(names, chains.draws, table.columns.values(), table.observations)
     common = {"functional": functional.describe(), "rows": table.observations, "dropped_rows": table.dropped}
+    warn_of_few_clusters(estimator)
+    if table.design is not None:
+        common |= {"rows": table.design["rows"], "design": {k: v for k, v in table.design.items() if k != "rows"}}
+    if selection.where is not None:
+        common |= {"where": selection.where, "excluded_rows": table.excluded}
     ess = dict(zip(names, np.maximum(chains.effective, 1).tolist(), strict=True))
     return Posterior(
         dict(zip(names, chains.draws, strict=True)),

@@ -1,6 +1,8 @@
 """The Bayesian bootstrap, and the plain estimate."""
 
+from tajax.data.design import Design
 from tajax.data.files import Data
+from tajax.data.loading import Selection
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
 from tajax.functionals.interface import Functional
@@ -18,6 +20,8 @@ def bayesian_bootstrap(
     seed: int = 0,
     missing: str = "error",
     counts: str | None = None,
+    design: Design | None = None,
+    where: str | None = None,
 ) -> Posterior:
     """θ under Dirichlet(1, ..., 1) weights on the rows (Rubin, 1981). It takes no prior; see `fit` for the rest.
 
@@ -25,19 +29,27 @@ def bayesian_bootstrap(
     >>> round(bayesian_bootstrap({"y": [1, 2, 6]}, fn.Mean("y")).mean()["mean"], 1)
     3.0
     """
-    request = Request.of(draws, chains, seed)
+    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
     with fitting() as messages:
-        table, functional, _ = read_data(data, functional, missing, counts)
+        table, functional, _ = read_data(data, functional, selection)
         estimator = functional.bind(table)
         request.check_memory(len(estimator.names))
         stream = DrawStream.bootstrap(estimator, seed)
         result = Chains.independent(stream.take(request.total), chains)
         stream.warn_of_failures()
-        return assemble("bb", functional, estimator, request, result, {"sampler": "direct"}, stream.report(), messages)
+        return assemble(
+            "bb", functional, estimator, request, result, {"sampler": "direct"}, stream.report(), messages, selection
+        )
 
 
 def plug_in(
-    data: Data, functional: Functional, *, missing: str = "error", counts: str | None = None
+    data: Data,
+    functional: Functional,
+    *,
+    missing: str = "error",
+    counts: str | None = None,
+    design: Design | None = None,
+    where: str | None = None,
 ) -> dict[str, float]:
     """The functional of the data's own distribution: the estimate that a frequentist would report.
 
@@ -45,7 +57,7 @@ def plug_in(
     >>> plug_in({"y": [1, 2, 6]}, fn.Mean("y"))
     {'mean': 3.0}
     """
-    table, functional, _ = read_data(data, functional, missing, counts)
-    estimator = functional.bind(table, is_resampled=counts is not None)
+    table, functional, _ = read_data(data, functional, Selection(missing, counts, design, where))
+    estimator = functional.bind(table, is_resampled=counts is not None or table.weights is not None)
     estimator.facts()  # for its warnings
     return dict(zip(estimator.names, estimator.on_data().tolist(), strict=True))

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.data.design import Design
 from tajax.data.files import Data
+from tajax.data.loading import Selection
 from tajax.draws.request import Request
 from tajax.functionals.interface import Functional
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
@@ -77,6 +79,8 @@ def empirical_likelihood(
     seed: int = 0,
     missing: str = "error",
     counts: str | None = None,
+    design: Design | None = None,
+    where: str | None = None,
 ) -> Posterior:
     """The prior times the profile empirical likelihood of the functional's estimating equations.
 
@@ -87,5 +91,5 @@ def empirical_likelihood(
     >>> round(empirical_likelihood({"y": [1, 2, 4, 5]}, fn.Mean("y")).mean()["mean"], 1)
     3.0
     """
-    request = Request.of(draws, chains, seed)
-    return pseudo_posterior("bel", EmpiricalLikelihood.of, data, functional, prior, request, missing, counts)
+    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    return pseudo_posterior("bel", EmpiricalLikelihood.of, data, functional, prior, request, selection)

@@ -7,7 +7,9 @@ from tajax.augmentation.checks import warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.priors import LogFunction, Prior, build_prior, trace_log_function
 from tajax.augmentation.weighting import Weighting
+from tajax.data.design import Design
 from tajax.data.files import Data
+from tajax.data.loading import Selection
 from tajax.data.table import Table
 from tajax.draws.request import FEWEST_EFFECTIVE, Request
 from tajax.errors import TajaxError, whole_number
@@ -41,6 +43,8 @@ def fit(
     seed: int = 0,
     missing: str = "error",
     counts: str | None = None,
+    design: Design | None = None,
+    where: str | None = None,
     also: Mapping[str, Functional] | None = None,
     predict: bool = False,
     log_q: InducedDensity | LogFunction | None = None,
@@ -64,6 +68,8 @@ def fit(
         seed: The same seed gives the same draws.
         missing: "error", or "drop" to leave out rows with a missing value.
         counts: A column that says how many times each row was observed.
+        design: The clusters, strata and sampling weights, as a `Design`.
+        where: A condition such as "age >= 65". Only rows that meet it are analysed; a design still counts the rest.
         also: Further functionals of the same F, by name. They come out jointly with θ, and take no prior.
         predict: Whether to draw new rows and bands for F, which the result gives as `predictive`.
         log_q: The `log_q` of an earlier result, to use it again; or a JAX function from a dict of the prior's
@@ -77,11 +83,11 @@ def fit(
     >>> round(posterior.mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    request = Request.of(draws, chains, seed)
+    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
     _check_arguments(prior, proposal, sampler, log_q, log_m)
     with fitting() as messages:
         # 1. A functional maps a distribution F to θ.
-        table, functional, also = read_data(data, functional, missing, counts, also)
+        table, functional, also = read_data(data, functional, selection, also)
         # 2. A proposal for F induces a density q on θ.
         model = _model_of(log_q, functional, proposal) or model_for(table, functional, proposal, also.values())
         # 3. The user has a prior p on θ.
@@ -108,7 +114,16 @@ def fit(
         }
         arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(estimator.table)
         posterior = assemble(
-            "tab", functional, estimator, request, sampled.chains, settings, diagnostics, messages, extras.names
+            "tab",
+            functional,
+            estimator,
+            request,
+            sampled.chains,
+            settings,
+            diagnostics,
+            messages,
+            selection,
+            extras.names,
         )
     q = sampled.weighting and sampled.weighting.q
     return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tajax.data.design import Design
 from tajax.data.files import Data
+from tajax.data.loading import Selection
 from tajax.data.table import Table, centre_and_spread
 from tajax.draws.request import Request
 from tajax.errors import TajaxError, number_between
@@ -114,6 +116,8 @@ def general_bayes(
     seed: int = 0,
     missing: str = "error",
     counts: str | None = None,
+    design: Design | None = None,
+    where: str | None = None,
 ) -> Posterior:
     """The prior times exp(−learning_rate · Σ loss(row, θ)). The other arguments are those of `fit`.
 
@@ -129,6 +133,6 @@ def general_bayes(
     >>> round(general_bayes({"y": [1, 5]}, fn.Mean("y"), learning_rate=1.0).sd()["mean"], 2)  # 1/√(2·rate·n)
     0.5
     """
-    request = Request.of(draws, chains, seed)
+    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
     likelihood_for = functools.partial(loss_for, learning_rate=learning_rate)
-    return pseudo_posterior("gb", likelihood_for, data, functional, prior, request, missing, counts)
+    return pseudo_posterior("gb", likelihood_for, data, functional, prior, request, selection)

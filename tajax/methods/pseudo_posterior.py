@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.augmentation.priors import Prior, build_prior
+from tajax.data.loading import Selection
+from tajax.data.table import refuse_a_design
 from tajax.data.ties import collapse_ties
 from tajax.density.interface import Density
 from tajax.draws.request import Request
@@ -101,6 +103,7 @@ def _sandwich(equations: Equations, rows: Inputs, counts: Array) -> tuple[Array,
 def build_target(
     functional: Functional, estimator: Estimator, prior: Prior | None, likelihood_for: LikelihoodFor
 ) -> Target:
+    refuse_a_design(estimator.table, "Empirical likelihood, like general Bayes,")
     if (equations := Equations.of(estimator)) is None:
         raise TajaxError(
             f"A functional of the kind {functional.kind!r} has no estimating equations or loss. Use tajax.fit or the "
@@ -183,11 +186,10 @@ def pseudo_posterior(
     functional: Functional,
     prior: object,
     request: Request,
-    missing: str,
-    counts: str | None,
+    selection: Selection,
 ) -> Posterior:
     with fitting() as messages:
-        table, functional, _ = read_data(data, functional, missing, counts)
+        table, functional, _ = read_data(data, functional, selection)
         estimator = functional.bind(table)
         request.check_memory(len(estimator.names))
         p = None if prior is None else build_prior(prior, estimator.names)
@@ -198,4 +200,4 @@ def pseudo_posterior(
             chains, request, "The posterior is far from elliptical. Raise draws, or use fewer parameters."
         )
         settings = {"prior": p and p.description, "sampler": "mh", **target.likelihood.describe()}
-        return assemble(method, functional, estimator, request, chains, settings, {}, messages)
+        return assemble(method, functional, estimator, request, chains, settings, {}, messages, selection)

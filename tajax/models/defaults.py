@@ -75,7 +75,7 @@ def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.nd
     return spread * totals[:, None] * np.linalg.cholesky(covariance + 1e-14 * np.diag(np.diag(covariance)))
 
 
-def _roles(table: Table, roles: Roles | None) -> tuple[Roles, float]:
+def known_roles(table: Table, roles: Roles | None) -> tuple[Roles, float]:
     """The columns' roles, guessed if the functional cannot tell, and the spread of the noise about a row."""
     if roles is not None:
         return roles, RESIDUAL_SPREAD
@@ -130,14 +130,14 @@ def default_base(estimator: Estimator, roles: Roles | None) -> ScaledBase:
     table, read = estimator.table, estimator.columns
     own = {name: values for name, values in table.columns.items() if name in read}
     levels = {name: labels for name, labels in table.levels.items() if name in read}
-    base = _base_for(dataclasses.replace(table, columns=own, levels=levels), roles)
+    base = base_for(dataclasses.replace(table, columns=own, levels=levels), roles)
     others = {name: values for name, values in table.columns.items() if name not in read}
     return base.with_columns(others, table.shares) if others else base
 
 
-def _base_for(table: Table, known: Roles | None) -> ScaledBase:
+def base_for(table: Table, known: Roles | None) -> ScaledBase:
     """Covariates come from a random row, so they keep their types and their dependence. Outcomes get noise."""
-    names, (roles, spread) = tuple(table.columns), _roles(table, known)
+    names, (roles, spread) = tuple(table.columns), known_roles(table, known)
     coin = np.array([name in roles.outcomes and is_binary(table.columns[name]) for name in names])
     noisy = np.array([name in roles.outcomes for name in names]) & ~coin
     values = np.array([table.columns[name] for name in names])

@@ -12,8 +12,10 @@ from tajax.errors import TajaxError, quoted
 from tajax.functionals.interface import Functional
 from tajax.models.defaults import default_base, default_concentration
 from tajax.models.interface import Model, Proposal
+from tajax.models.unit_defaults import base_for_units
 from tajax.numerics import models
 from tajax.numerics.arrays import Bounds
+from tajax.proposals.cluster_base import ClusterBase
 from tajax.proposals.dirichlet import DirichletProcess, StickBreaking, round_table
 from tajax.proposals.interface import AtomSource, Base
 from tajax.proposals.model_base import build_base
@@ -36,14 +38,16 @@ class DirichletModel(Model):
         estimator = functional.bind(table)
         roles = functools.cache(lambda: roles_of(estimator))
         if (base := proposal.base) is None:
-            proposal = dataclasses.replace(proposal, base=(base := default_base(estimator, roles())))
+            base = default_base(estimator, roles()) if table.layout is None else base_for_units(estimator, roles())
+            proposal = dataclasses.replace(proposal, base=base)
         elif not isinstance(base, Base):
             base = build_base(base, table, _implied_columns(functional, estimator))
         grid = proposal.grid_widths(base)
         if (rounded := round_table(table, grid)) is not table:
             estimator = functional.bind(rounded)
         base.check_can_produce(rounded, grid)
-        concentration = float(proposal.concentration or default_concentration(estimator, roles()))
+        suited = base.concentration if isinstance(base, ClusterBase) else None
+        concentration = float(proposal.concentration or suited or default_concentration(estimator, roles()))
         proposal = dataclasses.replace(proposal, concentration=proposal.concentration or concentration)
         model = cls(functional, proposal, estimator, base, grid, concentration)
         model.check_atoms(estimator)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.expressions import normal_name
-from tajax.data.table import Table, is_binary
+from tajax.data.table import Table, is_binary, refuse_a_design
 from tajax.errors import TajaxError, unknown
 from tajax.functionals.interface import Functional
 from tajax.models.interface import Model, Proposal
@@ -61,6 +61,7 @@ class MixtureModel(Model):
         return self.of(functional, proposal, self.reference)
 
     def bind(self, table: Table) -> Estimator:
+        refuse_a_design(table, "A mixture")
         for name, values in table.columns.items():
             if (
                 table.levels != self.reference.levels

@@ -18,7 +18,7 @@ from jax import lax
 from tajax.numerics.arrays import Array, Index, PyTree
 from tajax.numerics.fusion import materialise, unaliased
 from tajax.numerics.linalg import FUSE_UP_TO, combine, is_wide, pair_products
-from tajax.numerics.runtime import on_cpu, pytree
+from tajax.numerics.runtime import on_cpu, pytree, static
 
 F = TypeVar("F")
 G = TypeVar("G")
@@ -112,6 +112,25 @@ class Atoms(Generic[F]):
 
 
 @pytree
+class Strata:
+    """Units and strata are padded. The padded units make the last stratum."""
+
+    of_units: Array
+    sizes: Array
+    spreads: Array  # √(1 − the sampled fraction)
+    shapes: Array | None  # the Dirichlet parameter of each unit; None if all are as good as 1
+    partners: Array  # the other unit, in a stratum of two
+
+
+@pytree
+class RowDesign:
+    units: Array  # of each row
+    weights: Array  # 0 in the padding
+    strata: Strata | None  # None if the units' factors are plain Exp(1)
+    unit_count: int = static()  # with the padding
+
+
+@pytree
 class Rows:
     """The data as a kernel takes them, padded with copies of the last row that weigh nothing."""
 
@@ -119,6 +138,8 @@ class Rows:
     count: Index  # of the real rows
     counts: Array | None = None  # (size,): how many observations each row stands for
     repeated: Index = 0  # the rows from here on stand for one at most
+    design: RowDesign | None = None
+    is_summed: bool = static(default=False)  # each row is a unit, and the last input holds the sums of its summands
 
     @property
     def size(self) -> int:

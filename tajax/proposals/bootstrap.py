@@ -7,10 +7,11 @@ from jax import lax
 
 from tajax.numerics import random
 from tajax.numerics.arrays import Array, DType, Index
-from tajax.numerics.atoms import F, Featurise, Measure, Rows, SharedRows
+from tajax.numerics.atoms import F, Featurise, Measure, Rows, RowWeights, SharedRows
 from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import on_cpu, pytree
 from tajax.proposals.interface import RandomMeasure
+from tajax.proposals.units import UnitWeights
 
 _CHUNK = 16  # of rows with counts, within a tile: merged rows are often this few
 
@@ -63,10 +64,14 @@ class GammaWeights:
         return _GammaBridge(self.states, observations_before)
 
 
+def row_weights(states: Array, rows: Rows, dtype: DType) -> RowWeights:
+    return GammaWeights(states, rows, dtype) if rows.design is None else UnitWeights.drawn(rows.design, states, dtype)
+
+
 @pytree
 class Bootstrap(RandomMeasure):
     """Rubin's Bayesian bootstrap."""
 
     def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
         assert rows is not None
-        return Measure.of(states, None, rows, GammaWeights(states, rows.rows, dtype))
+        return Measure.of(states, None, rows, row_weights(states, rows.rows, dtype))

@@ -18,7 +18,8 @@ from tajax.numerics.atoms import CHUNK, Atoms, F, Featurise, Measure, SharedRows
 from tajax.numerics.fusion import joined, materialise, unaliased
 from tajax.numerics.padding import padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree, static
-from tajax.proposals.bootstrap import GammaWeights
+from tajax.proposals.bootstrap import row_weights
+from tajax.proposals.cluster_base import ClusterSource
 from tajax.proposals.interface import AtomSource, Base, RandomMeasure, to_grid
 
 _LARGEST_CONCENTRATION = 1e4
@@ -119,11 +120,23 @@ class StickBreaking(RandomMeasure):
 
     @property
     def own_atoms(self) -> int:
-        return self.padded_sticks
+        return self.padded_sticks * self._rows_each
 
     @property
     def weighty_atoms(self) -> int:
-        return int(self.sticks)
+        return int(self.sticks) * self._rows_each
+
+    @property
+    def _rows_each(self) -> int:
+        return self.atoms.rows_each if isinstance(self.atoms, ClusterSource) else 1
+
+    def own(self, normals: Array, states: Array, weights: Array, featurise: Featurise[F]) -> Atoms[F]:
+        """The base's atoms, with these weights. One that is a cluster shares its weight among its rows."""
+        if not isinstance(self.atoms, ClusterSource):
+            return Atoms(featurise(self.atoms(normals.astype(np.float64), states), False), weights, shared=False)
+        inputs, within = self.atoms.clusters(normals.astype(np.float64), states)
+        weights = materialise((weights[:, None] * within.astype(weights.dtype)).reshape(-1, weights.shape[1]))
+        return Atoms(featurise(inputs, False), weights, shared=False)
 
     def shares(self, exponentials: Array) -> Array:
         """(sticks, draws) from one Exp(1) less than sticks: 1 − Beta(1, φ) is exp(−Exp(1)/φ)."""
@@ -139,12 +152,11 @@ class StickBreaking(RandomMeasure):
     def block(self, states: Array, rows: SharedRows[F] | None, featurise: Featurise[F], dtype: DType) -> Measure[F]:
         atom_states = materialise(random.words(materialise(random.branch(states, "atoms")), self.padded_sticks))
         normals = materialise(random.normal(random.words(atom_states, self.atoms.width)))
-        features = featurise(self.atoms(normals.astype(np.float64), atom_states), False)
         breaks = random.exponential(random.words(materialise(random.branch(states, "sticks")), self.padded_sticks - 1))
         shares = self.shares(breaks.astype(dtype))
         if rows is None:
             last = lax.dynamic_index_in_dim(shares, self.sticks - 1, keepdims=False)
-            return Measure(states, Atoms(features, shares, shared=False), leftover=last)
+            return Measure(states, self.own(normals, atom_states, shares, featurise), leftover=last)
         mass = random.gamma(random.branch(states, "mass"), self.concentration).astype(dtype)
-        own = Atoms(features, materialise(shares * materialise(mass)), shared=False)
-        return Measure.of(states, own, rows, GammaWeights(states, rows.rows, dtype))
+        own = self.own(normals, atom_states, materialise(shares * materialise(mass)), featurise)
+        return Measure.of(states, own, rows, row_weights(states, rows.rows, dtype))

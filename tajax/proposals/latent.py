@@ -13,10 +13,11 @@ from jax import lax
 
 from tajax.numerics import random
 from tajax.numerics.arrays import Array, DType, PyTree, Scalar
-from tajax.numerics.atoms import Atoms, F, GivenWeights, Measure, Rows, SharedRows
+from tajax.numerics.atoms import F, GivenWeights, Measure, RowDesign, Rows, SharedRows
 from tajax.numerics.elementary import log_positive
 from tajax.numerics.fusion import materialise
 from tajax.proposals.dirichlet import StickBreaking
+from tajax.proposals.units import UnitWeights, calibrated
 
 BLOCKS = 4  # the rows' weights, the base's weights, the base's atoms, and a leap
 
@@ -24,7 +25,7 @@ BLOCKS = 4  # the rows' weights, the base's weights, the base's atoms, and a lea
 class Latent(NamedTuple):
     """Particles lie on the last axis."""
 
-    rows: jax.Array  # (2, rows, ·) for Exp(1) weights, or (1, rows, ·) for rows with counts
+    rows: jax.Array  # (2, rows, ·) for Exp(1) weights, or (1, rows, ·) for rows with counts; see `_on_units`
     sticks: jax.Array  # (2, sticks, ·): the breaks, and last an exponential for the base's mass
     mass: jax.Array  # (·,)
     atoms: jax.Array  # (width, sticks, ·)
@@ -54,9 +55,31 @@ def _normals(states: Array, label: str, *shape: int) -> jax.Array:
     return random.normal(random.words(states, shape[0] * shape[1])).reshape(*shape, len(states))
 
 
+def _shapes(design: RowDesign) -> Array | None:
+    return None if design.strata is None or design.strata.shapes is None else design.strata.shapes[:, None] + 1
+
+
+def _on_units(design: RowDesign, states: Array) -> jax.Array:
+    """Two normals for each unit's Exp(1), and a third for its gamma if it has one."""
+    pairs = _normals(states, "rows", 2, design.unit_count)
+    if (shapes := _shapes(design)) is None:
+        return pairs
+    words = random.words(random.branch(states, "units"), design.unit_count)
+    return jnp.concatenate([pairs, _gamma_latent(words, shapes)[None]])
+
+
+def _unit_weights(design: RowDesign, latent: Array, dtype: DType) -> UnitWeights:
+    factors, shapes = materialise(_exponential(latent).astype(dtype)), _shapes(design)
+    if design.strata is not None:
+        factors = calibrated(design.strata, factors, None if shapes is None else _gamma(latent[2], shapes)[0])
+    return UnitWeights(design, dtype, factors=factors)
+
+
 def initial(process: StickBreaking, rows: Rows, states: Array) -> Latent:
     """Exact draws from the proposal's posterior."""
-    if rows.counts is None:
+    if rows.design is not None:
+        on_rows = _on_units(rows.design, states)
+    elif rows.counts is None:
         on_rows = _normals(states, "rows", 2, rows.size)
     else:
         on_rows = _gamma_latent(random.words(random.branch(states, "rows"), rows.size), rows.counts[:, None])[None]
@@ -142,18 +165,21 @@ def base_mass(process: StickBreaking, latent: Latent) -> tuple[Array, Array]:
 def log_correction(process: StickBreaking, rows: Rows, latent: Latent) -> Array:
     """What the latents' log density has beyond that of standard normals; a sampler adds it to its target."""
     total = base_mass(process, latent)[1]
+    if rows.design is not None and (shapes := _shapes(rows.design)) is not None:
+        return total + jnp.sum(_gamma(latent.rows[2], shapes)[1], axis=0)
     return total if rows.counts is None else total + jnp.sum(_gamma(latent.rows[0], rows.counts[:, None])[1], axis=0)
 
 
 def measure_of(
     process: StickBreaking, latent: Latent, shared: SharedRows[F], dtype: DType, states: Array
 ) -> Measure[F]:
-    rows = shared.rows
+    rows, shares = shared.rows, process.shares(_exponential(latent.sticks[:, :-1]).astype(dtype))
+    masses = materialise(shares * materialise(base_mass(process, latent)[0].astype(dtype)))
+    own = process.own(latent.atoms, latent.states, masses, shared.featurise)
+    if rows.design is not None:
+        return Measure.of(states, own, shared, _unit_weights(rows.design, latent.rows, dtype))
     if rows.counts is None:
         weights = _exponential(latent.rows) * materialise(jnp.arange(rows.size) < rows.count)[:, None]
     else:
         weights = _gamma(latent.rows[0], rows.counts[:, None])[0]
-    shares = process.shares(_exponential(latent.sticks[:, :-1]).astype(dtype))
-    features = shared.featurise(process.atoms(latent.atoms.astype(float), latent.states), False)
-    own = Atoms(features, materialise(shares * materialise(base_mass(process, latent)[0].astype(dtype))), shared=False)
     return Measure.of(states, own, shared, GivenWeights(materialise(weights.astype(dtype))))

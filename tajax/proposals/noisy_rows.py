@@ -45,8 +45,10 @@ class NoisyRows:
 
     def __call__(self, normals: Array, states: Array) -> Inputs:
         chance, tosses = materialise((random.uniform(random.branch(states, "centre")), random.branch(states, "coins")))
+        return self.at(self.chances.pick(chance), normals, tosses)
+
+    def at(self, picked: Array, normals: Array, tosses: Array) -> Inputs:
         is_several = len(self.stretch) > 1
-        picked = self.chances.pick(chance)
 
         def at_centres(table: Array) -> Array:
             if table.ndim > 1 and is_wide(len(table)) and is_several:
@@ -54,6 +56,6 @@ class NoisyRows:
             return materialise(jnp.take(table, picked, axis=-1, mode="clip")) if is_several else table[..., None]
 
         normals = materialise(normals * at_centres(self.stretch))
-        shaped = (jnp.broadcast_to(at_centres(table), (len(table), *states.shape)) for table in self.tables)
+        shaped = (jnp.broadcast_to(at_centres(table), (len(table), *picked.shape)) for table in self.tables)
         pairs = zip(shaped, self.noises, strict=True)
         return tuple(x if noise is None else noise(x, normals, tosses, is_several) for x, noise in pairs)

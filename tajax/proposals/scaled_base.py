@@ -154,7 +154,8 @@ class ScaledBase(Base):
         """Only data other than those that the base was scaled to can fail."""
         if set(self.columns) != table.columns.keys():
             raise TajaxError("This proposal was chosen for other columns. Leave it out, and one will be chosen anew.")
-        for index, name in enumerate(self.columns):
+        # Under a design an atom stands for a whole unit, and need not be like any row.
+        for index, name in enumerate(self.columns if table.layout is None else ()):
             values = table.columns[name]
             if self.is_continuous(name):
                 bad = values < self.bounds(name)[0]

@@ -41,12 +41,25 @@ def heading(summary: Record) -> str:
     )
 
 
+def _design_in_words(design: Record) -> str:
+    parts = [
+        f"{design[role]:,} {role} by {name}" if role in design else f"{role} {name}"
+        for role, name in design["columns"].items()
+    ]
+    units = "clusters" if design["clusters"] else "rows"
+    return f"Design: {', '.join(parts)}. Effective sample size: {design['effective_sample_size']:,.1f} {units}."
+
+
 def remarks(summary: Record) -> list[str]:
     """What a reader should know beside the table, short of a warning."""
     settings, found = summary["settings"], summary["diagnostics"]
     lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
+    if design := settings.get("design"):
+        lines.append(_design_in_words(design))
+    if "where" in settings:
+        lines.append(f"Where {settings['where']}: {settings['excluded_rows']:,} other row(s) were left out.")
     if settings["dropped_rows"]:
         lines.append(f"Dropped {settings['dropped_rows']:,} row(s) with missing values.")
     if found.get("acceptance_rate") is not None:

@@ -82,7 +82,7 @@ class ExtraOutputs:
             for values, rows in zip(table.columns.values(), present, strict=True)
         ]
         arrays = {"predictive_points": np.asarray(self.predictive.points), "predictive_data": np.array(data)}
-        if table.observations <= _MOST_OBSERVED:
+        if table.observations <= _MOST_OBSERVED and not (table.layout and table.layout.is_survey):
             repeats = 1 if table.counts is None else table.counts.astype(int)
             arrays["predictive_observed"] = np.repeat(list(table.columns.values()), repeats, axis=1)
         return arrays

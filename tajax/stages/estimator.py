@@ -127,9 +127,8 @@ class Estimator:
         """Before its stages have seen the rows; a kernel takes it from `prepared`."""
         reported = tuple(sorted({leaf(name)[1] for name in self._estimates}))
         count = sum(self.draft.traits[stage].size for stage in reported)
-        return Recipe(
-            tuple(self.draft.stages), tuple(self.draft.groups), reported, count, padded_terms(self.atoms_needed)
-        )
+        stages, groups, width = tuple(self.draft.stages), tuple(self.draft.groups), padded_terms(self.atoms_needed)
+        return Recipe(stages, groups, reported, count, width, self.table.layout is not None)
 
     @functools.cached_property
     def report(self) -> Report:

@@ -45,7 +45,7 @@ class GeneralizedLinear(Stage[Regressors]):
     third_derivative: Array | None  # (terms, terms²), halved; only if there are few terms
     ridge: Array
     standard_error: Scalar  # the least of any combination of the coefficients
-    leverage: Scalar  # the largest of any row
+    leverage: Scalar  # the largest of any row, or unit
     unit: Scalar  # of the response
     to_coefficients: Array
     terms: int = static()
@@ -96,7 +96,7 @@ class GeneralizedLinear(Stage[Regressors]):
                 step /= 2
             beta = beta + step
         covariance = inverse @ (x * (shares * residual**2)) @ x.T @ inverse / table.observations
-        leverage = np.max(cls.curvature(residual, y) * np.sum(x * (inverse @ x), axis=0)) / table.observations
+        leverage = table.largest_part(cls.curvature(residual, y) * np.sum(x * (inverse @ x), axis=0))
         third = None
         if size <= _MOST_FOR_SECOND_ORDER:
             x = pad(x, size, len(y))

@@ -27,6 +27,7 @@ from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solu
 from tajax.stages.terms import Terms
 from tajax.stages.values import Given, Value
 
+_WORTH_SPARING = 2**18  # the work of a decomposition
 _TOLERANCE = 2e-4  # of an iteration, relative to the spread of the draws
 
 
@@ -38,7 +39,7 @@ class _Regressed(NamedTuple):
 class _Iteration(NamedTuple):
     inverse: Array  # of the data's own Gram matrix
     tolerance: Scalar
-    leverage: Scalar  # the largest of any row
+    leverage: Scalar  # the largest of any row, or unit
 
     @classmethod
     def of(cls, x: np.ndarray, residual: np.ndarray, table: Table, size: int) -> "_Iteration":
@@ -46,7 +47,7 @@ class _Iteration(NamedTuple):
         lengths = np.sum(x * (inverse @ x), axis=0)
         # The squared length that the right-hand side has on average; about the terms times a squared standard error.
         usual = table.shares @ (lengths * residual**2) / table.observations
-        return cls(pad(inverse, size, size), _TOLERANCE**2 * usual, lengths.max() / table.observations)
+        return cls(pad(inverse, size, size), _TOLERANCE**2 * usual, table.largest_part(lengths))
 
 
 @pytree
@@ -70,6 +71,10 @@ class Linear(Stage[_Regressed]):
     @property
     def suits_fast_solve(self) -> bool:
         return self.iteration is None or bool(self.iteration.leverage < MOST_LEVERAGE_FOR_ITERATION)
+
+    @property
+    def needs_sums_only(self) -> bool:
+        return self.iteration is None
 
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
         x = atoms.inputs[self.terms]
@@ -157,7 +162,7 @@ def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functool
 def _least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients, and the standard deviation of the residuals."""
     root = np.sqrt(shares)
-    if is_wide(len(x)) and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
+    if x.size * len(x) > _WORTH_SPARING and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
         fitted = x @ (shares * y)  # the terms were whitened on these rows
         fitted += x @ (shares * (y - fitted @ x))
     else:

@@ -27,6 +27,10 @@ class Means(Stage[Array]):
     scale: Array
     columns: int = static()
 
+    @property
+    def needs_sums_only(self) -> bool:
+        return True
+
     def powers(self, z: Array) -> Array:
         return z
 

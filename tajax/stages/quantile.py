@@ -151,7 +151,12 @@ def _drawn_from(cdf: Array, states: Array) -> Array:
 def quantile(sample: Sample, name: str, level: float) -> Value:
     """inf{t: F(t) ≥ level}."""
     table = sample.table
-    start = np.quantile(table.columns[name], [level * (1 - 1e-9)], weights=table.counts, method="inverted_cdf")
+    start = np.quantile(
+        table.columns[name],
+        [level * (1 - 1e-9)],
+        weights=table.counts if table.weights is None else table.weights,
+        method="inverted_cdf",
+    )
     traits = Traits(
         1,
         start,

@@ -35,6 +35,7 @@ class Recipe:
     reported: tuple[int, ...] = static()  # the stages whose estimates θ uses
     estimate_count: int = static()  # of those, with the padding
     width: int = static()  # the size of the largest system solved, padded
+    has_design: bool = static()
 
     @property
     def has_fast_solve(self) -> bool:
@@ -46,7 +47,7 @@ class Recipe:
 
     @property
     def reads_row_weights(self) -> bool:
-        return self.groups != (None,) or not self.stages[0].searches_totals
+        return self.has_design or self.groups != (None,) or not self.stages[0].searches_totals
 
     @property
     def holds_all_rows(self) -> bool:
@@ -56,7 +57,8 @@ class Recipe:
         in_float32 = not safeguarded and all(stage.fast_dtype is np.float32 for stage in self.stages)
         return np.float32 if in_float32 else np.float64
 
-    def featuriser(self, safeguarded: bool) -> Featurise[Prepared]:
+    def featuriser(self, safeguarded: bool, is_summed: bool = False) -> Featurise[Prepared]:
+        """Rows that are units come with their summands; the rest of their inputs only gives the pieces' sizes."""
         dtype = self.dtype(safeguarded)
 
         def featurise(inputs: Inputs, shared: bool) -> Prepared:
@@ -72,7 +74,7 @@ class Recipe:
                 atoms.kept.append(kept)
                 terms.append(None if shared else x)
                 members.append(member)
-            summands = joined(piece for piece in pieces if len(piece))
+            summands = joined([inputs[-1].astype(dtype)] if shared and is_summed else filter(len, pieces))
             return Prepared(summands, [len(piece) for piece in pieces], terms, members, atoms.kept)
 
         return featurise

@@ -59,6 +59,11 @@ class Stage(Generic[K]):
         """On the host: whether that is to be trusted with these data."""
         return True
 
+    @property
+    def needs_sums_only(self) -> bool:
+        """Whether the first pass is all that it takes of the rows."""
+        return False
+
     def features(self, atoms: "AtomValues") -> Features[K]:
         raise NotImplementedError
 

@@ -15,6 +15,7 @@ from tajax.results.highest_density import highest_density_region
 from tajax.samplers import metropolis
 from tajax.sampling.choice import proposal_posterior
 from tajax.sampling.interface import RESAMPLERS
+from tajax.stages.few_clusters import warn_of_few_clusters
 from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup
@@ -52,13 +53,14 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
     estimator = functional.bind(table) if model is None else model.bind(table) if setup.model else model.estimator
     if estimator.names != setup.estimator.names:
         raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
+    warn_of_few_clusters(estimator)
     if model is not None:
         proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
         if setup.prior is not None:
             # An error of q that is new for each data set averages out, so a rough q will do.
             # Few rows give a wide posterior, which nearly always calls for the most draws.
             most = 2**12 * len(setup.prior.indices) ** 2
-            first = most if task.n <= _FEW_ROWS else most // 4
+            first = most if table.unit_count <= _FEW_ROWS else most // 4
             rough = Effort(0.03, first, most, worrying_error=0.18, judged_on=2**10)
             m = Weighting.of(model, setup.prior, request.seed, setup.q, None if setup.q else rough)
 

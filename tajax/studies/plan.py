@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from tajax.data.loading import Selection
 from tajax.data.table import Table
 from tajax.draws.request import Request
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
@@ -106,7 +107,8 @@ class Plan:
             raise
         except Exception as error:  # the user's own code
             raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
-        table, functional, _ = read_data(data, scenario.functional)
+        selection = Selection(design=scenario.design, where=scenario.where, is_quiet=True)
+        table, functional, _ = read_data(data, scenario.functional, selection)
         return dataclasses.replace(scenario, functional=functional), table
 
     def request(self, task: Task, dataset: int) -> Request:

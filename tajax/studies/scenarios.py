@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr
 
+from tajax.data.design import Design
 from tajax.errors import TajaxError, unknown
 from tajax.functionals import AIPWMean, MeanVariance
 from tajax.functionals.interface import Functional
@@ -31,6 +32,8 @@ class Scenario:
         prior: As for `fit`. The bootstrap ignores it.
         proposal: As for `fit`. With a base, q is estimated once; the default needs a q for each data set.
         learning_rate: As for `general_bayes`.
+        design: As for `fit`. `simulate` makes its columns, and may take n to be the number of clusters.
+        where: As for `fit`.
     """
 
     name: str
@@ -40,6 +43,8 @@ class Scenario:
     prior: Mapping[str, object] | Callable[[], object] | None = None
     proposal: DirichletProcess | DirichletProcessMixture | None = None
     learning_rate: ArrayLike | None = None
+    design: Design | None = None
+    where: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.simulate):

@@ -131,6 +131,8 @@ class Setup:
             "proposal": dataclasses.asdict(proposal) if self.model is None else self.model.describe(),
             "learning_rate": np.asarray(scenario.learning_rate).tolist(),
             "probes": np.nan_to_num(probes).tolist(),
+            **({"design": scenario.design.columns} if scenario.design else {}),
+            **({"where": scenario.where} if scenario.where else {}),
         }
 
 

@@ -7,7 +7,7 @@ import pytest
 from tajax import DataFile, TajaxError, plug_in
 from tajax import functionals as fn
 from tajax.data.expressions import parse_expression
-from tajax.data.loading import load_table, open_source
+from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs
 
 DATA = {
@@ -20,7 +20,7 @@ DATA = {
 
 
 def load(needs, data=DATA, **options):
-    return load_table(open_source(data, needs.columns), needs, **options)
+    return load_table(open_source(data, needs.columns), needs, Selection(**options))
 
 
 @pytest.mark.parametrize("role", ["numbers", "factors", "either", "binary"])

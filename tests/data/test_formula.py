@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tajax import TajaxError
 from tajax.data.expressions import parse_expression
 from tajax.data.formula import parse_formula
-from tajax.data.loading import load_table, open_source
+from tajax.data.loading import Selection, load_table, open_source
 
 generator = np.random.default_rng(0)
 FRAME = pd.DataFrame({
@@ -20,7 +20,7 @@ FRAME = pd.DataFrame({
 
 def columns(text):
     formula = parse_formula(parse_formula(text).written_out(list(FRAME)))
-    table = load_table(open_source(FRAME, ()), formula.needs)
+    table = load_table(open_source(FRAME, ()), formula.needs, Selection())
     found = formula.model_matrix(table)
     return dict(zip(found.names, found.matrix(table.columns), strict=True))
 

@@ -7,6 +7,7 @@ import pytest
 import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
+from tajax.data.loading import Selection
 from tajax.methods.analysis import read_data
 from tajax.studies.plan import Plan
 from tajax.studies.setup import Setup
@@ -54,7 +55,7 @@ def test_a_dot_is_neither_the_treatment_nor_the_outcome(functional, expected):
 
 def test_a_dot_is_not_the_counts_in_any_functional():
     data = {"x": [0, 1, 2], "n": [2, 1, 4], "y": [1, 3, 5]}
-    also = read_data(data, fn.Mean("y"), counts="n", also={"fit": fn.PoissonRegression("y ~ .")})[2]
+    also = read_data(data, fn.Mean("y"), Selection(counts="n"), also={"fit": fn.PoissonRegression("y ~ .")})[2]
     assert also == {"fit": fn.PoissonRegression("y ~ x")}
     assert tajax.plug_in(data, fn.LinearRegression("y ~ ."), counts="n") == pytest.approx({"Intercept": 1, "x": 2})
 

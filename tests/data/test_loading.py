@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tajax import DataFile, TajaxError, TajaxWarning
 from tajax.data import limits
-from tajax.data.loading import load_table, open_source
+from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
 from tajax.data.ties import collapse_ties
 
@@ -17,7 +17,7 @@ EXPECTED = {"größe": [1.5, -2250.25, 30], "a": [1, 0, 1], "g": [1, 0, 1]}
 
 
 def load(data, needs=NEEDS, **options):
-    return load_table(open_source(data, needs.columns), needs, **options)
+    return load_table(open_source(data, needs.columns), needs, Selection(**options))
 
 
 def contents(table):

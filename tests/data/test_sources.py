@@ -12,14 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tajax import DataFile, TajaxError
-from tajax.data.loading import load_table, open_source
+from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs
 
 ORIGIN = datetime.date(1960, 1, 1)
 
 
 def load(data, needs, **options):
-    return load_table(open_source(data, needs.columns), needs, **options)
+    return load_table(open_source(data, needs.columns), needs, Selection(**options))
 
 
 def contents(data, needs, **options):

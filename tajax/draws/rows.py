@@ -1,0 +1,65 @@
+"""The data in the form that makes a draw cheapest: equal rows merged, or each cluster added up once."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from tajax.data.ties import collapse_ties
+from tajax.numerics import runtime
+from tajax.numerics.arrays import Array
+from tajax.numerics.atoms import Inputs, RowDesign, Rows
+from tajax.numerics.blocking import tile_for
+from tajax.numerics.kernel import Kernel
+from tajax.numerics.padding import pad, padded_rows, power_of_two_from
+from tajax.stages.estimator import Estimator
+from tajax.stages.recipe import Recipe
+
+_MOST_NUMBERS = 2**18
+
+
+def rows_for(estimator: Estimator) -> Rows:
+    """Equal rows are merged only among many, where the kernel takes as many tiles as it is given rows."""
+    table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
+    if tile_for(size) == size or not recipe.reads_row_weights or table.layout is not None:
+        return estimator.rows(table)
+    if recipe.holds_all_rows or not runtime.on_cpu():
+        return estimator.rows(collapse_ties(table))
+    rows = estimator.rows(collapse_ties(table), int(power_of_two_from(size)))
+    return dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
+
+
+@Kernel
+def _summands(recipe: Recipe, inputs: Inputs) -> Array:
+    return recipe.featuriser(safeguarded=True)(tuple(x[..., None] for x in inputs), True).summands[..., 0].T
+
+
+def _sums_by_unit(recipe: Recipe, rows: Rows, design: RowDesign) -> np.ndarray:
+    """XLA's scatter is ten times slower than a sparse product on the host."""
+    from scipy.sparse import csc_array
+
+    length = int(power_of_two_from(min(rows.size, _MOST_NUMBERS / recipe.width**2, 2**15)))
+
+    def of_piece(first: int) -> np.ndarray:
+        piece = slice(first, first + length)
+        count = len(units := design.units[piece])
+        inputs = (x[:, piece] if count == length else pad(x[:, piece], len(x), length) for x in rows.inputs)
+        members = csc_array(
+            (design.weights[piece], units, np.arange(count + 1, dtype=np.int32)), (design.unit_count, count)
+        )
+        return members @ _summands(recipe, tuple(inputs))[:count]
+
+    return functools.reduce(np.add, runtime.parallel_map(of_piece, range(0, int(rows.count), length))).T
+
+
+def summed_by_unit(recipe: Recipe, rows: Rows) -> Rows:
+    """One row for each unit, if sums are all that the recipe needs and that saves much. The draws are the same."""
+    design = rows.design
+    if design is None or 4 * design.unit_count > rows.size or rows.size <= 512:
+        return rows
+    if not all(stage.needs_sums_only for stage in recipe.stages):
+        return rows
+    size, count = design.unit_count, int(design.units.max()) + 1
+    sums = _sums_by_unit(recipe, rows, design)
+    each = dataclasses.replace(design, units=np.arange(size, dtype=np.int32), weights=pad(np.ones(count), size))
+    return Rows((*(x[:, :1].repeat(size, 1) for x in rows.inputs), sums), np.int64(count), design=each, is_summed=True)
