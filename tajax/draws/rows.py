@@ -13,14 +13,16 @@ from tajax.numerics.blocking import tile_for
 from tajax.numerics.kernel import Kernel
 from tajax.numerics.padding import pad, padded_rows, power_of_two_from
 from tajax.stages.estimator import Estimator
+from tajax.stages.few_clusters import check_half_samples
 from tajax.stages.recipe import Recipe
 
-_MOST_NUMBERS = 2**18
+_MOST_NUMBERS = 2**21
 
 
 def rows_for(estimator: Estimator) -> Rows:
     """Equal rows are merged only among many, where the kernel takes as many tiles as it is given rows."""
     table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
+    check_half_samples(estimator)
     if tile_for(size) == size or not recipe.reads_row_weights or table.layout is not None:
         return estimator.rows(table)
     if recipe.holds_all_rows or not runtime.on_cpu():
@@ -31,14 +33,14 @@ def rows_for(estimator: Estimator) -> Rows:
 
 @Kernel
 def _summands(recipe: Recipe, inputs: Inputs) -> Array:
-    return recipe.featuriser(safeguarded=True)(tuple(x[..., None] for x in inputs), True).summands[..., 0].T
+    return recipe.featuriser(safeguarded=True)(tuple(x[..., None] for x in inputs), True).summands
 
 
 def _sums_by_unit(recipe: Recipe, rows: Rows, design: RowDesign) -> np.ndarray:
     """XLA's scatter is ten times slower than a sparse product on the host."""
     from scipy.sparse import csc_array
 
-    length = int(power_of_two_from(min(rows.size, _MOST_NUMBERS / recipe.width**2, 2**15)))
+    length = int(power_of_two_from(min(rows.size, _MOST_NUMBERS / recipe.width**2, 2**16)))
 
     def of_piece(first: int) -> np.ndarray:
         piece = slice(first, first + length)
@@ -47,7 +49,7 @@ def _sums_by_unit(recipe: Recipe, rows: Rows, design: RowDesign) -> np.ndarray:
         members = csc_array(
             (design.weights[piece], units, np.arange(count + 1, dtype=np.int32)), (design.unit_count, count)
         )
-        return members @ _summands(recipe, tuple(inputs))[:count]
+        return members @ _summands(recipe, tuple(inputs))[:, :count, 0].T
 
     return functools.reduce(np.add, runtime.parallel_map(of_piece, range(0, int(rows.count), length))).T
 

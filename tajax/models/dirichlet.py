@@ -70,6 +70,10 @@ class DirichletModel(Model):
             raise TajaxError("These data have other labels than those that q was made for. Leave log_q out.")
         if table.columns.keys() != self.reference.columns.keys():
             raise TajaxError(f"q was made for the columns {quoted(self.reference.columns)}. Leave log_q out.")
+        if isinstance(self.base, ScaledBase) and table.unit_word != self.reference.unit_word:
+            raise TajaxError(
+                f"q was made for {self.reference.unit_word}, and these are {table.unit_word}. Leave log_q out."
+            )
         table = round_table(table, self.grid)
         self.base.check_can_produce(table, self.grid)
         return self.functional.bind(table, self.reference)

@@ -63,7 +63,13 @@ class PseudoClusters:
         elif not keeps_level:
             values[moved] = outcomes.fitted + outcomes.residuals * is_scattered
         templates, informations, squares = [], [], np.zeros((len(x), len(x)))
-        along = outcomes.residuals[:1] if is_scattered and len(x) == 1 else x[-1:]
+        # Outcomes of any unit must be alike in size, or the smaller would be taken for rounding.
+        sizes = (
+            np.sqrt(outcomes.residuals**2 @ shares)[:, None] if outcomes.patterns is None else np.ones((len(moved), 1))
+        )
+        standardised, along = outcomes.residuals / np.where(sizes > 0, sizes, 1), x[-1:]
+        if is_scattered and moved and len(x) == 1:  # θ may rest on the outcome's tails, so they get more of the rows
+            along, lengths = standardised[:1], np.minimum(standardised[0] ** 4 / 3, 100)
         for rows, share in zip(_members(table, picked, along), stands_for, strict=True):
             within, terms = shares[rows] / shares[rows].sum(), x[:, rows]
             squares += share * np.linalg.matrix_power((terms * within) @ terms.T, 2)
@@ -77,8 +83,8 @@ class PseudoClusters:
 
         root = np.zeros((0, 1))
         if moved:
-            scores = table.unit_totals((x[:, None] * outcomes.residuals).reshape(-1, len(table)))
-            root = shift_root(table, scores, np.array(informations), picked, stands_for)
+            scores = table.unit_totals((x[:, None] * standardised).reshape(-1, len(table)))
+            root = shift_root(table, scores, np.array(informations), picked, stands_for) * np.tile(sizes, (len(x), 1))
         return cls(table, x, outcomes, templates, chances, root, max(np.round(np.linalg.eigvalsh(squares)[-1]), 1.0))
 
     def as_base(self, spread: float, concentration: float, on_log_scale: Sequence[str]) -> ClusterBase:

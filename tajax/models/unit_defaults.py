@@ -35,8 +35,13 @@ def _for_single_rows(estimator: Estimator, roles: Roles | None) -> ScaledBase:
     if roles is None or not estimator.is_smooth or roles.rests_on_tails or roles.is_scale_free or not base.noise.any():
         return base
     x = whitened(np.ones((1, len(table))) if roles.explained_by is None else roles.explained_by, table.shares)
-    scale = np.sqrt(max(_design_effect(table, fit_outcomes(table, roles, x).residuals), 1e-12))
-    return dataclasses.replace(base, noise=base.noise * (min(scale, 1) if base.multiplicative.any() else scale))
+    outcomes = fit_outcomes(table, roles, x)
+    scale, centres = np.sqrt(max(_design_effect(table, outcomes.residuals), 1e-12)), np.array(base.centres)
+    if base.multiplicative.any():
+        return dataclasses.replace(base, noise=base.noise * min(scale, 1))
+    if base.on_rows and centres.shape[1] == len(table):  # a row's own residual is noise too
+        centres[[*map(base.columns.index, outcomes.names)]] -= max(1 - scale, 0) * outcomes.residuals
+    return dataclasses.replace(base, noise=base.noise * scale, centres=centres)
 
 
 def _for_means(table: Table, roles: Roles) -> ScaledBase:
@@ -68,7 +73,7 @@ def base_for_units(estimator: Estimator, known: Roles | None) -> ScaledBase:
         return _for_single_rows(estimator, known)
     roles, concentration = defaults.known_roles(table, known)[0], defaults.default_concentration(estimator, known)
     is_mean = all(summary and summary.kind == "mean" for summary in estimator.summaries)
-    if is_mean and roles.outcomes == tuple(table.columns) and not any(map(is_binary, table.columns.values())):
+    if is_mean and roles.outcomes == tuple(table.columns) and not all(map(is_binary, table.columns.values())):
         return _for_means(table, roles)
     terms = (
         roles.explained_by if roles.positive_means is None or roles.explained_by is None else roles.explained_by[:-1]
@@ -76,8 +81,13 @@ def base_for_units(estimator: Estimator, known: Roles | None) -> ScaledBase:
     is_guessed = terms is not None and not len(terms)
     x = whitened(np.ones((1, len(table))) if terms is None or is_guessed else terms, table.shares)
     outcomes = fit_outcomes(table, roles, x)
+    if outcomes.patterns is not None and np.all(
+        np.nanmin(outcomes.fitted, axis=1) == np.nanmax(outcomes.fitted, axis=1)
+    ):
+        return defaults.default_base(estimator, known)  # with no events there is no scale, and a cluster is a coin
     # Where no shift is known to explain θ, the templates themselves must carry it.
     is_rich = known is None or not outcomes.names or roles.is_scale_free or len(table.columns) > len(estimator.columns)
+    is_rich |= roles.rests_on_tails or not estimator.is_smooth
     most = 64 if is_rich else min(max(padded_terms(2 * len(x)), 16 if terms is None else 8), 128)
     clusters = PseudoClusters.of(table, x, outcomes, most, keeps_level=is_guessed)
     if outcomes.names and not clusters.root.any():

@@ -154,17 +154,19 @@ class ScaledBase(Base):
         """Only data other than those that the base was scaled to can fail."""
         if set(self.columns) != table.columns.keys():
             raise TajaxError("This proposal was chosen for other columns. Leave it out, and one will be chosen anew.")
-        # Under a design an atom stands for a whole unit, and need not be like any row.
-        for index, name in enumerate(self.columns if table.layout is None else ()):
+        for index, name in enumerate(self.columns):
             values = table.columns[name]
-            if self.is_continuous(name):
+            if table.units is not None:  # an atom stands for a whole unit, and need not be like any row
+                is_below = table.unit_totals(np.nan_to_num(values)[None])[0] < 0
+                bad = is_below[table.units] & self.non_negative[index]
+            elif self.is_continuous(name):
                 bad = values < self.bounds(name)[0]
             else:
                 bad = ~np.isin(values, (0, 1) if self.coin[index] else self.centres[index]) & ~np.isnan(values)
             if np.any(bad):
                 raise TajaxError(
-                    f"The base was scaled to other data and cannot produce column {name!r} in {table.where(bad)}. "
-                    "Leave the proposal out, or give it a base of your own."
+                    f"The base was scaled to other data, or another design, and cannot produce column {name!r} in "
+                    f"{table.where(bad)}. Leave the proposal out, or give it a base of your own."
                 )
 
     def describe(self) -> dict[str, str]:

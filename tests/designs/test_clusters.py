@@ -7,6 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import tajax
 from tajax import functionals as fn
@@ -171,3 +172,42 @@ def test_a_study_takes_a_design_and_the_default_covers_where_the_bootstrap_does_
     assert abs(metrics.coverage["tab"] - 0.95) < 3 * 0.011 and metrics.coverage["bb"] < 0.95 - 3 * 0.011
     with pytest.raises(tajax.TajaxError, match="cannot honour"):
         tajax.study(scenario, 8, "gb")
+
+
+def test_one_heavy_cluster_or_events_in_one_are_warned_of():
+    rows = panel(20, 6).assign(w=lambda d: 1 + 999 * (d.g == 3), b=lambda d: d.index == 7)
+    with pytest.warns(tajax.TajaxWarning, match="nearly all the weight"):
+        tajax.bayesian_bootstrap(rows, fn.Mean("y"), design=tajax.Design("g", weights="w"), draws=200)
+    with pytest.warns(tajax.TajaxWarning, match="rarer value of 'b'"):
+        tajax.bayesian_bootstrap(rows, fn.Mean("b"), design=BY_G, draws=200)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tajax.TajaxWarning")
+@pytest.mark.parametrize("events", [0, 1])
+def test_rare_events_leave_a_share_between_what_rows_and_whole_clusters_would(events):
+    rows = panel(12, np.arange(13, 25)).assign(b=lambda d: d.index < events)
+    upper = tajax.fit(rows, fn.Mean("b"), {"mean": "Beta(1, 1)"}, design=BY_G).interval()["mean"][1]
+    independent, alike = (stats.beta(1 + events, 1 + count - events).ppf(0.975) for count in (len(rows), 12))
+    assert independent < upper < 1.1 * alike
+
+
+def test_pseudo_clusters_follow_each_outcomes_unit_and_keep_its_tails():
+    rows = panel(10, 300)
+    plain, scaled = (
+        model_of(d, fn.Correlation("x", "y"), design=BY_G).base for d in (rows, rows.assign(y=rows.y * 1e6))
+    )
+    spreads = [np.linalg.norm(base.loadings[..., 0], axis=0) for base in (plain, scaled)]
+    np.testing.assert_allclose(spreads[1] / spreads[0], [1, 1e6], rtol=1e-6)
+    scatter = rows.y - rows.groupby("g").y.transform("mean") + rows.y.mean()
+    assert model_of(rows, fn.Quantile("y", 0.99), design=BY_G).base.centres.max() > scatter.quantile(0.995)
+
+
+def test_q_is_not_reused_where_it_does_not_hold():
+    rows, arguments = panel(12, 5), (fn.Mean("y"), {"mean": "Normal(0, 9)"})
+    of_rows, of_positive = (
+        tajax.fit(rows.assign(y=rows.y + 9), *arguments, design=design, **FEW).log_q for design in (None, BY_G)
+    )
+    for q, message in ((of_rows, "made for rows"), (of_positive, "cannot produce")):
+        with pytest.raises(tajax.TajaxError, match=message):
+            tajax.fit(rows, *arguments, design=BY_G, log_q=q)

@@ -191,3 +191,8 @@ def test_the_command_the_report_and_the_saved_posterior_give_the_design(tmp_path
     sizes = pd.read_csv(ROOT / "configs/data/apiclus1.csv").dnum.value_counts()
     kish = f"Effective sample size: {sizes.sum() ** 2 / (sizes @ sizes):.1f} clusters"
     assert all("15 clusters by dnum" in text and kish in text for text in texts)
+
+
+def test_terms_that_no_half_sample_determines_are_refused():
+    with pytest.raises(tajax.TajaxError, match="name the pair as the cluster"):
+        tajax.bayesian_bootstrap(survey(2, 10), fn.LinearRegression("y ~ unit + C(h)"), design=Design("unit", "h"))
