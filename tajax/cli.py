@@ -53,6 +53,9 @@ def fit(
     /,
     *,
     functional: Annotated[str, Parameter(group="Functional")],
+    by_group: Annotated[str | None, Parameter(group="Functional")] = None,
+    contrast: Annotated[str | None, Parameter(group="Functional")] = None,
+    derived: Annotated[list[str] | None, Parameter(group="Functional")] = None,
     method: Annotated[str | None, Parameter(group="Model")] = None,
     prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
     base: Annotated[list[str] | None, Parameter(group="Model")] = None,
@@ -86,6 +89,9 @@ def fit(
     Args:
         file: The data.
         functional: The kind of functional, such as mean, quantile, linear_regression or ate.
+        by_group: A column of groups, within each of which the functional is fitted.
+        contrast: Of each group with the first: difference (the default), ratio or odds_ratio.
+        derived: A further parameter, such as "odds_ratio=exp(smoke)"; repeat it for several.
         method: tab (the default), or one of its competitors: bb, bel or gb.
         prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
         base: Such as "y=Normal(0, 10)"; repeat it for every column.
@@ -121,8 +127,12 @@ def fit(
         return {name: options.pop(name) for name in names if name in options}
 
     take("file", "functional", "out", "json", "arguments")
-    for name in options.keys() & {"prior", "base"}:
+    for name in options.keys() & {"prior", "base", "derived"}:
         options[name] = _assignments(options[name], name)
+    if grouping := take("by_group", "contrast"):
+        if by_group is None:
+            raise TajaxError("--contrast compares groups. Name their column with --by-group.")
+        options["by_group"] = {"group": grouping.pop("by_group"), **grouping}
     arguments = {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in arguments.items()}
     settings: dict[str, object] = {
         "data": str(file),
@@ -173,10 +183,12 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
 
 
 def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
-    pairs = {}
+    pairs, right, example = {}, r"[\w.]+\s*\(.*", "Normal(3, 2)"
+    if option == "derived":
+        right, example = r"\S.*", "exp(x)"
     for item in items:
-        if not (match := re.fullmatch(r"\s*(.+?)\s*[=~]\s*([\w.]+\s*\(.*)", item)):
-            raise TajaxError(f'Cannot read --{option} {item!r}. Write it like "name=Normal(3, 2)".')
+        if not (match := re.fullmatch(rf"\s*(.+?)\s*[=~]\s*({right})", item)):
+            raise TajaxError(f'Cannot read --{option} {item!r}. Write it like "name={example}".')
         if match[1] in pairs:
             raise TajaxError(f"--{option} names {match[1]!r} twice. Remove one.")
         pairs[match[1]] = match[2]

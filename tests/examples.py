@@ -101,6 +101,11 @@ def restricted_mean(d, w, horizon=12):
     return [np.diff(np.minimum(np.append(curve.index, np.inf), horizon)) @ curve.to_numpy()]
 
 
+def restricted_means(d, w):
+    (first,), (second,) = (restricted_mean({n: d[n][d["a"] == a] for n in "td"}, w[d["a"] == a]) for a in (0, 1))
+    return [first, second, second - first]
+
+
 def skewness(d, w):
     centred = d["t"] - np.average(d["t"], weights=w)
     return [np.average(centred**3, weights=w) / np.average(centred**2, weights=w) ** 1.5]
@@ -146,6 +151,11 @@ EXAMPLES = {
         fn.AverageTreatmentEffect("y ~ x", "a ~ x"),
         lambda d, w: [arm_mean(d["y"], d["x"], d["a"] == 1, w) - arm_mean(d["y"], d["x"], d["a"] == 0, w)],
     ),
+    "derived": Example(
+        fn.Derived(fn.Mean(["t", "x"]), {"rate": "mean[t] / mean[x]"}),
+        lambda d, w: [w @ d["t"] / w.sum(), w @ d["x"] / w.sum(), w @ d["t"] / (w @ d["x"])],
+    ),
+    "by_group": Example(fn.ByGroup(fn.RestrictedMeanSurvival("t", "d", 12), "a"), restricted_means),
     "estimating_equation": Example(
         fn.EstimatingEquation(logistic_score, {"beta": np.zeros(2)}), lambda d, w: logistic(d["a"], d["x"], w)
     ),

@@ -12,6 +12,7 @@ from tajax.density.interface import log_density
 from tajax.errors import TajaxError, warn
 from tajax.models.interface import Model
 from tajax.samplers.interface import Pool
+from tajax.stages.arithmetic_checks import check_independent
 from tajax.stages.sample import Summary
 
 _ROWS_THAT_SHOW_A_SIGN = 10
@@ -22,6 +23,7 @@ def check_pairing(model: Model, prior: Prior) -> None:
     estimator = model.estimator
     names = tuple(estimator.names[index] for index in prior.indices)
     summaries = [summary for index in prior.indices if (summary := estimator.summaries[index])]
+    check_independent(estimator, prior.indices)
     if prior.discrete and estimator.is_smooth:
         raise continuous_parameter(names)
     for kind, column, _ in summaries:

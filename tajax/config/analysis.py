@@ -10,7 +10,14 @@ from typing import Literal
 import pydantic
 import tomli_w
 
-from tajax.config.model import DesignSection, ProposalSection, build_functional
+from tajax.config.model import (
+    ByGroupSection,
+    DerivedSection,
+    DesignSection,
+    ProposalSection,
+    build_functional,
+    combined,
+)
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.cells import MISSING_VALUES
 from tajax.data.distributions import parse_distributions
@@ -39,7 +46,7 @@ _METHODS: dict[str, Callable[..., Posterior]] = {
     "bel": empirical_likelihood,
     "gb": general_bayes,
 }
-_FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional"}
+_FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional", "by_group", "derived"}
 
 
 class Analysis(Section):
@@ -60,6 +67,8 @@ class Analysis(Section):
     file: FileSection = FileSection()
     design: DesignSection = DesignSection()
     functional: dict[str, object]
+    by_group: ByGroupSection | None = None
+    derived: DerivedSection | None = None
     prior: dict[str, str] | None = None
     proposal: ProposalSection = ProposalSection()
     also: dict[str, dict[str, object]] | None = None
@@ -81,7 +90,8 @@ class Analysis(Section):
         if "also" in given:
             given["also"] = {name: build_functional(settings) for name, settings in given["also"].items()}
         file = DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump())
-        return method(file, build_functional(self.functional), **given)
+        also = given.pop("also", None) if self.derived else None
+        return method(file, combined(build_functional(self.functional), self.by_group, self.derived, also), **given)
 
     def summarise(self, posterior: Posterior) -> dict[str, object]:
         return posterior.to_dict(self.credibility, self.interval)

@@ -2,19 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, TypeAlias, cast
 
 from tajax import functionals
 from tajax.config.reading import Section
 from tajax.data.design import Design
 from tajax.data.distributions import parse_distributions
 from tajax.errors import TajaxError, quoted, unknown
+from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
 from tajax.models.interface import Proposal
+from tajax.numerics.arrays import Bounds
 from tajax.proposals.dirichlet import DirichletProcess
 from tajax.proposals.mixture import DirichletProcessMixture
 
-_ALL = [getattr(functionals, name) for name in functionals.__all__]
+_ALL = [getattr(functionals, name) for name in functionals.__all__ if name not in ("ByGroup", "Derived")]
 KINDS: dict[str, type[Functional]] = {cls.kind: cls for cls in _ALL if not cls.takes_a_function()}
 
 
@@ -38,6 +40,35 @@ def build_functional(settings: Mapping[str, object]) -> Functional:
     ]:
         raise TajaxError(f"The functional {kind!r} needs {quoted(absent)}. Add what is missing.")
     return KINDS[kind](**arguments)
+
+
+class ByGroupSection(Section):
+    group: str
+    contrast: str = "difference"
+
+
+class BoundedFormula(Section):
+    formula: str
+    bounds: list[float]
+
+
+DerivedSection: TypeAlias = dict[str, str | BoundedFormula]
+
+
+def combined(
+    functional: Functional,
+    by_group: ByGroupSection | None,
+    derived: DerivedSection | None,
+    also: Mapping[str, Functional] | None = None,
+) -> Functional:
+    """The groups come first, so that a derived parameter can use their names, and those of `also`."""
+    if by_group is not None:
+        functional = functionals.ByGroup(functional, by_group.group, by_group.contrast)
+    if not derived:
+        return functional
+    formulas = {name: entry if isinstance(entry, str) else entry.formula for name, entry in derived.items()}
+    bounds = {name: cast(Bounds, entry.bounds) for name, entry in derived.items() if not isinstance(entry, str)}
+    return functionals.Derived(Together(functional, also) if also else functional, formulas, bounds or None)
 
 
 class DesignSection(Section):

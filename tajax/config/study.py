@@ -12,7 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from tajax.config.model import DesignSection, ProposalSection, build_functional
+from tajax.config.model import (
+    ByGroupSection,
+    DerivedSection,
+    DesignSection,
+    ProposalSection,
+    build_functional,
+    combined,
+)
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.distributions import TextModel, parse_distributions, parse_model
 from tajax.errors import TajaxError
@@ -71,6 +78,8 @@ class _AnalysisKeys(Section):
     learning_rate: float | list[list[float]] | None = None
     design: DesignSection | None = None
     where: str | None = None
+    by_group: ByGroupSection | None = None
+    derived: DerivedSection | None = None
 
 
 class ScenarioSection(_AnalysisKeys):
@@ -80,7 +89,7 @@ class ScenarioSection(_AnalysisKeys):
     truth: dict[str, float] | None = None
 
     def build(self, common: _AnalysisKeys) -> Scenario:
-        functional, prior, proposal, learning_rate, design, where = (
+        functional, prior, proposal, learning_rate, design, where, by_group, derived = (
             getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
         )
         fields: dict[str, Any] = {
@@ -95,10 +104,14 @@ class ScenarioSection(_AnalysisKeys):
             "where": where,
         }
         if self.builtin is not None:
-            return Scenario.builtin(self.builtin, **{key: value for key, value in fields.items() if value is not None})
-        if None in (self.name, fields["simulate"], self.truth, fields["functional"]):
+            scenario = Scenario.builtin(
+                self.builtin, **{key: value for key, value in fields.items() if value is not None}
+            )
+        elif None in (self.name, fields["simulate"], self.truth, fields["functional"]):
             raise TajaxError("A scenario needs either builtin, or all of name, data, truth and functional.")
-        return Scenario(**fields)
+        else:
+            scenario = Scenario(**fields)
+        return dataclasses.replace(scenario, functional=combined(scenario.functional, by_group, derived))
 
 
 class Study(_AnalysisKeys):

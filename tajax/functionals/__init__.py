@@ -1,7 +1,9 @@
 """The quantities that tajax can infer. Each is a short recipe of stages."""
 
 from tajax.functionals.aipw import AIPWMean, AverageTreatmentEffect, EffectOnTheTreated
+from tajax.functionals.derived import Derived
 from tajax.functionals.equations import EstimatingEquation, LossMinimizer
+from tajax.functionals.groups import ByGroup
 from tajax.functionals.means import Mean, MeanDifference, MeanRatio
 from tajax.functionals.moments import Correlation, MeanVariance, Skewness
 from tajax.functionals.propensity import MatchedEffect, WeightedEffect
@@ -13,7 +15,9 @@ from tajax.functionals.survival import RestrictedMeanSurvival, SurvivalProbabili
 __all__ = [
     "AIPWMean",
     "AverageTreatmentEffect",
+    "ByGroup",
     "Correlation",
+    "Derived",
     "EffectOnTheTreated",
     "EstimatingEquation",
     "LinearRegression",

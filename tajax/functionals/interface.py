@@ -1,6 +1,7 @@
 """What a functional is: its arguments, the columns that it needs, and a recipe of stages."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
@@ -31,13 +32,18 @@ class Functional:
         """The parameters, from stages fitted to the sample."""
         raise NotImplementedError
 
+    @property
+    def parts(self) -> list["Functional"]:
+        """The functionals that it is made of."""
+        return []
+
     def with_columns(self, available: Sequence[str]) -> "Functional":
         """The functional with each dot in its formulas written out, from the columns `available`."""
         return self
 
     def prepare(self, table: Table) -> Table:
         """Add any column that a base must be able to give, but that the data only imply."""
-        return table
+        return functools.reduce(lambda table, part: part.prepare(table), self.parts, table)
 
     def bind(self, table: Table, reference: Table | None = None, is_resampled: bool = True) -> Estimator:
         sample = Sample.of(table, table if reference is None else reference, is_resampled)
@@ -53,8 +59,14 @@ class Functional:
         """Then a config cannot hold it, and its description does not say all that it computes."""
         return any(field.name == "function" for field in dataclasses.fields(cls))
 
+    @property
+    def holds_a_function(self) -> bool:
+        return self.takes_a_function() or any(part.holds_a_function for part in self.parts)
+
 
 def _plain(value: object) -> object:
+    if isinstance(value, Functional):
+        return value.describe()
     if value is None or isinstance(value, str | bool | int):
         return value
     if callable(value) or (hasattr(value, "update") and not isinstance(value, dict)):

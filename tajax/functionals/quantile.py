@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
+
 from tajax.data.table import Needs
-from tajax.errors import number_between
+from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.quantile import quantile
 from tajax.stages.sample import Sample
@@ -14,7 +16,7 @@ from tajax.stages.values import Value
 
 @dataclasses.dataclass(frozen=True)
 class Quantile(Functional):
-    """`quantile` = inf{t: F(t) ≥ level}.
+    """`quantile` = inf{t: F(t) ≥ level}. A list of levels gives `quantile[0.25]`, `quantile[0.75]` and so on.
 
     Args:
         column: The column.
@@ -27,13 +29,21 @@ class Quantile(Functional):
 
     kind: ClassVar[str] = "quantile"
     column: str
-    level: float = 0.5
+    level: float | Sequence[float] = 0.5
 
     def __post_init__(self) -> None:
-        number_between("The quantile's level", self.level, 0, 1)
+        levels = [number_between("The quantile's level", level, 0, 1) for level in self._levels]
+        if not levels or len(set(levels)) < len(levels):
+            raise TajaxError(f"Quantile needs a level, or a list of different levels, not {self.level!r:.60}.")
+
+    @property
+    def _levels(self) -> list[float]:
+        return np.array(self.level, object).reshape(-1).tolist()
 
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=(column_name(self.column),))
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        return {"quantile": quantile(sample, column_name(self.column), float(self.level))}
+        names = [f"quantile[{level:.15g}]" for level in self._levels] if np.ndim(self.level) else ["quantile"]
+        values = (quantile(sample, column_name(self.column), float(level)) for level in self._levels)
+        return dict(zip(names, values, strict=True))

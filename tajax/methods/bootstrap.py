@@ -9,6 +9,7 @@ from tajax.functionals.interface import Functional
 from tajax.methods.analysis import assemble, fitting, read_data
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
+from tajax.stages.arithmetic_checks import check_arithmetic
 
 
 def bayesian_bootstrap(
@@ -35,7 +36,8 @@ def bayesian_bootstrap(
         estimator = functional.bind(table)
         request.check_memory(len(estimator.names))
         stream = DrawStream.bootstrap(estimator, seed)
-        result = Chains.independent(stream.take(request.total), chains)
+        check_arithmetic(estimator, theta := stream.take(request.total))
+        result = Chains.independent(theta, chains)
         stream.warn_of_failures()
         return assemble(
             "bb", functional, estimator, request, result, {"sampler": "direct"}, stream.report(), messages, selection

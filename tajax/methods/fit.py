@@ -12,7 +12,8 @@ from tajax.data.files import Data
 from tajax.data.loading import Selection
 from tajax.data.table import Table
 from tajax.draws.request import FEWEST_EFFECTIVE, Request
-from tajax.errors import TajaxError, whole_number
+from tajax.errors import TajaxError, collecting_warnings, whole_number
+from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
 from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
 from tajax.methods.reweighting import reweighting_arrays
@@ -23,6 +24,7 @@ from tajax.results.posterior import Posterior
 from tajax.sampling.choice import check_sampler, proposal_posterior
 from tajax.sampling.extra_outputs import ExtraOutputs
 from tajax.sampling.interface import RESAMPLERS, Sampled
+from tajax.stages.arithmetic_checks import check_arithmetic
 
 _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
@@ -70,7 +72,7 @@ def fit(
         counts: A column that says how many times each row was observed.
         design: The clusters, strata and sampling weights, as a `Design`.
         where: A condition such as "age >= 65". Only rows that meet it are analysed; a design still counts the rest.
-        also: Further functionals of the same F, by name. They come out jointly with θ, and take no prior.
+        also: Further functionals of the same F, by name. They come out jointly with θ, and the prior may name them.
         predict: Whether to draw new rows and bands for F, which the result gives as `predictive`.
         log_q: The `log_q` of an earlier result, to use it again; or a JAX function from a dict of the prior's
             parameters to log q.
@@ -88,6 +90,7 @@ def fit(
     with fitting() as messages:
         # 1. A functional maps a distribution F to θ.
         table, functional, also = read_data(data, functional, selection, also)
+        functional, also = _with_those_in_the_prior(functional, also, prior, table)
         # 2. A proposal for F induces a density q on θ.
         model = _model_of(log_q, functional, proposal) or model_for(table, functional, proposal, also.values())
         # 3. The user has a prior p on θ.
@@ -101,6 +104,7 @@ def fit(
         # 5. So: draw F, map it to θ, and correct by m.
         sampled = proposed.sample(m)
 
+        check_arithmetic(estimator, sampled.unweighted)
         diagnostics = _diagnose(sampled, estimator.table, request)
         settings = {
             "prior": p and p.description,
@@ -140,6 +144,20 @@ def _check_arguments(prior: object, proposal: object, sampler: str, log_q: objec
         raise TajaxError(
             "q depends on the proposal, so your own log_q needs a proposal with a base and a concentration."
         )
+
+
+def _with_those_in_the_prior(
+    functional: Functional, also: dict[str, Functional], prior: object, table: Table
+) -> tuple[Functional, dict[str, Functional]]:
+    """The further functionals become part of θ if the prior needs them."""
+    if also and prior is not None:
+        with collecting_warnings(quiet=True):
+            names = functional.bind(table).names
+            try:
+                build_prior(prior, names)
+            except TajaxError:  # any other fault of the prior shows again
+                return Together(functional, also), {}
+    return functional, also
 
 
 def _model_of(log_q: object, functional: Functional, proposal: Proposal | None) -> Model | None:

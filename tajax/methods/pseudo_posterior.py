@@ -104,6 +104,11 @@ def build_target(
     functional: Functional, estimator: Estimator, prior: Prior | None, likelihood_for: LikelihoodFor
 ) -> Target:
     refuse_a_design(estimator.table, "Empirical likelihood, like general Bayes,")
+    if estimator.free_parameters < len(estimator.names):
+        raise TajaxError(
+            "Empirical likelihood and general Bayes need parameters that vary independently, and some of these follow "
+            "from the others. Use fit or the Bayesian bootstrap."
+        )
     if (equations := Equations.of(estimator)) is None:
         raise TajaxError(
             f"A functional of the kind {functional.kind!r} has no estimating equations or loss. Use tajax.fit or the "

@@ -7,20 +7,16 @@ import numpy as np
 
 from tajax.data.table import Table
 from tajax.errors import TajaxError
+from tajax.functionals.derived import labelled
 from tajax.functionals.interface import Functional
 from tajax.models.interface import Model
 from tajax.results.predictive import MOST_CURVES
 from tajax.stages.estimator import Estimator
 from tajax.stages.predictive import ABSENT, POINTS, Predictive, predictive
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
 
 _DATA_QUANTILES = 2000
 _MOST_OBSERVED = 100_000
-
-
-def _labelled(label: str, parameters: Mapping[str, Value]) -> dict[str, Value]:
-    return {label if len(parameters) == 1 else f"{label}[{name}]": value for name, value in parameters.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +32,7 @@ class ExtraOutputs:
         estimators, taken = [], set(main.names)
         for label, functional in also.items():
             alone = functional.bind(main.table)
-            estimators.append(other := Estimator(alone.draft, _labelled(label, alone.parameters)))
+            estimators.append(other := Estimator(alone.draft, labelled(label, alone.parameters)))
             if taken & set(other.names):
                 raise TajaxError(f"The name {label!r} in also is that of another parameter. Choose a different one.")
             taken |= set(other.names)
@@ -54,7 +50,7 @@ class ExtraOutputs:
             return main
         sample, parameters = Sample.continuing(main.draft), dict(main.parameters)
         for label, functional in self.also.items():
-            parameters |= _labelled(label, functional.recipe(sample))
+            parameters |= labelled(label, functional.recipe(sample))
         if self.predictive is not None:
             parameters |= {str(value): value for value in predictive(sample, main.draft.observed_by)[1]}
         return Estimator(sample.draft, parameters)

@@ -18,6 +18,7 @@ from tajax.numerics.blocking import tile_for
 from tajax.numerics.kernel import Kernel
 from tajax.numerics.padding import pad, padded_rows, padded_terms
 from tajax.numerics.status import Status
+from tajax.stages.ranges import range_of
 from tajax.stages.recipe import Recipe, Report
 from tajax.stages.sample import ColumnBounds, Draft, Summary
 from tajax.stages.stage import Solution
@@ -97,15 +98,11 @@ class Estimator:
 
         def of(expression: Expression) -> Bounds:
             if expression.plain_name is not None:
-                return self.draft.estimates[expression.plain_name][0](of_column)
-            if expression.operation not in ("add", "subtract", "multiply", "divide"):
-                return UNBOUNDED
-            left, right = map(of, expression.operands)
-            if expression.operation == "divide" and right[0] < 0 <= right[1]:
-                return UNBOUNDED
-            with np.errstate(all="ignore"):
-                corners = getattr(np, expression.operation).outer(left, right)
-            return np.nanmin(corners), np.nanmax(corners)
+                low, high = self.draft.estimates[expression.plain_name][0](of_column)
+            else:
+                low, high = range_of(expression, [of(operand) for operand in expression.operands])
+            least, most = self.draft.ranges.get(expression, UNBOUNDED)
+            return max(low, least), min(high, most)
 
         return np.array([of(value.expression) for value in self.parameters.values()], float)
 
@@ -121,6 +118,11 @@ class Estimator:
     @functools.cached_property
     def _estimates(self) -> list[str]:
         return list(dict.fromkeys(name for value in self.parameters.values() for name in value.expression.names()))
+
+    @property
+    def free_parameters(self) -> int:
+        """At most so many of them vary independently."""
+        return min(len(self.names), len(self._estimates))
 
     @functools.cached_property
     def recipe(self) -> Recipe:

@@ -7,6 +7,7 @@ import numpy as np
 from tajax.data.expressions import LOGARITHMS, Expression
 from tajax.data.table import centre_and_spread
 from tajax.stages.estimator import Estimator
+from tajax.stages.sample import Draft
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,16 @@ class Roles:
 def _column_of(response: Expression) -> str | None:
     """A response that is a column, or its logarithm, is an outcome. Any other stays as it is in the rows."""
     return (response.operands[0] if response.operation in LOGARITHMS else response).plain_name
+
+
+def _count_means(draft: Draft) -> np.ndarray | None:
+    """Each row's, from the regression of its own group."""
+    means = None
+    for traits, group in zip(draft.traits, draft.groups, strict=True):
+        if traits.count_means is not None:
+            is_member = group is None or draft.evaluate(group, draft.table.columns) == 1
+            means = traits.count_means if means is None else np.where(is_member, traits.count_means, means)
+    return means
 
 
 def roles_of(estimator: Estimator) -> Roles | None:
@@ -48,7 +59,7 @@ def roles_of(estimator: Estimator) -> Roles | None:
         spread = np.sum(
             [centre_and_spread(y[rows], shares[rows] / shares[rows].sum())[1] * rows for rows in members], axis=0
         )
-    elif (means := draft.traits[0].count_means) is not None and explained_by is not None:
+    elif len(responses) == 1 and (means := _count_means(draft)) is not None and explained_by is not None:
         # The fitted means explain a count, and its spread grows as their square root.
         total = table.shares @ next(iter(responses.values())).evaluate(table.columns, np)
         explained_by, spread = np.vstack([explained_by, means / total]), np.sqrt(means)

@@ -66,6 +66,9 @@ class Draft:
     estimates: dict[str, tuple[Callable[[ColumnBounds], Bounds], Summary | None]] = dataclasses.field(
         default_factory=dict
     )
+    ranges: dict[Expression, Bounds] = dataclasses.field(
+        default_factory=dict
+    )  # that the user or the recipe vouches for
     indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are
     observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
     atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
@@ -184,6 +187,10 @@ class Sample:
                 raise TajaxError(message)
 
         self.draft.atom_checks.append(check)
+
+    def restrict(self, value: Value, bounds: Bounds) -> None:
+        """Say that a value of the draws has this range. Draws outside it are an error."""
+        self.draft.ranges[value.expression] = float(bounds[0]), float(bounds[1])
 
     def record(self, facts: Callable[[], dict[str, object]]) -> None:
         """Add to a result's diagnostics. This is also the place to warn, as it is called once for a result."""

@@ -120,7 +120,7 @@ class Setup:
             )
         if self.model is not None and self.model.base is not None and (atoms := self.model.base.pilot()) is not None:
             probes += [np.mean(np.arcsinh(np.nan_to_num(atoms[name]))) for name in sorted(atoms)]
-        if scenario.functional.takes_a_function():
+        if scenario.functional.holds_a_function:
             probes += list(self.estimator.on_data())
         return {
             "name": scenario.name,

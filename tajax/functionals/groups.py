@@ -1,0 +1,112 @@
+"""Any functional in each of several groups, with contrasts."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.formula import Variable, other_columns
+from tajax.data.table import Needs
+from tajax.errors import TajaxError, listed, unknown
+from tajax.functionals.interface import Functional, column_name
+from tajax.stages.sample import Sample
+from tajax.stages.values import Value
+
+_MOST_GROUPS = 32  # each adds its stages to the kernel
+CONTRASTS: dict[str, Callable[[Value, Value], Value]] = {
+    "difference": lambda value, reference: value - reference,
+    "ratio": lambda value, reference: value / reference,
+    "odds_ratio": lambda value, reference: (value / ~value) / (reference / ~reference),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class ByGroup(Functional):
+    """A functional within each group, as `rmst[a]` and `rmst[b]`, and each group's contrast with the first.
+
+    The contrast is named `difference`, or with more groups `difference[b]`, `difference[c]`. For a functional of
+    several parameters it is `difference[x]`, or `difference[x, b]`.
+
+    Args:
+        of: The functional.
+        group: The column of the groups, which come in sorted or declared order.
+        contrast: "difference", "ratio" or "odds_ratio".
+
+    >>> import tajax
+    >>> from tajax.functionals import Quantile
+    >>> tajax.plug_in({"y": [1, 2, 9, 4, 5, 6], "arm": list("aaabbb")}, ByGroup(Quantile("y"), "arm"))
+    {'quantile[a]': 2.0, 'quantile[b]': 5.0, 'difference': 3.0}
+    """
+
+    kind: ClassVar[str] = "by_group"
+    of: Functional
+    group: str
+    contrast: str = "difference"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.of, Functional):
+            raise TajaxError(f'ByGroup needs a functional, such as Mean("y"), not {self.of!r:.60}.')
+        if not isinstance(self.contrast, str) or self.contrast not in CONTRASTS:
+            raise unknown("contrast", self.contrast, CONTRASTS)
+
+    @property
+    def parts(self) -> list[Functional]:
+        return [self.of]
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        needs, name = self.of.needs(available), column_name(self.group, "group")
+        if name in needs.columns:
+            raise TajaxError(f"The group {name!r} is the same within each group, so the functional cannot use it too.")
+        return needs | Needs(factors=(name,))
+
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        return dataclasses.replace(self, of=self.of.with_columns(other_columns(available, [column_name(self.group)])))
+
+    def _groups(self, sample: Sample) -> dict[str, Sample]:
+        name, groups = column_name(self.group), {}
+        codes, levels = np.unique(sample.reference.columns[name]), sample.table.levels.get(name)
+        labels = [levels[int(code)] if levels else f"{code:.15g}" for code in codes]
+        if not 2 <= len(codes) <= _MOST_GROUPS:
+            raise TajaxError(
+                f"The group {name!r} must have 2 to {_MOST_GROUPS} values{sample.words}, but has {len(codes):,}: "
+                f"{listed(labels)}. Choose another column, or merge its values."
+            )
+        sample.require(
+            lambda atoms: np.array_equal(np.unique(atoms[name]), np.unique(sample.draft.reference.columns[name])),
+            f"The base must give {name!r} just its values, {listed(list(codes))}. Use a Categorical.",
+        )
+        for label, code in zip(labels, codes, strict=True):
+            is_member = Expression("equal", (Expression.name(name), Expression("number", value=float(code))))
+            member = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_member), "group", False)
+            groups[label] = sample.among(member, f"rows of {name} = {label}")
+            if groups[label].table.observations < 2:
+                raise TajaxError(f"The group {name} = {label} has one row, which shows no spread. Merge or drop it.")
+        sample.record(lambda: {"comparison": f"each {name} against {name} = {labels[0]}"})
+        return groups
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        (first, reference), *others = fits = [
+            (label, self.of.recipe(rows)) for label, rows in self._groups(sample).items()
+        ]
+        values: dict[str, Value] = {}
+        for label, fit in others:
+            if fit.keys() != reference.keys():
+                raise TajaxError(
+                    f"The groups {first} and {label} differ in their parameters: "
+                    f"{listed(sorted(fit.keys() ^ reference.keys()))}. Merge the levels that a group lacks."
+                )
+        for name in reference:
+            values |= {f"{name}[{label}]": fit[name] for label, fit in fits}
+        if self.contrast == "odds_ratio":
+            for value in values.values():
+                sample.restrict(value, (0.0, 1.0))
+        for name in reference:
+            for label, fit in others:
+                inside = ", ".join([name] * (len(reference) > 1) + [label] * (len(others) > 1))
+                key = f"{self.contrast}[{inside}]" if inside else self.contrast
+                while key in values:  # the functional is itself such a contrast
+                    key = f"{self.contrast}_of_{key}"
+                values[key] = CONTRASTS[self.contrast](fit[name], reference[name])
+        return values
