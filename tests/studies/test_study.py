@@ -21,7 +21,7 @@ from tajax.augmentation.induced import InducedDensity
 from tajax.cli import main
 from tajax.config.study import read_study
 from tajax.numerics.machine import cores
-from tajax.studies import processes, runner
+from tajax.studies import processes
 from tajax.studies.batches import run_batch
 from tests.examples import ROOT
 from tests.studies import unfinished
@@ -180,7 +180,7 @@ def test_a_changed_function_is_refused(tmp_path):
 def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests/stored/study-1", out := tmp_path / "study")
     stored = pd.read_csv(out / "metrics.csv")
-    monkeypatch.setattr(runner, "run_batch", None)  # nothing is left to run
+    monkeypatch.setattr(processes, "run_batch", None)  # nothing is left to run
     for result in (tajax.load_study(out), read_study(out / "study.toml").run(out=out)):
         pd.testing.assert_frame_equal(result.metrics, stored, check_dtype=False)
 
