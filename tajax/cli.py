@@ -54,7 +54,6 @@ def fit(
     *,
     functional: Annotated[str, Parameter(group="Functional")],
     by_group: Annotated[str | None, Parameter(group="Functional")] = None,
-    contrast: Annotated[str | None, Parameter(group="Functional")] = None,
     derived: Annotated[list[str] | None, Parameter(group="Functional")] = None,
     method: Annotated[str | None, Parameter(group="Model")] = None,
     prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
@@ -89,8 +88,7 @@ def fit(
     Args:
         file: The data.
         functional: The kind of functional, such as mean, quantile, linear_regression or ate.
-        by_group: A column of groups, within each of which the functional is fitted.
-        contrast: Of each group with the first: difference (the default), ratio or odds_ratio.
+        by_group: A column of groups, within each of which the functional is fitted. --contrast then compares them.
         derived: A further parameter, such as "odds_ratio=exp(smoke)"; repeat it for several.
         method: tab (the default), or one of its competitors: bb, bel or gb.
         prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
@@ -129,10 +127,8 @@ def fit(
     take("file", "functional", "out", "json", "arguments")
     for name in options.keys() & {"prior", "base", "derived"}:
         options[name] = _assignments(options[name], name)
-    if grouping := take("by_group", "contrast"):
-        if by_group is None:
-            raise TajaxError("--contrast compares groups. Name their column with --by-group.")
-        options["by_group"] = {"group": grouping.pop("by_group"), **grouping}
+    if by_group is not None:  # --contrast is then that of the groups
+        options["by_group"] = {"group": by_group, "contrast": arguments.pop("contrast", None) or "difference"}
     arguments = {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in arguments.items()}
     settings: dict[str, object] = {
         "data": str(file),

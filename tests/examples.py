@@ -31,8 +31,9 @@ def make_data(seed=0, rows=120):
         generator.poisson(np.exp(x / 40)),
         *np.ceil(generator.exponential([[10], [25]], (2, rows))),
     )
+    extra = {"dose": a + x / 30 + generator.normal(0, 0.5, rows), "cost": generator.gamma(4, np.exp(x / 40))}
     survival = {"t": np.minimum(lifetime, watched), "d": (lifetime <= watched).astype(float)}  # with many ties
-    return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan), "count": count, **survival}
+    return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan), "count": count, **survival, **extra}
 
 
 def table_of(data, functional, **options):
@@ -106,6 +107,44 @@ def restricted_means(d, w):
     return [first, second, second - first]
 
 
+def glm(y, x, w, family):
+    with warnings.catch_warnings(action="ignore"):  # of a link that is not the family's own
+        return sm.GLM(y, sm.add_constant(x), family, var_weights=w).fit(tol=1e-13)
+
+
+def marginal_ratio(d, w):
+    fit = glm(d["d"], np.c_[d["a"], d["x"]], w, sm.families.Binomial())
+    means = [np.average(fit.predict(np.c_[w**0, a + 0 * w, d["x"]]), weights=w) for a in (0, 1)]
+    return [*means, means[1] / means[0]]
+
+
+def breslow(d, w):
+    """From the definition. Libraries are compared where the weights are whole."""
+    x, at_risk = np.c_[d["a"], d["x"]], d["t"] >= d["t"][:, None]
+
+    def score(beta):
+        risks = w * np.exp((x - x.mean(axis=0)) @ beta)
+        return (w * d["d"]) @ (x - at_risk @ (x * risks[:, None]) / (at_risk @ risks)[:, None])
+
+    return optimize.root(score, [0, 0], tol=1e-13).x
+
+
+def check_loss_solution(x, y, w, level):
+    """Exact, from the dual programme."""
+    found = optimize.linprog(-y, A_eq=x.T, b_eq=(1 - level) * w @ x, bounds=np.c_[0 * w, w])
+    return -found.eqlin.marginals
+
+
+def two_stage(d, w):
+    first = sm.WLS(d["dose"], sm.add_constant(np.c_[d["a"], d["x"]]), weights=w).fit()
+    return linear(d["y"], first.fittedvalues, w)
+
+
+def area_under_curve(d, w):
+    wins = (np.sign(d["count"][:, None] - d["count"]) + 1) / 2
+    return [(w * d["a"]) @ wins @ (w * (1 - d["a"])) / (w @ d["a"]) / (w @ (1 - d["a"]))]
+
+
 def skewness(d, w):
     centred = d["t"] - np.average(d["t"], weights=w)
     return [np.average(centred**3, weights=w) / np.average(centred**2, weights=w) ** 1.5]
@@ -151,6 +190,17 @@ EXAMPLES = {
         fn.AverageTreatmentEffect("y ~ x", "a ~ x"),
         lambda d, w: [arm_mean(d["y"], d["x"], d["a"] == 1, w) - arm_mean(d["y"], d["x"], d["a"] == 0, w)],
     ),
+    "glm": Example(
+        fn.GeneralizedLinear("cost ~ x", "gamma"),
+        lambda d, w: glm(d["cost"], d["x"], w, sm.families.Gamma(sm.families.links.Log())).params,
+    ),
+    "marginal_effect": Example(fn.MarginalEffect("d ~ a + x", "a", "logistic", "ratio"), marginal_ratio),
+    "cox": Example(fn.CoxRegression("~ a + x", "t", "d"), breslow),
+    "instrumental_variables": Example(fn.InstrumentalVariables("y ~ dose", "~ a + x"), two_stage),
+    "quantile_regression": Example(
+        fn.QuantileRegression("y ~ x", 0.31), lambda d, w: check_loss_solution(sm.add_constant(d["x"]), d["y"], w, 0.31)
+    ),
+    "auc": Example(fn.AUC("count", "a"), area_under_curve),
     "derived": Example(
         fn.Derived(fn.Mean(["t", "x"]), {"rate": "mean[t] / mean[x]"}),
         lambda d, w: [w @ d["t"] / w.sum(), w @ d["x"] / w.sum(), w @ d["t"] / (w @ d["x"])],

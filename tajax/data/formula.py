@@ -7,7 +7,7 @@ import operator
 from collections.abc import Sequence
 
 from tajax.data import limits
-from tajax.data.expressions import normal_name, parse_expression
+from tajax.data.expressions import Expression, normal_name, parse_expression
 from tajax.data.model_matrix import ModelMatrix, model_matrix
 from tajax.data.table import Needs, Table
 from tajax.data.term_algebra import DOT, Algebra
@@ -51,7 +51,15 @@ class Formula:
 
     def model_matrix(self, table: Table) -> ModelMatrix:
         """The columns, with the levels of each factor fixed from the data."""
-        return model_matrix(self.terms, table)
+        return model_matrix([term for term in self.terms if not (term and term[0].is_offset)], table)
+
+    @property
+    def offset(self) -> Variable | None:
+        """The sum of the terms whose coefficient is fixed at 1."""
+        if not (parts := [part for part in self._variables if part.is_offset]):
+            return None
+        total = functools.reduce(lambda *pair: Expression("add", pair), (part.expression for part in parts))
+        return Variable(" + ".join(part.label for part in parts), total)
 
     def written_out(self, available: Sequence[str], withheld: Sequence[str] = ()) -> str:
         """The text, with a dot replaced by the `available` columns other than the response's and the `withheld`."""

@@ -17,6 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from tajax.data import limits
+from tajax.data.bases import learned
 from tajax.data.expressions import Expression
 from tajax.data.loading import check_level_count
 from tajax.data.table import Table
@@ -37,6 +38,7 @@ class _Coded:
     values: tuple[float, ...] = ()
     kind: str = "treatment"
     reference: int = 0
+    learned: tuple[Column, ...] = ()  # the columns of a basis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +97,9 @@ def model_matrix(terms: Sequence[Term], table: Table) -> ModelMatrix:
 def _coded(variable: Variable, table: Table) -> _Coded:
     name, expression, coding = variable.label, variable.expression.with_codes(table.levels), variable.coding or Coding()
     values = table.evaluate(expression, f"The term {name}")
+    if variable.basis is not None:
+        values = values if table.counts is None else np.repeat(values, table.counts.astype(int))
+        return _Coded(name, expression, learned=tuple(learned(variable.basis, name, expression, values)))
     texts = table.levels.get(expression.plain_name or "")
     if texts is None and variable.coding is None:
         return _Coded(name, expression)
@@ -129,10 +134,11 @@ def _assemble(variables: tuple[_Coded, ...], terms: tuple[tuple[int, ...], ...])
         for product in itertools.product(*itertools.starmap(coded, block)):
             names, expressions = zip(*product or [("Intercept", Expression("number", value=1.0))], strict=True)
             columns.append((":".join(names), functools.reduce(lambda *pair: Expression("multiply", pair), expressions)))
+        check_term_count(len(columns))
     names, expressions = zip(*columns, strict=True)
     if repeats := [name for name, count in Counter(names).items() if count > 1]:
         raise TajaxError(f"Two terms have the name {repeats[0]!r}. Rename a column, or write one of them another way.")
-    is_plain = all(variable.expression.plain_name for variable in variables)
+    is_plain = all(variable.expression.plain_name and not variable.learned for variable in variables)
     is_linear = is_plain and all(sum(not part.labels for part in term) <= 1 for term in parts)
     return ModelMatrix(names, expressions, not terms[0], is_linear, crossings)
 
@@ -169,7 +175,7 @@ def _columns(variable: _Coded, is_reduced: bool) -> list[Column]:
     from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
 
     if not (labels := variable.labels):
-        return [(variable.name, variable.expression)]
+        return list(variable.learned) or [(variable.name, variable.expression)]
     contrasts = SumContrasts() if variable.kind == "sum" else TreatmentContrasts(labels[variable.reference])
     pattern = contrasts.get_factor_format(labels, is_reduced)
     dummies = [Expression("equal", (variable.expression, Expression("number", value=code))) for code in variable.values]

@@ -60,7 +60,11 @@ class Algebra:
         response = self._variable(left[0]) if left else None
         terms = sorted(map(self._term, self._expand(right).terms), key=len) if right is not None else []
         check_term_count(len(terms))
-        if not terms:
+        if any(part.is_offset and len(term) > 1 for term in terms for part in term):
+            raise self._error("an offset cannot be in an interaction. Add it by itself")
+        if response and (response.is_offset or response.basis):
+            raise self._error(f"{response.label} can only be a term. On the left, write the arithmetic inside I(...)")
+        if all(term and term[0].is_offset for term in terms):
             raise self._error("it needs one list of terms on its right, such as 'y ~ x + z'")
         if self.missed_intercept and not terms[0]:
             raise self._error("within brackets, 0 and - 1 do not remove the intercept. Move them outside")

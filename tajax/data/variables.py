@@ -3,7 +3,9 @@
 import ast
 import dataclasses
 import re
+from typing import cast
 
+from tajax.data.bases import ARGUMENTS, Argument, Basis
 from tajax.data.expressions import Expression, Parser, normal_name
 from tajax.data.table import Needs
 
@@ -29,6 +31,8 @@ class Variable:
     expression: Expression
     coding: Coding | None = None  # if written inside C()
     source: str = dataclasses.field(default="", compare=False)  # as a formula spells it
+    basis: Basis | None = None  # if written inside the likes of bs()
+    is_offset: bool = False
 
     @classmethod
     def column(cls, name: str) -> "Variable":
@@ -39,6 +43,10 @@ class Variable:
         """The label cannot be parsed in place of the source: it has lost the brackets of `(a | b) == 0`."""
         parser = Parser(source.removeprefix("{").removesuffix("}"))
         call = parser.tree
+        if isinstance(call, ast.Call) and (name := ast.unparse(call.func)) in ("offset", *ARGUMENTS) and call.args:
+            basis = _basis(parser, name, call)
+            is_offset = name == "offset"
+            return cls(label, parser.convert(call.args[0]), None, source, None if is_offset else basis, is_offset)
         if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
             return cls(label, parser.convert(call), source=source)
         given = _arguments(parser, call, "data", "contrasts?", "levels")
@@ -48,12 +56,30 @@ class Variable:
 
     @property
     def needs(self) -> Needs:
-        if (column := self.expression.plain_name) is None:
+        if (column := self.expression.plain_name) is None or self.basis or self.is_offset:
             return Needs.of(self.expression)
         return Needs(either=(column,)) if self.coding is None else Needs(factors=(column,))
 
 
 Term = tuple[Variable, ...]  # the intercept is the empty term
+
+
+def _basis(parser: Parser, name: str, call: ast.Call) -> Basis:
+    def constant(node: ast.expr) -> Argument:
+        match node:
+            case ast.Constant(str() | int() | float() as value):
+                return value
+            case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
+                return -number
+            case ast.List(items) | ast.Tuple(items) if all(isinstance(constant(x), int | float) for x in items):
+                return tuple(cast(float, constant(item)) for item in items)
+        raise parser.error(f"the arguments of {name} must be plain numbers")
+
+    known = ARGUMENTS.get(name, ())
+    given = [*zip(known, call.args[1:], strict=False), *((str(each.arg), each.value) for each in call.keywords)]
+    if len(call.args) - 1 > len(known) or len(dict(given)) < len(given) or dict(given).keys() - set(known):
+        raise parser.error(f"write {name}({', '.join(['x', *(f'{key}=…' for key in known)])})")
+    return Basis(name, tuple((key, constant(node)) for key, node in given))
 
 
 def _arguments(parser: Parser, call: ast.Call, *keywords: str) -> list[ast.expr | None]:

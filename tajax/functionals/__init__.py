@@ -1,28 +1,42 @@
 """The quantities that tajax can infer. Each is a short recipe of stages."""
 
 from tajax.functionals.aipw import AIPWMean, AverageTreatmentEffect, EffectOnTheTreated
+from tajax.functionals.auc import AUC
 from tajax.functionals.derived import Derived
 from tajax.functionals.equations import EstimatingEquation, LossMinimizer
 from tajax.functionals.groups import ByGroup
+from tajax.functionals.marginal import MarginalEffect
 from tajax.functionals.means import Mean, MeanDifference, MeanRatio
 from tajax.functionals.moments import Correlation, MeanVariance, Skewness
 from tajax.functionals.propensity import MatchedEffect, WeightedEffect
 from tajax.functionals.quantile import Quantile
-from tajax.functionals.regression import LinearRegression, LogisticRegression, PoissonRegression
+from tajax.functionals.regression import (
+    GeneralizedLinear,
+    InstrumentalVariables,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegression,
+    QuantileRegression,
+)
 from tajax.functionals.statistic import Statistic
-from tajax.functionals.survival import RestrictedMeanSurvival, SurvivalProbability
+from tajax.functionals.survival import CoxRegression, RestrictedMeanSurvival, SurvivalProbability
 
 __all__ = [
+    "AUC",
     "AIPWMean",
     "AverageTreatmentEffect",
     "ByGroup",
     "Correlation",
+    "CoxRegression",
     "Derived",
     "EffectOnTheTreated",
     "EstimatingEquation",
+    "GeneralizedLinear",
+    "InstrumentalVariables",
     "LinearRegression",
     "LogisticRegression",
     "LossMinimizer",
+    "MarginalEffect",
     "MatchedEffect",
     "Mean",
     "MeanDifference",
@@ -30,6 +44,7 @@ __all__ = [
     "MeanVariance",
     "PoissonRegression",
     "Quantile",
+    "QuantileRegression",
     "RestrictedMeanSurvival",
     "Skewness",
     "Statistic",

@@ -10,9 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from tajax.data.table import Needs, Table
-from tajax.errors import TajaxError
+from tajax.errors import TajaxError, unknown
 from tajax.functionals.causal import CLIP, OBSERVED, Causal
-from tajax.functionals.interface import RIDGE
+from tajax.functionals.groups import CONTRASTS, contrasts
+from tajax.functionals.interface import RIDGE, added_later
+from tajax.functionals.regression import OUTCOME_MODELS, outcome_model
 from tajax.stages.average import average
 from tajax.stages.linear import linear
 from tajax.stages.logistic import propensity
@@ -24,13 +26,15 @@ from tajax.stages.values import Value, where
 class AverageTreatmentEffect(Causal):
     """`ate` = E[m₁(x) − m₀(x) + a·(y − m₁(x))/π(x) − (1 − a)·(y − m₀(x))/(1 − π(x))].
 
-    m₁ and m₀ are linear regressions within the arms and π is the logistic regression of the treatment a.
+    m₁ and m₀ are regressions within the arms and π is the logistic regression of the treatment a.
 
     Args:
         outcome: The outcome's formula, without the treatment.
         treatment: The propensity's formula, with the 0/1 treatment on its left.
         ridge: The penalty on the whitened coefficients of all three models.
         clip: The propensity is kept within [clip, 1 − clip].
+        family: The outcome's model: "linear", "logistic" or "poisson".
+        contrast: With "ratio" or "odds_ratio" the parameters are `mean[0]`, `mean[1]` and that.
 
     >>> import tajax
     >>> data = {"a": [0, 0, 1, 1], "y": [1, 3, 6, 8]}
@@ -42,6 +46,17 @@ class AverageTreatmentEffect(Causal):
     treatment: str
     ridge: float = RIDGE
     clip: float = CLIP
+    family: str = added_later("linear")
+    contrast: str = added_later("difference")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, options in (("family", OUTCOME_MODELS), ("contrast", tuple(CONTRASTS))):
+            if getattr(self, name) not in options:
+                raise unknown(name, getattr(self, name), options)
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return super().needs(available) | (self.outcome_model.binary_needs if self.family == "logistic" else Needs())
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
         a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
@@ -49,17 +64,21 @@ class AverageTreatmentEffect(Causal):
         weight = propensity(sample, a, z, self.ridge, self.clip).inverse
 
         def augmented(arm: Value, name: str) -> Value:
-            m = linear(sample.among(arm, name), y, x, self.ridge).fitted
+            m = outcome_model(sample.among(arm, name), self.family, self.outcome_model.left, x, self.ridge).fitted
             return m + where(arm, (y - m) * weight, 0)
 
-        return {"ate": average(sample, augmented(a, "treated") - augmented(~a, "untreated"))}
+        treated, untreated = augmented(a, "treated"), augmented(~a, "untreated")
+        if self.contrast == "difference":
+            return {"ate": average(sample, treated - untreated)}
+        means = {"0": {"mean": average(sample, untreated)}, "1": {"mean": average(sample, treated)}}
+        return contrasts(sample, self.arm.label, means, self.contrast)
 
 
 @dataclasses.dataclass(frozen=True)
 class EffectOnTheTreated(Causal):
     """`att` = E[a·r − (1 − a)·r·π(x)/(1 − π(x))] / E[a], where r is y less its regression among the untreated.
 
-    The arguments are those of `AverageTreatmentEffect`.
+    The arguments are as in `AverageTreatmentEffect`.
 
     >>> import tajax
     >>> data = {"a": [0, 0, 1, 1], "y": [1, 3, 6, 8]}

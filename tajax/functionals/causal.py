@@ -24,6 +24,8 @@ class Causal(Functional):
     def __post_init__(self) -> None:
         for name, most in (("ridge", np.inf), ("clip", 0.5)):
             number_between(name, getattr(self, name, CLIP), 0, most)
+        if self.outcome_model.offset or self.propensity_model.offset:
+            raise TajaxError("These formulas take no offset. Make it a term, or use MarginalEffect.")
         for name in self.arm.expression.names():
             if name in self.outcome_model.covariates + self.propensity_model.covariates:
                 raise TajaxError(

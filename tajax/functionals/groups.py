@@ -1,7 +1,7 @@
 """Any functional in each of several groups, with contrasts."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -83,30 +83,32 @@ class ByGroup(Functional):
             groups[label] = sample.among(member, f"rows of {name} = {label}")
             if groups[label].table.observations < 2:
                 raise TajaxError(f"The group {name} = {label} has one row, which shows no spread. Merge or drop it.")
-        sample.record(lambda: {"comparison": f"each {name} against {name} = {labels[0]}"})
         return groups
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        (first, reference), *others = fits = [
-            (label, self.of.recipe(rows)) for label, rows in self._groups(sample).items()
-        ]
-        values: dict[str, Value] = {}
+        fits = {label: self.of.recipe(rows) for label, rows in self._groups(sample).items()}
+        return contrasts(sample, column_name(self.group), fits, self.contrast)
+
+
+def contrasts(sample: Sample, group: str, fits: Mapping[str, Mapping[str, Value]], contrast: str) -> dict[str, Value]:
+    """Each group's parameters, and then their contrasts with the first group's."""
+    (first, reference), *others = fits.items()
+    for label, fit in others:
+        if fit.keys() != reference.keys():
+            raise TajaxError(
+                f"The groups {first} and {label} differ in their parameters: "
+                f"{listed(sorted(fit.keys() ^ reference.keys()))}. Merge the levels that a group lacks."
+            )
+    sample.record(lambda: {"comparison": f"each {group} against {group} = {first}"})
+    values = {f"{name}[{label}]": fit[name] for name in reference for label, fit in fits.items()}
+    if contrast == "odds_ratio":
+        for value in values.values():
+            sample.restrict(value, (0.0, 1.0))
+    for name in reference:
         for label, fit in others:
-            if fit.keys() != reference.keys():
-                raise TajaxError(
-                    f"The groups {first} and {label} differ in their parameters: "
-                    f"{listed(sorted(fit.keys() ^ reference.keys()))}. Merge the levels that a group lacks."
-                )
-        for name in reference:
-            values |= {f"{name}[{label}]": fit[name] for label, fit in fits}
-        if self.contrast == "odds_ratio":
-            for value in values.values():
-                sample.restrict(value, (0.0, 1.0))
-        for name in reference:
-            for label, fit in others:
-                inside = ", ".join([name] * (len(reference) > 1) + [label] * (len(others) > 1))
-                key = f"{self.contrast}[{inside}]" if inside else self.contrast
-                while key in values:  # the functional is itself such a contrast
-                    key = f"{self.contrast}_of_{key}"
-                values[key] = CONTRASTS[self.contrast](fit[name], reference[name])
-        return values
+            inside = ", ".join([name] * (len(reference) > 1) + [label] * (len(others) > 1))
+            key = f"{contrast}[{inside}]" if inside else contrast
+            while key in values:  # the functional is itself such a contrast
+                key = f"{contrast}_of_{key}"
+            values[key] = CONTRASTS[contrast](fit[name], reference[name])
+    return values

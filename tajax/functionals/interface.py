@@ -18,6 +18,11 @@ from tajax.stages.values import Value
 RIDGE = 1e-8
 
 
+def added_later(default: str) -> str:
+    """A field that a description leaves out at its default, so that older checkpoints still match."""
+    return dataclasses.field(default=default, metadata={"added_later": True})
+
+
 @dataclasses.dataclass(frozen=True)
 class Functional:
     """A map from a distribution to a few named numbers. Its fields are its keys in a config, and its flags."""
@@ -50,9 +55,9 @@ class Functional:
         return Estimator(sample.draft, self.recipe(sample))
 
     def describe(self) -> dict[str, object]:
-        return {"kind": self.kind} | {
-            field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)
-        }
+        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
+        kept = {field.name: x for field, x in values.items() if not (field.metadata and x == field.default)}
+        return {"kind": self.kind} | {name: _plain(value) for name, value in kept.items()}
 
     @classmethod
     def takes_a_function(cls) -> bool:

@@ -6,35 +6,61 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.formula import Formula, parse_formula
+from tajax.data.formula import Formula, Variable, parse_formula
 from tajax.data.table import Needs
-from tajax.errors import number_between
+from tajax.errors import TajaxError, listed, number_between, unknown
 from tajax.functionals.interface import RIDGE, Functional
-from tajax.stages.linear import linear
+from tajax.stages import families, glm
+from tajax.stages.check_loss import quantile_regression
+from tajax.stages.linear import Fit, linear
 from tajax.stages.logistic import logistic
 from tajax.stages.poisson import poisson
 from tajax.stages.sample import Sample
+from tajax.stages.terms import Terms
+from tajax.stages.two_stage import two_stage
 from tajax.stages.values import Value
+
+OUTCOME_MODELS = ("linear", "logistic", "poisson")
+# For each family, the model of each link; the first is the default. Text names one of the `OUTCOME_MODELS`.
+_LINKS: dict[str, dict[str, str | type[glm.GeneralizedLinear]]] = {
+    "gaussian": {"identity": "linear", "log": families.LogGaussian},
+    "binomial": {"logit": families.Proportion, "probit": families.Probit},
+    "poisson": {"log": "poisson"},
+    "gamma": {"log": families.Gamma},
+}
 
 
 @dataclasses.dataclass(frozen=True)
-class _Regression(Functional):
+class FormulaFunctional(Functional):
+    needs_response: ClassVar[bool] = True
     formula: str
-    ridge: float = RIDGE
 
     def __post_init__(self) -> None:
-        parse_formula(self.formula)
-        number_between("ridge", self.ridge, 0, np.inf)
+        parse_formula(self.formula, needs_response=self.needs_response)
+        number_between("ridge", getattr(self, "ridge", RIDGE), 0, np.inf)
 
     @property
-    def _model(self) -> Formula:
-        return parse_formula(self.formula)
+    def model(self) -> Formula:
+        return parse_formula(self.formula, needs_response=self.needs_response)
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return self._model.needs
+        return self.model.needs
 
     def with_columns(self, available: Sequence[str]) -> Functional:
-        return dataclasses.replace(self, formula=self._model.written_out(available)) if self._model.has_dot else self
+        return dataclasses.replace(self, formula=self.model.written_out(available)) if self.model.has_dot else self
+
+
+def outcome_model(sample: Sample, family: str, response: Variable, terms: Terms, ridge: float) -> Fit:
+    """One of the `OUTCOME_MODELS`."""
+    if family == "logistic":
+        return logistic(sample, sample.indicator(response, "response"), terms, ridge, response.label)
+    y = sample.column(response)
+    return linear(sample, y, terms, ridge) if family == "linear" else poisson(sample, y, terms, ridge, response.label)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Regression(FormulaFunctional):
+    ridge: float = RIDGE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +81,8 @@ class LinearRegression(_Regression):
     kind: ClassVar[str] = "linear_regression"
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        terms = sample.terms(self._model)
-        return linear(sample, sample.column(self._model.left), terms, self.ridge).coefficients
+        terms = sample.terms(self.model)
+        return linear(sample, sample.column(self.model.left), terms, self.ridge).coefficients
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,10 +98,10 @@ class LogisticRegression(_Regression):
     kind: ClassVar[str] = "logistic_regression"
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return self._model.binary_needs
+        return self.model.binary_needs
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        terms, response = sample.terms(self._model), self._model.left
+        terms, response = sample.terms(self.model), self.model.left
         return logistic(sample, sample.indicator(response, "response"), terms, self.ridge, response.label).coefficients
 
 
@@ -92,5 +118,109 @@ class PoissonRegression(_Regression):
     kind: ClassVar[str] = "poisson_regression"
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        terms, response = sample.terms(self._model), self._model.left
+        terms, response = sample.terms(self.model), self.model.left
         return poisson(sample, sample.column(response), terms, self.ridge, response.label).coefficients
+
+
+@dataclasses.dataclass(frozen=True)
+class GeneralizedLinear(FormulaFunctional):
+    """The β that solves a generalised linear model's score equations. The family only says how rows are weighted.
+
+    Args:
+        family: "gaussian", "binomial" (whose response may be a proportion), "poisson" or "gamma".
+        link: "identity" or "log" for the first, "logit" or "probit" for the second, and "log" for the others.
+
+    >>> import tajax
+    >>> data = {"x": [0, 0, 1, 1], "y": [1, 3, 3, 5]}
+    >>> round(tajax.plug_in(data, GeneralizedLinear("y ~ x", family="gamma"))["x"], 4)  # log 2
+    0.6931
+    """
+
+    kind: ClassVar[str] = "glm"
+    family: str = "gaussian"
+    link: str | None = None
+    ridge: float = RIDGE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.family not in tuple(_LINKS):
+            raise unknown("family", self.family, _LINKS)
+        if self.link not in (None, *_LINKS[self.family]):
+            mend = ' For risk ratios use family="poisson", which is valid for 0/1 outcomes too.' * (self.link == "log")
+            raise TajaxError(
+                f"This family takes the link {listed(list(_LINKS[self.family]))}, not {self.link!r}.{mend}"
+            )
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return self.model.binary_needs if self.family == "binomial" else self.model.needs
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        links, terms, y = _LINKS[self.family], sample.terms(self.model), self.model.left
+        if isinstance(model := links[self.link or next(iter(links))], str):
+            return outcome_model(sample, model, y, terms, self.ridge).coefficients
+        return families.generalized(sample, model, sample.column(y), terms, self.ridge, y.label).coefficients
+
+
+@dataclasses.dataclass(frozen=True)
+class QuantileRegression(FormulaFunctional):
+    """The β that minimises E[ρ(y − xβ)], where ρ(r) = r·(level − 1{r < 0}).
+
+    >>> import tajax
+    >>> data = {"x": [0, 0, 0, 1, 1, 1], "y": [1, 2, 9, 4, 5, 6]}
+    >>> round(tajax.plug_in(data, QuantileRegression("y ~ x"))["x"], 4)
+    3.0
+    """
+
+    kind: ClassVar[str] = "quantile_regression"
+    level: float = 0.5
+    ridge: float = RIDGE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number_between("The quantile's level", self.level, 0, 1)
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        terms, y = sample.terms(self.model), sample.column(self.model.left)
+        return quantile_regression(sample, y, terms, float(self.level), self.ridge).coefficients
+
+
+@dataclasses.dataclass(frozen=True)
+class InstrumentalVariables(FormulaFunctional):
+    """Two-stage least squares: the regression of y on the terms' own regressions on the instruments.
+
+    Args:
+        instruments: A formula such as "~ z + x", with the exogenous terms too.
+
+    >>> import tajax
+    >>> data = {"z": [0, 0, 1, 1] * 20, "d": [0, 0, 0, 1] * 20, "y": [1, 2, 2, 5] * 20}
+    >>> round(tajax.plug_in(data, InstrumentalVariables("y ~ d", instruments="~ z"))["d"], 5)
+    4.0
+    """
+
+    kind: ClassVar[str] = "instrumental_variables"
+    instruments: str
+    ridge: float = RIDGE
+
+    @property
+    def _first_stage(self) -> Formula:
+        first = parse_formula(self.instruments, "instruments", needs_response=False)
+        if (
+            first.response
+            or first.offset
+            or first.has_dot
+            or set(first.covariates) & set(self.model.left.expression.names())
+        ):
+            raise TajaxError('Write the instruments like "~ z + x", with no response, offset or dot.')
+        return first
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return self.model.needs | self._first_stage.needs
+
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        if self.model.has_dot:
+            raise TajaxError("A dot would take the instruments for regressors too. Write the terms out.")
+        return self
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        terms, instruments = sample.terms(self.model), sample.terms(self._first_stage)
+        return two_stage(sample, sample.column(self.model.left), terms, instruments, self.ridge).coefficients

@@ -1,4 +1,4 @@
-"""Functionals of the Kaplan-Meier curve, for right-censored times."""
+"""Functionals of right-censored times."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,9 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from tajax.data.formula import other_columns
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, number_between
-from tajax.functionals.interface import Functional, column_name
+from tajax.functionals.interface import RIDGE, Functional, column_name
+from tajax.functionals.regression import FormulaFunctional
+from tajax.stages.cox import cox
 from tajax.stages.kaplan_meier import Curve, kaplan_meier
 from tajax.stages.sample import Sample
 from tajax.stages.values import Value
@@ -65,3 +68,44 @@ class RestrictedMeanSurvival(_Survival):
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
         return {"rmst": self._curve(sample).restricted_mean}
+
+
+@dataclasses.dataclass(frozen=True)
+class CoxRegression(FormulaFunctional):
+    """The log hazard ratios that maximise Cox's partial likelihood, with Breslow's ties.
+
+    >>> import tajax
+    >>> data = {"t": [1, 2, 3, 4], "d": [1, 1, 1, 0], "x": [1, 0, 1, 0]}
+    >>> round(tajax.plug_in(data, CoxRegression("~ x", time="t", event="d"))["x"], 4)
+    0.9406
+    """
+
+    kind: ClassVar[str] = "cox"
+    needs_response: ClassVar[bool] = False
+    time: str
+    event: str
+    ridge: float = RIDGE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (
+            self.model.response
+            or self.model.terms[0]
+            or all(not term or term[0].is_offset for term in self.model.terms)
+        ):
+            raise TajaxError('Write the formula like "~ x + z", with some term, and with no response and no 0.')
+        if len({*self._outcome} - {*self.model.covariates}) < 2:
+            raise TajaxError("time and event must be different columns, and neither can be a term.")
+
+    @property
+    def _outcome(self) -> tuple[str, str]:
+        return column_name(self.time, "time"), column_name(self.event, "event")
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return self.model.needs | Needs(numbers=self._outcome[:1], binary=self._outcome[1:])
+
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        return super().with_columns(other_columns(available, self._outcome))
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        return cox(sample, *self._outcome, sample.terms(self.model), self.ridge)

@@ -71,6 +71,12 @@ def warn_of_few_draws(chains: Chains, request: Request, mend: str) -> None:
         warn(f"Only {least:,.0f} of {request.total:,} draws are effective, so the summary is unreliable. {mend}")
 
 
+def robust_summary(names: Sequence[str], draws: np.ndarray) -> dict[str, dict[str, float]]:
+    low, middle, high = np.quantile(draws.reshape(len(names), -1), [0.158655, 0.5, 0.841345], axis=1)
+    found = {"median": middle, "robust_sd": (high - low) / 2}
+    return {key: dict(zip(names, values.tolist(), strict=True)) for key, values in found.items()}
+
+
 def assemble(
     method: str,
     functional: Functional,
@@ -91,10 +97,13 @@ def assemble(
         common |= {"rows": table.design["rows"], "design": {k: v for k, v in table.design.items() if k != "rows"}}
     if selection.where is not None:
         common |= {"where": selection.where, "excluded_rows": table.excluded}
+    facts = estimator.facts()
+    if facts.pop("may_have_no_mean", False):
+        facts |= robust_summary(names, chains.draws)
     ess = dict(zip(names, np.maximum(chains.effective, 1).tolist(), strict=True))
     return Posterior(
         dict(zip(names, chains.draws, strict=True)),
         {"method": method, **common, **settings, **dataclasses.asdict(request)},
-        {"ess": ess, "acceptance_rate": chains.acceptance_rate, **estimator.facts(), **diagnostics},
+        {"ess": ess, "acceptance_rate": chains.acceptance_rate, **facts, **diagnostics},
         tuple(messages),
     )

@@ -10,7 +10,7 @@ from tajax.augmentation.weighting import PriorRatio, thinned
 from tajax.density.interface import log_density
 from tajax.draws.request import FEWEST_EFFECTIVE
 from tajax.errors import TajaxError, quoted, warn
-from tajax.methods.analysis import fitting
+from tajax.methods.analysis import fitting, robust_summary
 from tajax.numerics.models import Distributions
 from tajax.numerics.random import host_generator
 from tajax.results.posterior import Posterior
@@ -104,6 +104,7 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
             )
         kept = _selection(theta)
         changes = {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None}
+        changes |= robust_summary(names, theta) if "median" in posterior.diagnostics else {}
         if posterior.log_q is not None:
             accuracy = posterior.log_q.accuracy(sample := thinned(kept))
             if posterior.settings["log_q"] is None:  # else q belongs to other data

@@ -33,7 +33,12 @@ def default_concentration(estimator: Estimator, roles: Roles | None) -> float:
     binary = roles is None or any(is_binary(estimator.table.columns[name]) for name in roles.outcomes)
     has_spikes = binary and len(estimator.columns) > 1
     least = _ENOUGH_FOR_A_SMOOTH_Q if has_spikes else min(estimator.atoms_needed, _ENOUGH_FOR_A_SMOOTH_Q)
-    return float(min(max(least, estimator.free_parameters), _MOST_CONCENTRATION))
+    return float(
+        min(
+            max(least, estimator.free_parameters, *(t.least_concentration for t in estimator.draft.traits)),
+            _MOST_CONCENTRATION,
+        )
+    )
 
 
 def _row_chances(table: Table, roles: Roles) -> np.ndarray:
@@ -156,6 +161,7 @@ def base_for(table: Table, known: Roles | None) -> ScaledBase:
         noise[noisy, : noisy.sum()] = _noise(table, roles, [names[j] for j in np.flatnonzero(noisy)], spread)
     non_negative, multiplicative = noisy & ~(values < 0).any(axis=1), np.isin(names, roles.on_log_scale)
     base = ScaledBase(centres, chances, stretch, noise, non_negative, multiplicative, coin, names, on_rows)
+    base = dataclasses.replace(base, proportions=roles.proportions)
     if roles.rests_on_tails and noisy.all() and len(names) == 1:
         return _with_tails(base, table, SCALE_FREE_TAIL_REACH if roles.is_scale_free else TAIL_REACH)
     if roles.positive_means is not None and noisy.any():

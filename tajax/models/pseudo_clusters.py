@@ -5,7 +5,6 @@ pseudo-clusters pull on θ a few times as hard as the real ones do.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from tajax.models.shifts import Outcomes, shift_root, symmetric_power
 from tajax.models.templates import evenly_spaced, template
 from tajax.numerics.padding import power_of_two_from
 from tajax.proposals.cluster_base import ClusterBase
+from tajax.stages.roles import Roles
 
 _MOST_TEMPLATES = 512
 _BY_LEVERAGE = 0.8
@@ -87,7 +87,7 @@ class PseudoClusters:
             root = shift_root(table, scores, np.array(informations), picked, stands_for) * np.tile(sizes, (len(x), 1))
         return cls(table, x, outcomes, templates, chances, root, max(np.round(np.linalg.eigvalsh(squares)[-1]), 1.0))
 
-    def as_base(self, spread: float, concentration: float, on_log_scale: Sequence[str]) -> ClusterBase:
+    def as_base(self, spread: float, concentration: float, roles: Roles) -> ClusterBase:
         names, outcomes = tuple(self.table.columns), self.outcomes
         moved, each = (
             [*map(names.index, outcomes.names)],
@@ -107,11 +107,20 @@ class PseudoClusters:
         elif moved:
             noise = np.eye(len(names))[:, moved]
         is_noisy = noise.any(axis=1)
-        is_logged = is_noisy & np.isin(names, on_log_scale)
+        is_logged = is_noisy & np.isin(names, roles.on_log_scale)
         centres[is_logged] = np.exp(centres[is_logged])
         if outcomes.is_count:  # so that the lognormal has the fitted mean
             centres[moved] *= np.exp(-np.sum(loadings**2, axis=0) / 2)
         non_negative = is_noisy & np.array([not np.any(column < 0) for column in self.table.columns.values()])
         multiplicative, coin = is_logged | (is_noisy & outcomes.is_count), np.zeros(len(names), bool)
         plain = centres, shares, np.ones(len(shares)), noise, non_negative, multiplicative, coin, names, True
-        return ClusterBase(*plain, self.chances, loadings, log_odds, patterns, outcomes.names, float(concentration))
+        return ClusterBase(
+            *plain,
+            self.chances,
+            loadings,
+            log_odds,
+            patterns,
+            outcomes.names,
+            float(concentration),
+            proportions=roles.proportions,
+        )

@@ -101,4 +101,4 @@ def base_for_units(estimator: Estimator, known: Roles | None) -> ScaledBase:
         spread = _SPREADS[min(int(concentration), len(_SPREADS)) - 1]
     if outcomes.patterns is not None:
         spread, concentration = _BINARY_SPREAD, max(concentration, _LEAST_BINARY_CONCENTRATION)
-    return clusters.as_base(spread, concentration, roles.on_log_scale)
+    return clusters.as_base(spread, concentration, roles)

@@ -19,6 +19,7 @@ class Noise:
     root: Array  # (numbers, width), of the covariance; 0 for a number without noise
     multiplicative: Array  # the noise is on the log scale
     non_negative: Array  # folded back at 0
+    is_proportion: Array  # and at 1
     coin: Array  # which toss makes it 0 or 1, whatever the centre; −1 for none
     grid: Array
 
@@ -31,6 +32,9 @@ class Noise:
         if may_multiply:
             values = jnp.where(multiplicative, centres * jnp.exp(noise), values)
         values = jnp.where(non_negative, jnp.abs(values), values)
+        if may_multiply:
+            folded = jnp.abs(values - 2 * jnp.floor(values / 2 + 0.5))
+            values = jnp.where(self.is_proportion[:, None, None], folded, values)
         heads = (random.word(tosses, coin) >> 63).astype(float)
         return materialise(to_grid(materialise(jnp.where((coin >= 0) & ~jnp.isnan(centres), heads, values)), grid, jnp))
 

@@ -52,6 +52,7 @@ class ScaledBase(Base):
     coin: np.ndarray  # (columns,): 0 or 1 with equal chances, whatever the centre
     columns: tuple[str, ...]
     on_rows: bool  # whether the centres are the rows of the data
+    proportions: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)  # folded back at 1 too
 
     def with_columns(self, columns: dict[str, np.ndarray], shares: np.ndarray) -> "ScaledBase":
         """Add columns that are as in a random row: the centre's own, if it is a row."""
@@ -82,10 +83,10 @@ class ScaledBase(Base):
         centres = dict(zip(self.columns, self.centres, strict=True))
         varying = {name for name, coin in zip(self.columns, self.coin, strict=True) if coin or self.is_continuous(name)}
 
-        def noise_of(expression: Expression) -> tuple[np.ndarray, bool, bool, int, float] | None:
+        def noise_of(expression: Expression) -> tuple[np.ndarray, bool, bool, bool, int, float] | None:
             """A row of each array of a `Noise`."""
             if varying.isdisjoint(expression.names()):
-                return np.zeros(self.noise.shape[1]), False, False, -1, 0.0
+                return np.zeros(self.noise.shape[1]), False, False, False, -1, 0.0
             is_logged = expression.operation in LOGARITHMS
             if (name := (expression.operands[0] if is_logged else expression).plain_name) is None:
                 return None
@@ -95,11 +96,16 @@ class ScaledBase(Base):
                     self.noise[j],
                     self.multiplicative[j],
                     self.non_negative[j],
+                    name in self.proportions,
                     j if self.coin[j] else -1,
                     grid[name],
                 )
             is_additive = self.multiplicative[j] and not (grid[name] or self.coin[j])
-            return (self.noise[j] * LOGARITHMS[expression.operation], False, False, -1, 0.0) if is_additive else None
+            return (
+                (self.noise[j] * LOGARITHMS[expression.operation], False, False, False, -1, 0.0)
+                if is_additive
+                else None
+            )
 
         def looked_up(inputs: Sequence[Input]) -> NoisyRows | None:
             noises: list[Noise | None] = []
@@ -130,7 +136,7 @@ class ScaledBase(Base):
     def bounds(self, name: str) -> Bounds:
         index = self.columns.index(name)
         if self.is_continuous(name):
-            return (0.0 if self.non_negative[index] else -np.inf), np.inf
+            return (0.0 if self.non_negative[index] else -np.inf), (1.0 if name in self.proportions else np.inf)
         values = [0.0, 1.0] if self.coin[index] else self.centres[index]
         return float(np.nanmin(values)), float(np.nanmax(values))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
-from tajax.results.text import Record, heading, remarks, rounded, table_cells
+from tajax.results.text import Record, heading, remarks, rounded, shown, table_cells
 from tajax.version import __version__
 
 if TYPE_CHECKING:
@@ -87,8 +87,7 @@ def report_html(posterior: "Posterior", summary: Record, title: str, config: str
     level, cache = summary["interval"]["level"], posterior._cache
     name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
     mean, lower, upper = (
-        rounded(summary["parameters"][name][key], summary["parameters"][name]["sd"])
-        for key in ("mean", "lower", "upper")
+        rounded(shown(summary, name)[key], shown(summary, name)["sd"]) for key in ("mean", "lower", "upper")
     )
     advice = "<p>Save this config and pass it to <code>tajax run</code>. The data's path is relative to it.</p>"
     record = json.dumps(

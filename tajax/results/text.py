@@ -22,11 +22,23 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{min(max(decimals + math.floor(math.log10(max(abs(value), sd))), 2), 16)}e}"
 
 
+def shown(summary: Record, name: str) -> Record:
+    """A parameter's row. Where it may have no mean, the median and half the central 68% interval stand in."""
+    row, found = summary["parameters"][name], summary["diagnostics"]
+    if "median" not in found:
+        return row
+    spread = found["robust_sd"][name]
+    return row | {"mean": found["median"][name], "sd": spread, "mcse": spread * (math.pi / 2 / row["ess"]) ** 0.5}
+
+
 def table_cells(summary: Record) -> list[list[str]]:
     """The header and one row of text for each parameter."""
     level = f"{100 * summary['interval']['level']:g}%"
-    rows = [["parameter", "mean", "sd", f"{level} from", "to", "ESS", "R-hat", "MC error"]]
-    for name, row in summary["parameters"].items():
+    found = summary["diagnostics"]
+    centre, spread = ("median", "robust sd") if "median" in found else ("mean", "sd")
+    rows = [["parameter", centre, spread, f"{level} from", "to", "ESS", "R-hat", "MC error"]]
+    for name in summary["parameters"]:
+        row = shown(summary, name)
         numbers = [rounded(row[key], row["sd"]) for key in ("mean", "sd", "lower", "upper")]
         r_hat = "inf" if row["r_hat"] is None else f"{row['r_hat']:.3f}"
         rows.append([name, *numbers, f"{row['ess']:,.0f}", r_hat, f"{row['mcse']:.2g}"])
@@ -56,6 +68,8 @@ def remarks(summary: Record) -> list[str]:
     lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
+    if found.get("first_stage_f"):
+        lines.append("First-stage F: " + ", ".join(f"{x:.3g} for {name}" for name, x in found["first_stage_f"].items()))
     if design := settings.get("design"):
         lines.append(_design_in_words(design))
     if "where" in settings:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.expressions import Expression
-from tajax.data.table import Table
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
@@ -17,9 +16,10 @@ from tajax.numerics.padding import pad
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status
 from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, Factorised, factorise, iterate, trust_in
+from tajax.stages.sample import Sample
 from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Given
+from tajax.stages.values import Given, Value
 
 _FAST_STEPS = 8
 _FAST_PRIOR_STEPS = 16
@@ -33,6 +33,14 @@ class Regressors(NamedTuple):
     x: Array
     y: Array
     products: Array | None  # of the terms, if they are few and the atoms are shared
+    offset: Array | None
+
+    def linear(self, atoms: Atoms, beta: Array) -> Array:
+        return atoms.linear(self.x, beta) if self.offset is None else atoms.linear(self.x, beta) + self.offset
+
+    def at(self, beta: Array) -> Array:
+        """The same, in operations that fuse with their neighbours."""
+        return combine(self.x, beta) if self.offset is None else combine(self.x, beta) + self.offset
 
 
 @pytree
@@ -50,6 +58,7 @@ class GeneralizedLinear(Stage[Regressors]):
     to_coefficients: Array
     terms: int = static()
     response: Expression = static()
+    offset: Expression | None = static()
 
     @staticmethod
     def coded(x: Array, y: Array) -> Array:
@@ -66,28 +75,29 @@ class GeneralizedLinear(Stage[Regressors]):
         raise NotImplementedError
 
     @staticmethod
-    def curvature(residual: Array, y: Array) -> Array:
+    def curvature(linear: Array, residual: Array, y: Array, xp: ModuleType) -> Array:
         raise NotImplementedError
 
     @staticmethod
-    def curvature_slope(residual: Array, y: Array) -> Array:
-        raise NotImplementedError
+    def curvature_slope(residual: Array, y: Array) -> Array | None:
+        """If it is known, a few terms get a better first step."""
+        return None
 
     @classmethod
-    def fit(
-        cls, table: Table, terms: Terms, y: np.ndarray, response: Expression, ridge: float, unit: float = 1
-    ) -> Self:
+    def fit(cls, sample: Sample, terms: Terms, response: Value, ridge: float, unit: float = 1) -> Self:
         """Fit the data themselves, on the host."""
-        y, shares, size = y / unit, table.shares, terms.size
+        table, y, shares, size = sample.table, sample.values(response) / unit, sample.table.shares, terms.size
+        offset = 0 if terms.offset is None else cls.coded(sample.values(terms.offset), y)
         x, beta = cls.coded(terms.on(table), y), np.zeros(len(terms))
 
         def loss(beta: np.ndarray) -> float:
             with np.errstate(over="ignore"):
-                return float(shares @ cls.row_loss(beta @ x, y, np) + ridge * beta @ beta / 2)
+                return float(shares @ cls.row_loss(beta @ x + offset, y, np) + ridge * beta @ beta / 2)
 
         for _ in range(_SAFEGUARDED_STEPS):
-            residual = cls.residual(beta @ x, y, np)
-            inverse = np.linalg.inv((x * (shares * cls.curvature(residual, y))) @ x.T + ridge * np.eye(len(beta)))
+            residual = cls.residual(linear := beta @ x + offset, y, np)
+            curvature = cls.curvature(linear, residual, y, np)
+            inverse = np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
             step = inverse @ (x @ (shares * residual) - ridge * beta)
             if np.linalg.norm(step) < 1e-6 * (1 + np.linalg.norm(beta)):
                 break
@@ -96,14 +106,15 @@ class GeneralizedLinear(Stage[Regressors]):
                 step /= 2
             beta = beta + step
         covariance = inverse @ (x * (shares * residual**2)) @ x.T @ inverse / table.observations
-        leverage = table.largest_part(cls.curvature(residual, y) * np.sum(x * (inverse @ x), axis=0))
+        leverage = table.largest_part(curvature * np.sum(x * (inverse @ x), axis=0))
         third = None
-        if size <= _MOST_FOR_SECOND_ORDER:
+        if size <= _MOST_FOR_SECOND_ORDER and (slope := cls.curvature_slope(residual, y)) is not None:
             x = pad(x, size, len(y))
-            third = (x * (shares * cls.curvature_slope(residual, y) / 2)) @ (x[:, None] * x).reshape(-1, len(y)).T
+            third = (x * (shares * slope / 2)) @ (x[:, None] * x).reshape(-1, len(y)).T
         least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[0], 1e-14, 1))
         fitted = pad(beta + step, size), pad(inverse, size, size), third, terms.ridge(ridge), least, leverage
-        return cls(*fitted, np.float64(unit), terms.to_coefficients(), terms.index, response)
+        expressions = response.expression, terms.offset_expression
+        return cls(*fitted, np.float64(unit), terms.to_coefficients(), terms.index, *expressions)
 
     @property
     def suits_fast_solve(self) -> bool:
@@ -119,10 +130,12 @@ class GeneralizedLinear(Stage[Regressors]):
         y = materialise(atoms[self.response] / self.unit)
         x = self.coded(atoms.inputs[self.terms], y)
         x, y = stored(jnp.asarray(x, atoms.dtype)), materialise(jnp.asarray(y, atoms.dtype))
-        residual = materialise(self.residual(combine(x, self.fitted.astype(atoms.dtype)), y, jnp))
-        kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None)
-        with_hessian = self.third_derivative is not None and not atoms.safeguarded
-        return Features(kept, x * residual, x * jnp.sqrt(self.curvature(residual, y)) if with_hessian else None)
+        offset = None if self.offset is None else materialise(self.coded(atoms[self.offset], y).astype(atoms.dtype))
+        kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None, offset)
+        residual = materialise(self.residual(linear := kept.at(self.fitted.astype(atoms.dtype)), y, jnp))
+        if self.third_derivative is None or atoms.safeguarded:
+            return Features(kept, x * residual)
+        return Features(kept, x * residual, x * jnp.sqrt(self.curvature(linear, residual, y, jnp)))
 
     def _first_step(self, first: FirstPass) -> Array:
         """From the full-data fit towards each draw's, by the influence function and with no pass over the atoms."""
@@ -144,17 +157,19 @@ class GeneralizedLinear(Stage[Regressors]):
 
         def descent(beta: Array) -> Array:
             def summand(atoms: Atoms[Regressors]) -> Array:
-                x, y, _ = atoms.features
-                return atoms.sum(x, atoms.weights * self.residual(atoms.linear(x, beta), y, jnp))
+                x, y, *_ = atoms.features
+                return atoms.sum(x, atoms.weights * self.residual(atoms.features.linear(atoms, beta), y, jnp))
 
             return measure.integrate(summand) / total - ridge[:, None] * beta
 
         def factorised(beta: Array, with_loss: bool) -> tuple[Array, Factorised, Array]:
             def summand(atoms: Atoms[Regressors]) -> tuple[Array, Array, Array | float]:
-                x, y, products = atoms.features
-                linear = materialise(atoms.linear(x, beta)) if with_loss else atoms.linear(x, beta)
+                x, y, products, _ = atoms.features
+                linear = (
+                    materialise(atoms.features.linear(atoms, beta)) if with_loss else atoms.features.linear(atoms, beta)
+                )
                 residual = materialise(self.residual(linear, y, jnp))
-                curvature = atoms.weights * self.curvature(residual, y)
+                curvature = atoms.weights * self.curvature(linear, residual, y, jnp)
                 loss = atoms.total(atoms.weights * self.row_loss(linear, y, jnp)) if with_loss else 0.0
                 return atoms.sum(x, atoms.weights * residual), atoms.gram(x, products, curvature), loss
 
@@ -187,8 +202,8 @@ class GeneralizedLinear(Stage[Regressors]):
 
         def iterated_step(beta: Array) -> Step:
             def curvatures(atoms: Atoms[Regressors]) -> Array:
-                x, y, _ = atoms.features
-                return atoms.weights * self.curvature(self.residual(atoms.linear(x, beta), y, jnp), y)
+                linear, y = atoms.features.linear(atoms, beta), atoms.features.y
+                return atoms.weights * self.curvature(linear, self.residual(linear, y, jnp), y, jnp)
 
             downhill, inverse = descent(beta), self.inverse_hessian.astype(beta.dtype)
             tolerance = _FORCING**2 * jnp.sum(downhill * (inverse @ downhill), axis=0)
@@ -208,11 +223,11 @@ class GeneralizedLinear(Stage[Regressors]):
         return jnp.matmul(self.to_coefficients, unknowns).at[0].add(jnp.log(self.unit))
 
     def equations(self, kept: Regressors, unknowns: Array, given: Given) -> Array:
-        residual = self.residual(combine(kept.x, unknowns), kept.y, jnp)
+        residual = self.residual(kept.at(unknowns), kept.y, jnp)
         return self.unit * ((self.ridge[:, None] * unknowns)[:, None] - kept.x * residual)
 
     def loss(self, kept: Regressors, unknowns: Array) -> Array:
-        return self.unit * (self.row_loss(combine(kept.x, unknowns), kept.y, jnp) + self.ridge @ unknowns**2 / 2)
+        return self.unit * (self.row_loss(kept.at(unknowns), kept.y, jnp) + self.ridge @ unknowns**2 / 2)
 
 
 def _squared(vectors: Array) -> Array:

@@ -15,6 +15,7 @@ from tajax.numerics.arrays import Array, Carry, Scalar
 from tajax.numerics.atoms import Measure, Rows
 from tajax.numerics.fusion import materialise, stacked
 from tajax.numerics.runtime import on_cpu, pytree, static
+from tajax.stages.ordering import merged_sources
 from tajax.stages.quantile import sorted_order
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
@@ -30,16 +31,7 @@ def _order_key(columns: Array, xp: ModuleType) -> Array:
 
 def _merged(row_keys: Array, row_weights: Array, keys: Array, weights: Array) -> tuple[Array, Array]:
     """The keys and weights of sorted rows, with a few sorted atoms of each draw's own merged in."""
-    draws = weights.shape[1]
-    indices = materialise(
-        jnp.searchsorted(row_keys, keys).astype(jnp.int32) + jnp.arange(len(keys), dtype=jnp.int32)[:, None]
-    )
-    slots = jnp.arange(len(row_keys) + len(keys), dtype=jnp.int32)[:, None]
-    earlier = lax.fori_loop(
-        0, len(keys), lambda k, count: count + (indices[k] < slots), jnp.zeros((len(slots), draws), jnp.int32)
-    )
-    is_own = jnp.diff(earlier, axis=0, append=jnp.full((1, draws), len(keys), jnp.int32)) > 0
-    source = materialise(jnp.where(is_own, len(row_keys) + earlier, slots - earlier))
+    source = merged_sources(row_keys, keys)
     all_keys = materialise(jnp.concatenate([jnp.broadcast_to(row_keys[:, None], row_weights.shape), keys]))
     all_weights = materialise(jnp.concatenate([row_weights, weights]))
     return materialise(
@@ -109,7 +101,7 @@ class Curve(NamedTuple):
     restricted_mean: Value
 
 
-def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve:
+def check_times(sample: Sample, time: str, event: str) -> None:
     table = sample.table
     times, events = table.columns[time], table.columns[event]
     if np.any(times < 0):
@@ -120,11 +112,6 @@ def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve
             f"{table.where((events != 0) & (events != 1))}. Recode it, or write a comparison such as "
             f"I({event} == {events.max():g})."
         )
-    if horizon > times.max() and not events[times == times.max()].all():
-        warn(
-            f"The horizon {horizon:g} lies beyond the last time{sample.words}, {times.max():g}, which is censored. The "
-            "data say nothing of the gap. Use an earlier horizon."
-        )
     sample.require(
         lambda atoms: np.isin(atoms[event], (0, 1)).all(),
         "The base gives the event values other than 0 and 1. Use a Bernoulli base for it.",
@@ -133,6 +120,16 @@ def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve
         lambda atoms: not np.any(atoms[time] < 0),
         f"The base gives negative times. Use a base such as dist.Exponential for {time!r}.",
     )
+
+
+def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve:
+    check_times(sample, time, event)
+    times, events = sample.table.columns[time], sample.table.columns[event]
+    if horizon > times.max() and not events[times == times.max()].all():
+        warn(
+            f"The horizon {horizon:g} lies beyond the last time{sample.words}, {times.max():g}, which is censored. The "
+            "data say nothing of the gap. Use an earlier horizon."
+        )
     # After a heavy atom is censored, the light ones decide the curve.
     traits = Traits(2, atoms_needed=2, lightest_weight=1e-3, outcomes=(Expression.name(time), Expression.name(event)))
     stage = sample.add(KaplanMeier(np.float64(horizon), sample.columns([time, event])), traits)

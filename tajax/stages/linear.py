@@ -159,7 +159,7 @@ def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functool
     )
 
 
-def _least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+def least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients, and the standard deviation of the residuals."""
     root = np.sqrt(shares)
     if x.size * len(x) > _WORTH_SPARING and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
@@ -183,12 +183,13 @@ def _shrinkage_target(fitted: np.ndarray, noise: float, ridge: float) -> np.ndar
 def linear(sample: Sample, y: Value, terms: Terms, ridge: float) -> Fit:
     """The β that minimises E[(y − xβ)²] + ridge·|β|²."""
     table, reference, whole = sample.table, sample.reference, sample.draft.reference
+    response, y = sample.source(y), y if terms.offset is None else y - terms.offset
     if sample.group is not None:
         terms.check_rows(table, sample.words)
     centre = centre_and_spread(sample.values(y, whole), whole.shares)[0] * terms.model.has_intercept
-    fitted, _ = anchor = _least_squares(terms.on(reference), sample.values(y, reference) - centre, reference.shares)
+    fitted, _ = anchor = least_squares(terms.on(reference), sample.values(y, reference) - centre, reference.shares)
     if table is not reference:
-        fitted, _ = _least_squares(terms.on(table), sample.values(y) - centre, table.shares)
+        fitted, _ = least_squares(terms.on(table), sample.values(y) - centre, table.shares)
     stage = Linear(
         pad(fitted, terms.size),
         np.float64(centre),
@@ -205,10 +206,9 @@ def linear(sample: Sample, y: Value, terms: Terms, ridge: float) -> Fit:
         stage = dataclasses.replace(
             stage, iteration=_Iteration.of(x, sample.values(y) - centre - fitted @ x, table, terms.size)
         )
-    response = sample.source(y)
     traits = regression_traits(terms, ridge, np.zeros(len(terms)))(
         outcomes=(response,),
         responses=response.names(),
-        needs_three_moments_only=response.plain_name is not None and terms.model.is_linear,
+        needs_three_moments_only=response.plain_name is not None and terms.model.is_linear and terms.offset is None,
     )
     return Fit(sample, terms, sample.add(stage, traits))

@@ -41,12 +41,15 @@ class Logistic(GeneralizedLinear):
         return expit(-linear) if xp is np else jax.nn.sigmoid(-linear)
 
     @staticmethod
-    def curvature(residual: Array, y: Array) -> Array:
+    def curvature(linear: Array, residual: Array, y: Array, xp: ModuleType) -> Array:
         return residual * (1 - residual)
 
     @staticmethod
     def curvature_slope(residual: Array, y: Array) -> Array:
         return residual * (1 - residual) * (2 * residual - 1)
+
+    def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
+        return materialise(jax.nn.sigmoid((2 * kept.y - 1) * kept.linear(given.atoms, unknowns)))
 
 
 @pytree
@@ -55,9 +58,9 @@ class PropensityScore(Logistic):
     weighted: tuple[int, ...] = static(default=())  # the arms whose atoms are weighted by it
 
     def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
-        linear = given.atoms.linear(kept.x, unknowns)
         if kind == "probability":
-            return materialise(jax.nn.sigmoid((2 * kept.y - 1) * linear))
+            return super().prediction(kind, kept, unknowns, given)
+        linear = given.atoms.linear(kept.x, unknowns)
         least, most = ((1 / bound).astype(linear.dtype) for bound in (1 - self.clip, self.clip))
         return jnp.clip(1 + jnp.exp(-linear), least, most)
 
@@ -66,7 +69,7 @@ class PropensityScore(Logistic):
         edge, fitted = jnp.log(1 / self.clip - 1).astype(beta.dtype), self.fitted.astype(beta.dtype)
 
         def summand(atoms: Atoms[Regressors]) -> Array:
-            x, y, _ = atoms.features
+            x, y, *_ = atoms.features
 
             def clipped() -> Array:
                 is_weighted = jnp.isin(y, np.array(self.weighted))
@@ -91,7 +94,7 @@ def _scaled_ridge(sample: Sample, y: Value, ridge: float) -> float:
 
 def logistic(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − expit(xβ))] = ridge·β, for an indicator y."""
-    stage = Logistic.fit(sample.table, terms, sample.values(y), y.expression, _scaled_ridge(sample, y, ridge))
+    stage = Logistic.fit(sample, terms, y, _scaled_ridge(sample, y, ridge))
     if stage.is_separated:
         raise TajaxError(
             f"The terms separate {label} perfectly{sample.words}, in all rows or in some level, so the "
@@ -112,7 +115,7 @@ def propensity(
 ) -> Propensity:
     """The logistic regression of an indicator. The `weighted` arms stand in for the atoms outside them."""
     table, labels, source = sample.table, sample.values(arm), sample.source(arm)
-    fit = PropensityScore.fit(table, terms, labels, arm.expression, _scaled_ridge(sample, arm, ridge))
+    fit = PropensityScore.fit(sample, terms, arm, _scaled_ridge(sample, arm, ridge))
     fitted = np.asarray(fit.fitted[: len(terms)])
     stage = sample.add(
         dataclasses.replace(fit, clip=np.float64(clip), weighted=tuple(weighted)),

@@ -2,16 +2,18 @@
 
 from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 
 from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array
+from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import pytree
-from tajax.stages.glm import GeneralizedLinear
+from tajax.stages.glm import GeneralizedLinear, Regressors
 from tajax.stages.linear import Fit, regression_traits
 from tajax.stages.sample import Sample
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value
+from tajax.stages.values import Given, Value
 
 
 @pytree
@@ -25,10 +27,15 @@ class Poisson(GeneralizedLinear):
         return y - xp.exp(linear)
 
     @staticmethod
-    def curvature(residual: Array, y: Array) -> Array:
+    def curvature(linear: Array, residual: Array, y: Array, xp: ModuleType) -> Array:
         return y - residual
 
-    curvature_slope = curvature
+    @staticmethod
+    def curvature_slope(residual: Array, y: Array) -> Array:
+        return y - residual
+
+    def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
+        return materialise(self.unit.astype(unknowns.dtype) * jnp.exp(kept.linear(given.atoms, unknowns)))
 
 
 def poisson(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -> Fit:
@@ -37,8 +44,12 @@ def poisson(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) ->
     if np.any(counts < 0) or not counts.any():
         cause = f"is negative in {table.where(counts < 0)}" if counts.any() else "is 0 in every row"
         raise TajaxError(f"A Poisson regression needs counts, but {label} {cause}. Check the column.")
-    unit = float(reference.shares @ sample.values(y, reference)) if terms.model.has_intercept else 1.0
-    stage = Poisson.fit(table, terms, counts, y.expression, ridge, unit)
+    unit = (
+        float(reference.shares @ sample.values(y, reference)) * sample.exposure(terms)
+        if terms.model.has_intercept
+        else 1.0
+    )
+    stage = Poisson.fit(sample, terms, y, ridge, unit)
     if stage.is_separated:
         raise TajaxError(
             f"{label} is 0 throughout some level or range of the terms, so a coefficient is infinite. Merge the "
@@ -49,9 +60,9 @@ def poisson(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) ->
         lambda atoms: not np.any(response.evaluate(atoms, np) < 0),
         "The base gives the response negative values. Use a base such as dist.Poisson for it.",
     )
+    whole = sample.draft.table
+    offset = 0 if terms.offset is None else sample.values(terms.offset, whole)
     traits = regression_traits(terms, ridge, fitted)(
-        outcomes=(response,),
-        responses=response.names(),
-        count_means=unit * np.exp(fitted @ terms.on(sample.draft.table)),
+        outcomes=(response,), responses=response.names(), count_means=unit * np.exp(fitted @ terms.on(whole) + offset)
     )
     return Fit(sample, terms, sample.add(stage, traits))

@@ -17,6 +17,7 @@ class Roles:
     on_log_scale: tuple[str, ...] = ()
     relative_spread: np.ndarray | None = None  # of the outcome in each row, where it is known to differ
     positive_means: np.ndarray | None = None  # of an outcome that is a count, in each row
+    proportions: tuple[str, ...] = ()  # outcomes that must stay between 0 and 1
     is_scale_free: bool = False  # these three are as in `Traits`
     rests_on_tails: bool = False
     may_be_shares: bool = False
@@ -46,12 +47,18 @@ def roles_of(estimator: Estimator) -> Roles | None:
     fits = [traits.terms for traits in draft.traits if traits.terms and traits.outcomes]
     fits = fits or [traits.terms for traits in draft.traits if traits.terms]
     terms = [each.input for each in {each.index: each for each in fits}.values()]
+    offsets = [t.terms.offset.expression for t in draft.traits if t.terms and t.terms.offset and t.outcomes]
     covariates = {name for each in terms for name in each.columns}
     responses = {_column_of(response): response for traits in draft.traits for response in traits.outcomes or ()}
     outcomes = tuple(name for name in responses if name is not None and name not in covariates)
-    logged = tuple(name for name in outcomes if responses[name].operation in LOGARITHMS)
+    positive_ones, shares_ones = (
+        {each.plain_name for traits in draft.traits if getattr(traits, flag) for each in traits.outcomes or ()}
+        for flag in ("is_positive", "is_share")
+    )
+    logged = tuple(name for name in outcomes if responses[name].operation in LOGARITHMS or name in positive_ones)
     members = [draft.evaluate(group, table.columns) == 1 for group in estimator.groups]
     x = np.concatenate([each.on(table.columns) for each in terms]) if terms else np.ones((1, len(table)))
+    x = np.vstack([x, *(draft.evaluate(offset, table.columns) for offset in offsets)])
     explained_by = np.concatenate([x * member for member in members]) if members else x if terms else None
     spread = positive = None
     if members and not terms and len(outcomes) == 1:
@@ -67,4 +74,12 @@ def roles_of(estimator: Estimator) -> Roles | None:
         positive = means if not logged and abs(table.shares @ means - total) < 0.05 * total else None
     flags = ("is_scale_free", "rests_on_tails", "may_be_shares")
     held = {flag: any(getattr(traits, flag) for traits in draft.traits) for flag in flags}
-    return Roles(outcomes, explained_by, logged, spread, positive, **held)
+    return Roles(
+        outcomes,
+        explained_by,
+        logged,
+        spread,
+        positive,
+        tuple(name for name in outcomes if name in shares_ones),
+        **held,
+    )

@@ -39,6 +39,9 @@ class Traits:
     responses: tuple[str, ...] = ()  # the columns that it regresses on others
     compares: tuple[Expression, ...] = ()  # the indicators of the groups that it singles out, other than its own
     count_means: np.ndarray | None = None  # the fitted mean of an outcome that is a count, in each row
+    is_share: bool = False  # its outcome must stay between 0 and 1
+    is_positive: bool = False  # its outcome varies by factors
+    least_concentration: float = 0  # below which q has a spike
     is_scale_free: bool = False  # it ignores the outcomes' spread, so one outlying pseudo-row would dominate it
     rests_on_tails: bool = False  # much of it may come from values rarer than any in the sample
     may_be_shares: bool = False  # 0/1 outcomes that are never 1 together are the levels of one factor
@@ -177,7 +180,17 @@ class Sample:
         self.draft.atom_checks.append(terms.check_atoms)
         if self.table is not self.reference:
             terms.check_rows(self.table, self.words)
-        return terms
+        return terms if formula.offset is None else dataclasses.replace(terms, offset=self.column(formula.offset))
+
+    def exposure(self, terms: Terms) -> float:
+        """One over the mean of exp(offset): what turns a mean into a rate."""
+        if terms.offset is None:
+            return 1.0
+        with np.errstate(over="ignore"):
+            mean = float(self.reference.shares @ np.exp(self.values(terms.offset, self.reference)))
+        if not 0 < mean < np.inf:
+            raise TajaxError("The offset is too large for a log link. Give its logarithm, as in offset(log(time)).")
+        return 1 / mean
 
     def require(self, holds: Callable[[Columns], object], message: str) -> None:
         """Refuse a base unless something `holds` of a sample of its atoms."""

@@ -8,12 +8,14 @@ import dataclasses
 
 import numpy as np
 
+from tajax.data.expressions import Expression
 from tajax.data.formula import Formula, ModelMatrix
 from tajax.data.inputs import Input, Whitening
 from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, listed
 from tajax.numerics.arrays import Columns
 from tajax.numerics.padding import pad, padded_terms
+from tajax.stages.values import Value
 
 _COLLINEAR = 1e-7  # the share of a term's spread that the earlier terms leave unexplained
 
@@ -39,6 +41,7 @@ class Terms:
     model: ModelMatrix
     whitening: Whitening
     index: int  # among the recipe's inputs
+    offset: Value | None = None
 
     @classmethod
     def of(cls, formula: Formula, reference: Table, index: int) -> "Terms":
@@ -50,6 +53,10 @@ class Terms:
             centre[1:] = [centre_and_spread(term, reference.shares)[0] for term in matrix[1:]]
         triangle = _triangle(matrix - centre[:, None], reference.shares, model.names, "")
         return cls(model, Whitening(pad(centre, size), pad(np.linalg.inv(triangle).T, size, size)), index)
+
+    @property
+    def offset_expression(self) -> Expression | None:
+        return None if self.offset is None else self.offset.expression
 
     def __len__(self) -> int:
         return len(self.model.names)

@@ -1,0 +1,40 @@
+"""The area under the ROC curve."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+from tajax.data.formula import Variable
+from tajax.data.table import Needs
+from tajax.errors import TajaxError
+from tajax.functionals.interface import Functional, column_name
+from tajax.stages.auc import concordance
+from tajax.stages.sample import Sample
+from tajax.stages.values import Value
+
+
+@dataclasses.dataclass(frozen=True)
+class AUC(Functional):
+    """`auc`, the chance that a case has a higher score than a control. A tie counts as a half.
+
+    Args:
+        score: The column of scores.
+        label: 1 for a case, and 0 for a control.
+
+    >>> import tajax
+    >>> tajax.plug_in({"s": [1, 2, 2, 3], "y": [0, 0, 1, 1]}, AUC("s", "y"))
+    {'auc': 0.875}
+    """
+
+    kind: ClassVar[str] = "auc"
+    score: str
+    label: str
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        if column_name(self.score, "score") == column_name(self.label, "label"):
+            raise TajaxError("score and label must be different columns.")
+        return Needs(numbers=(column_name(self.score),), binary=(column_name(self.label),))
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        label = sample.indicator(Variable.column(column_name(self.label)), "label")
+        return {"auc": concordance(sample, sample.column(column_name(self.score)), label)}

@@ -1,0 +1,71 @@
+"""Covariate-adjusted effects by standardisation: predict every row under each treatment, and average."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from tajax.data.table import Needs
+from tajax.errors import TajaxError, unknown
+from tajax.functionals.groups import CONTRASTS, contrasts
+from tajax.functionals.interface import RIDGE, column_name
+from tajax.functionals.regression import OUTCOME_MODELS, FormulaFunctional, outcome_model
+from tajax.stages.sample import Sample
+from tajax.stages.standardised import standardised
+from tajax.stages.values import Value
+
+
+@dataclasses.dataclass(frozen=True)
+class MarginalEffect(FormulaFunctional):
+    """`mean[a]` = E[m(x with the treatment set to a)] for each arm, and each arm's contrast with the first.
+
+    A treatment with two values, or one that the formula takes as a factor, has arms. For any other the parameter is
+    `slope` = E[∂m/∂treatment].
+
+    Args:
+        formula: The regression's formula, such as "y ~ a + x".
+        treatment: The column of the treatment, which the formula must use.
+        family: "linear", "logistic" or "poisson".
+        contrast: "difference", "ratio" or "odds_ratio".
+
+    >>> import tajax
+    >>> data = {"a": [0, 0, 0, 0, 1, 1], "y": [1, 0, 0, 0, 1, 0]}
+    >>> round(tajax.plug_in(data, MarginalEffect("y ~ a", "a", "logistic", "ratio"))["ratio"], 5)
+    2.0
+    """
+
+    kind: ClassVar[str] = "marginal_effect"
+    treatment: str
+    family: str = "linear"
+    contrast: str = "difference"
+    ridge: float = RIDGE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, options in (("family", OUTCOME_MODELS), ("contrast", tuple(CONTRASTS))):
+            if getattr(self, name) not in options:
+                raise unknown(name, getattr(self, name), options)
+        name, offset = column_name(self.treatment, "treatment"), self.model.offset
+        if (name not in self.model.covariates and not self.model.has_dot) or (
+            offset and name in offset.expression.names()
+        ):
+            raise TajaxError(f"The treatment {name!r} must be among the formula's terms, and not in an offset. Add it.")
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return self.model.binary_needs if self.family == "logistic" else self.model.needs
+
+    def recipe(self, sample: Sample) -> dict[str, Value]:
+        name, terms = column_name(self.treatment), sample.terms(self.model)
+        fit = outcome_model(sample, self.family, self.model.left, terms, self.ridge)
+        codes, labels = np.unique(sample.reference.columns[name]).tolist(), sample.table.levels.get(name)
+        factors = [levels for _, expression, levels in terms.model.factor_levels if expression.plain_name == name]
+        if len(codes) > 2 and not factors and not labels:
+            if self.contrast != "difference":
+                raise TajaxError(
+                    f"{name!r} is continuous, so it has a slope and no {self.contrast}. For arms, write C({name})."
+                )
+            return {"slope": standardised(fit, name, None)}
+        arms = {labels[int(x)] if labels else f"{x:.15g}": x for x in (factors[0] if factors else codes)}
+        means = {label: {"mean": standardised(fit, name, code)} for label, code in arms.items()}
+        return contrasts(sample, name, means, self.contrast)

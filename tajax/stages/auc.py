@@ -1,0 +1,42 @@
+"""The chance that a case scores above a control, with a tie counted as a half."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from tajax.data.expressions import Expression
+from tajax.numerics.atoms import Measure, Rows
+from tajax.numerics.runtime import pytree, static
+from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
+from tajax.stages.sample import Sample, Traits
+from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.values import Value, leaf
+
+
+@pytree
+class Concordance(Stage[Keyed]):
+    fast_dtype, holds_all_rows, compiles_quickly = None, True, False
+    score: int = static()
+    label: Expression = static()
+    rows: RowOrder | None = None
+
+    def for_rows(self, rows: Rows | None, own_atoms: int, alone: bool) -> "Concordance":
+        return dataclasses.replace(self, rows=None if rows is None else RowOrder.of(rows, self.score))
+
+    def features(self, atoms: AtomValues) -> Features[Keyed]:
+        return Features(Keyed(atoms.inputs[self.score][0], atoms[self.label][None]))
+
+    def solve(self, measure: Measure[Keyed], first: FirstPass, safeguarded: bool) -> Solution:
+        atoms = in_order(measure, self.rows)
+        cases, controls = (atoms.gathered(atoms.weights * part) for part in (atoms.values[0], 1 - atoms.values[0]))
+        at_or_above = running_totals(cases, reverse=True)
+        concordant = jnp.sum(controls * (at_or_above - cases / 2), axis=0)
+        return Solution(jnp.clip(concordant / (at_or_above[0] * jnp.sum(controls, axis=0)), 0, 1)[None])
+
+
+def concordance(sample: Sample, score: Value, label: Value) -> Value:
+    traits = Traits(
+        1, atoms_needed=4, outcomes=(sample.source(score),), compares=(label.expression, (~label).expression)
+    )
+    stage = Concordance(leaf(score.expression.names()[0])[1], label.expression)
+    return sample.estimate(sample.add(stage, traits), 0, (0.0, 1.0))

@@ -1,0 +1,171 @@
+"""Quantile regression, by Mehrotra's interior-point method on its linear programme (Portnoy and Koenker, 1997)."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tajax.data.expressions import Expression
+from tajax.data.table import centre_and_spread
+from tajax.numerics.arrays import Array, Carry, Scalar
+from tajax.numerics.atoms import Atoms, Measure, stored
+from tajax.numerics.fusion import materialise
+from tajax.numerics.linalg import combine, is_wide, pair_products
+from tajax.numerics.padding import pad
+from tajax.numerics.runtime import pytree, static
+from tajax.numerics.status import Status, failing
+from tajax.stages.linear import Fit, least_squares
+from tajax.stages.normal_equations import factorise
+from tajax.stages.sample import Sample, Traits
+from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.terms import Terms
+from tajax.stages.values import Value
+
+_MOST_STEPS = 80
+_GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds
+_TO_THE_EDGE = 0.995
+
+
+class _Regressed(NamedTuple):
+    x: Array
+    residual: Array  # of least squares on the reference rows, in its sds
+    products: Array | None
+
+
+class _Point(NamedTuple):
+    """For each atom: how far it counts as above the line, from 0 to 1, and its residual's two signed parts."""
+
+    rank: Array
+    below: Array
+    above: Array
+
+
+def _added(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
+@pytree
+class CheckLoss(Stage[_Regressed]):
+    fast_dtype, iterates, holds_all_rows, compiles_quickly = None, True, True, False
+    fitted: Array
+    centre: Scalar
+    scale: Scalar
+    level: Scalar
+    ridge: Array
+    to_coefficients: Array
+    terms: int = static()
+    response: Expression = static()
+
+    def features(self, atoms: AtomValues) -> Features[_Regressed]:
+        x = stored(atoms.inputs[self.terms])
+        residual = materialise((atoms[self.response] - self.centre - combine(x, self.fitted)) / self.scale)
+        return Features(_Regressed(x, residual, pair_products(x) if atoms.shared and not is_wide(len(x)) else None))
+
+    def _step(self, parts: list[Atoms[_Regressed]], beta: Array, points: list[_Point], gap: Array) -> Carry:
+        pairs = list(zip(parts, points, strict=True))
+        inverses = [materialise((1 / p.rank, 1 / (1 - p.rank))) for p in points]
+        ease = [
+            materialise(1 / (p.below * low + p.above * high)) for p, (low, high) in zip(points, inverses, strict=True)
+        ]
+        gram = _added(
+            a.gram(a.features.x, a.features.products, a.weights * q) for a, q in zip(parts, ease, strict=True)
+        )
+        system = factorise(gram, self.ridge)
+        residuals = [
+            materialise(jnp.where(a.weights > 0, a.features.residual - a.linear(a.features.x, beta), 0)) for a in parts
+        ]
+
+        def direction(aims: list[tuple[Array | float, Array | float]]) -> tuple[Array, list[_Point], Array]:
+            """Newton's, towards these products of each part and its slack; and how far it may go."""
+            pulls = [
+                materialise(r + aim[0] * low - aim[1] * high)
+                for r, aim, (low, high) in zip(residuals, aims, inverses, strict=True)
+            ]
+            sums = (
+                a.sum(a.features.x, a.weights * (p.rank - (1 - self.level) + q * pull))
+                for (a, p), q, pull in zip(pairs, ease, pulls, strict=True)
+            )
+            change, moves, limits = system.solve(_added(sums) - self.ridge[:, None] * beta), [], []
+            for (a, p), q, pull, aim, (low, high) in zip(pairs, ease, pulls, aims, inverses, strict=True):
+                rank = materialise(jnp.where(a.weights > 0, q * (pull - a.linear(a.features.x, change)), 0))
+                below, above = (aim[0] - p.below * rank) * low - p.below, (aim[1] + p.above * rank) * high - p.above
+                moves.append(move := materialise(_Point(rank, below, above)))
+                rates = -rank * low, rank * high, -move.below / p.below, -move.above / p.above
+                limits.append(jnp.max(materialise(functools.reduce(jnp.maximum, rates)), axis=0))
+            return (
+                change,
+                moves,
+                jnp.minimum(_TO_THE_EDGE / functools.reduce(jnp.maximum, limits, jnp.asarray(1e-9)), 1),
+            )
+
+        def moved(moves: list[_Point], length: Array) -> list[_Point]:
+            return jax.tree.map(lambda value, move: value + length * move, points, moves)
+
+        _, moves, length = direction([(0.0, 0.0)] * len(parts))
+        aim = gap / 2 * (_gap(parts, moved(moves, length)) / gap) ** 3
+        change, moves, length = direction([(aim - m.rank * m.below, aim + m.rank * m.above) for m in moves])
+        return beta + length * change, materialise(moved(moves, length))
+
+    def solve(self, measure: Measure[_Regressed], first: FirstPass, safeguarded: bool) -> Solution:
+        parts = [Atoms(part.features, materialise(part.weights / first.total), part.shared) for part in measure.parts()]
+
+        def start(part: Atoms[_Regressed]) -> _Point:
+            residual = jnp.where(part.weights > 0, part.features.residual, 0)
+            return _Point(
+                0 * residual + (1 - self.level), jnp.maximum(-residual, 0) + 0.5, jnp.maximum(residual, 0) + 0.5
+            )
+
+        def advance(carry: Carry) -> Carry:
+            count, solution, beta, points, gap = carry
+            # A lane that has ended goes on, so that its atoms need no selecting, but its solution stays.
+            beta, points = self._step(parts, beta, points, gap)
+            is_running = gap > _GAP
+            return (
+                count + 1,
+                jnp.where(is_running, beta, solution),
+                beta,
+                points,
+                jnp.where(is_running, _gap(parts, points), gap),
+            )
+
+        zeros, points = jnp.zeros((len(self.fitted), measure.draws)), [start(part) for part in parts]
+        _, solution, *_, gap = lax.while_loop(
+            lambda carry: (carry[0] < _MOST_STEPS) & jnp.any(carry[-1] > _GAP),
+            advance,
+            (jnp.int32(0), zeros, zeros, points, _gap(parts, points)),
+        )
+        return Solution(solution, failing(~(gap <= _GAP), Status.NOT_CONVERGED))
+
+    def estimates(self, unknowns: Array) -> Array:
+        return jnp.matmul(self.to_coefficients, self.fitted[:, None] + self.scale * unknowns).at[0].add(self.centre)
+
+
+def _gap(parts: list[Atoms[_Regressed]], points: list[_Point]) -> Array:
+    pairs = zip(parts, points, strict=True)
+    return _added(a.total(a.weights * (p.rank * p.below + (1 - p.rank) * p.above)) for a, p in pairs)
+
+
+def quantile_regression(sample: Sample, y: Value, terms: Terms, level: float, ridge: float) -> Fit:
+    """The β that minimises the expected check loss. The ridge draws it towards least squares on the reference rows."""
+    reference, response, y = sample.reference, sample.source(y), y if terms.offset is None else y - terms.offset
+    values = sample.values(y, reference)
+    centre = centre_and_spread(values, reference.shares)[0] * terms.model.has_intercept
+    fitted, scale = least_squares(terms.on(reference), values - centre, reference.shares)
+    numbers = np.float64(centre), np.float64(scale or 1), np.float64(level)
+    stage = CheckLoss(
+        pad(fitted, terms.size), *numbers, terms.ridge(ridge), terms.to_coefficients(), terms.index, y.expression
+    )
+    traits = Traits(
+        terms.size,
+        atoms_needed=len(terms),
+        lightest_weight=1e-2,
+        outcomes=(response,),
+        responses=response.names(),
+        terms=terms,
+    )
+    return Fit(sample, terms, sample.add(stage, traits))

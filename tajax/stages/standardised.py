@@ -1,0 +1,110 @@
+"""A regression's mean prediction with the treatment set, or the mean slope of that prediction in the treatment."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tajax.data.expressions import Expression
+from tajax.data.inputs import Input, Whitening
+from tajax.data.table import centre_and_spread
+from tajax.numerics.arrays import UNBOUNDED, Array, Scalar
+from tajax.numerics.atoms import Atoms, Measure, stored
+from tajax.numerics.fusion import materialise
+from tajax.numerics.linalg import combine
+from tajax.numerics.runtime import pytree, static
+from tajax.stages.glm import GeneralizedLinear
+from tajax.stages.linear import Fit, Linear
+from tajax.stages.logistic import Logistic
+from tajax.stages.sample import Traits
+from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.stages.values import Value
+
+_STEP = 1e-4  # of the treatment's sd, for the terms' slopes
+
+
+class _Terms(NamedTuple):
+    x: Array
+    fixed: Array  # what the model's unknowns leave out of x·β
+    slopes: Array | None
+    fixed_slope: Array | None
+
+
+@pytree
+class Standardised(Stage[_Terms]):
+    is_fast_before_the_data = True
+    fitted: Array  # the model's unknowns are changes from this
+    origin: Scalar  # the estimate is origin + unit·unknown
+    unit: Scalar
+    model: int = static()
+    terms: int = static()
+    slopes: int | None = static()
+    offset: Expression | None = static()
+    link: str = static()  # "identity", "logit" or "log"
+
+    def features(self, atoms: AtomValues) -> Features[_Terms]:
+        def split(index: int, offset: Array | float) -> tuple[Array, Array]:
+            x = atoms.inputs[index]
+            return stored(x.astype(atoms.dtype)), materialise((combine(x, self.fitted) + offset).astype(atoms.dtype))
+
+        x, fixed = split(self.terms, 0.0 if self.offset is None else atoms[self.offset])
+        return Features(_Terms(x, fixed, *((None, None) if self.slopes is None else split(self.slopes, 0.0))))
+
+    def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
+        linear = kept.fixed + atoms.linear(kept.x, beta)
+        mean = jax.nn.sigmoid(linear) if self.link == "logit" else jnp.exp(linear) if self.link == "log" else linear
+        if kept.slopes is None or kept.fixed_slope is None:
+            return mean
+        rate = mean * jax.nn.sigmoid(-linear) if self.link == "logit" else mean if self.link == "log" else 1
+        return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
+
+    def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
+        def summand(atoms: Atoms[_Terms]) -> Array:
+            values = self._of_atoms(atoms, atoms.features, first.earlier[self.model])
+            return atoms.total(jnp.where(atoms.weights > 0, atoms.weights * values, 0))
+
+        return Solution((measure.integrate(summand) / first.total)[None])
+
+    def estimates(self, unknowns: Array) -> Array:
+        return self.origin + self.unit * unknowns
+
+
+def _with(expression: Expression, name: str, value: Expression) -> Expression:
+    if expression.plain_name == name:
+        return value
+    return dataclasses.replace(expression, operands=tuple(_with(part, name, value) for part in expression.operands))
+
+
+def _number(value: float) -> Expression:
+    return Expression("number", value=float(value))
+
+
+def standardised(fit: Fit, treatment: str, level: float | None) -> Value:
+    """E[m(x with the treatment at this level)]; or with no level, E[∂m/∂treatment]."""
+    sample, terms, model = fit.sample, fit.terms, fit.sample.draft.stages[fit.stage]
+    inputs, expressions, slopes, index = sample.draft.inputs, terms.model.expressions, None, terms.index
+    if level is None:
+        step = _STEP * centre_and_spread(sample.reference.columns[treatment], sample.reference.shares)[1]
+        ends = [Expression("add", (Expression.name(treatment), _number(side * step))) for side in (1, -1)]
+        rises = (Expression("subtract", tuple(_with(term, treatment, end) for end in ends)) for term in expressions)
+        per_step = Whitening(0 * terms.whitening.centre, terms.whitening.matrix / (2 * step))
+        slopes = len(inputs)
+        inputs.append(Input(tuple(rises), terms.size, per_step))
+    else:
+        index = len(inputs)
+        inputs.append(
+            Input(tuple(_with(x, treatment, _number(level)) for x in expressions), terms.size, terms.whitening)
+        )
+    if isinstance(model, Linear):
+        link, fitted, origin, unit = "identity", model.fitted, model.centre * (level is not None), 1.0
+    else:
+        assert isinstance(model, GeneralizedLinear)
+        link = "logit" if isinstance(model, Logistic) else "log"
+        fitted, origin, unit = 0 * model.fitted, np.float64(0), float(model.unit)
+    stage = Standardised(fitted, origin, np.float64(unit), fit.stage, index, slopes, terms.offset_expression, link)
+    bounds = UNBOUNDED if level is None or link == "identity" else (0.0, 1.0 if link == "logit" else np.inf)
+    # With fewer pseudo-rows than this, a prior draw often fits them exactly, and the treatment then changes nothing.
+    traits = Traits(1, least_concentration=len(terms) * (2 if link == "logit" else 1))
+    return sample.estimate(sample.add(stage, traits), 0, bounds)
