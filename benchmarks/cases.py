@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from benchmarks import jobs, numpy_peers
+from benchmarks import estimands, jobs, numpy_peers
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 Side = Callable[[int], np.ndarray]  # returns (quantities, draws)
@@ -323,6 +323,13 @@ CASES = {
     ),
     "clustered-memory": Case(
         "The same", "tajax with no clusters", None, _clustered(5, "clusters"), _clustered(5, "rows")
+    ),
+    "cox": Case("Cox, n = 1,000, 5 terms", "edi-kernels", 10, lambda: estimands.ours("cox"), estimands.edi_cox),
+    "quantile-regression": Case(
+        "Median regression, the same", "pinball-qr", 5, lambda: estimands.ours("median"), estimands.pinball_median
+    ),
+    "risk-ratio": Case(
+        "Marginal risk ratio, the same", "edi-kernels", 20, lambda: estimands.ours("ratio"), estimands.edi_ratio
     ),
     "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, 5, _our_aipw, _numpy_aipw),
     "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", 50, _our_nhefs, _statsmodels_nhefs),

@@ -47,6 +47,15 @@ FUNCTIONALS = {
     "matched": (fn.MatchedEffect("y", "a ~ x"), "ate"),
     "survival": (fn.SurvivalProbability("t", "d", 1.0), "survival"),
     "RMST": (fn.RestrictedMeanSurvival("t", "d", 1.0), "rmst"),
+    "ratio of sums": (fn.Derived({"y": fn.Mean("y"), "w": fn.Mean("exp(x / 2)")}, {"rate": "y / w"}), "rate"),
+    "difference in medians": (fn.ByGroup(fn.Quantile("r + e"), "r"), "difference"),
+    "marginal risk ratio": (fn.MarginalEffect("event ~ r + e", "r", "logistic", "ratio"), "ratio"),
+    "Cox": (fn.CoxRegression("~ e", "followed", "died"), "e"),
+    "instrumented slope": (fn.InstrumentalVariables("response ~ taken", "~ x"), "taken"),
+    "median regression": (fn.QuantileRegression("u ~ x"), "x"),
+    "probit slope": (fn.GeneralizedLinear("over ~ e", "binomial", "probit"), "e"),
+    "gamma slope": (fn.GeneralizedLinear("cost ~ x", "gamma"), "x"),
+    "AUC": (fn.AUC("r + e", "r"), "auc"),
 }
 
 
@@ -64,10 +73,22 @@ def simulate(law: str, generator: np.random.Generator, n: int) -> dict[str, np.n
         "y": y,
         "gappy": np.where(a | (generator.random(n) < 0.4), y - a, np.nan),
     }
-    return columns | {
+    columns |= {
         "count": generator.poisson(np.exp(1 + x / 3) * np.abs(1 + e / 3)),
         "t": np.minimum(lifetime, watched),
         "d": lifetime <= watched,
+    }
+    r, death, taken = (
+        generator.permutation(n) % 2,
+        generator.exponential(np.exp(-e / 2)),
+        x + (e + generator.normal(size=n)) / 2,
+    )
+    columns |= {"r": r, "followed": np.minimum(death, watched), "died": death <= watched, "taken": taken, "u": x + e}
+    return columns | {
+        "response": taken + e,
+        "cost": np.exp((x + e) / 3),
+        "event": generator.logistic(size=n) < (r + e) / 2,
+        "over": generator.normal(size=n) < e / 2,
     }
 
 
@@ -94,14 +115,18 @@ def truths(law: str) -> dict[str, float]:
         "Poisson slope": 1 / 3,
         "AIPW mean": 8.0,
         "survival": float(np.mean(e > 0)),
+        **dict.fromkeys(("difference in medians", "instrumented slope", "median regression"), 1.0),
+        **{"Cox": 0.5, "probit slope": 0.5, "gamma slope": 1 / 3, "ratio of sums": 8.5 / np.exp(1 / 8)},
+        "marginal risk ratio": float(special.expit((1 + e) / 2).mean() / special.expit(e / 2).mean()),
+        "AUC": float(np.mean(np.searchsorted(e, e + 1)) / len(e)),
         "RMST": float(np.minimum(np.exp(e / 2), 1).mean()),
     }
 
 
 def scenario(name: str, law: str) -> tajax.Scenario:
     functional, parameter = FUNCTIONALS[name]
-    # Far wider than any posterior here. For a variance, vague means flat in its logarithm.
-    prior = dist.LogNormal(0, 5) if name == "variance" else dist.Normal(0, 30)
+    # Far wider than any posterior here. For a variance or a risk ratio, vague means flat in its logarithm.
+    prior = dist.LogNormal(0, 5) if name in ("variance", "marginal risk ratio") else dist.Normal(0, 30)
     return tajax.Scenario(
         f"{name}; {law}",
         functools.partial(simulate, law),

@@ -28,6 +28,7 @@ from tajax.stages.values import Value
 
 _MOST_STEPS = 80
 _GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds
+_GRID = 2.0**-19
 _TO_THE_EDGE = 0.995
 
 
@@ -139,7 +140,8 @@ class CheckLoss(Stage[_Regressed]):
             advance,
             (jnp.int32(0), zeros, zeros, points, _gap(parts, points)),
         )
-        return Solution(solution, failing(~(gap <= _GAP), Status.NOT_CONVERGED))
+        # Many draws share a vertex of the programme. Rounding makes them equal, so that they show as point masses.
+        return Solution(jnp.round(solution / _GRID) * _GRID, failing(~(gap <= _GAP), Status.NOT_CONVERGED))
 
     def estimates(self, unknowns: Array) -> Array:
         return jnp.matmul(self.to_coefficients, self.fitted[:, None] + self.scale * unknowns).at[0].add(self.centre)

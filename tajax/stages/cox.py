@@ -158,8 +158,12 @@ def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> di
     ridges[0] = 1
     numbers = pad(np.append(0, beta), size), root, np.float64(table.observations**-0.5), ridges, terms.to_coefficients()
     stage = Cox(*numbers, terms.index, sample.columns([time, event]), terms.offset_expression)
-    outcomes = Expression.name(time), Expression.name(event)
+    # A pseudo-row's time moves by a factor, and it keeps its event. A coin there would pull every coefficient to 0.
+    outcomes = (Expression("log", (Expression.name(time),)),) if sample.draft.table.columns[time].all() else ()
     number = sample.add(
-        stage, Traits(size, atoms_needed=len(terms), lightest_weight=1e-4, outcomes=outcomes, terms=terms)
+        stage,
+        Traits(
+            size, atoms_needed=len(terms), lightest_weight=1e-4, outcomes=outcomes, terms=terms, least_concentration=4
+        ),
     )
     return {name: sample.estimate(number, entry) for entry, name in enumerate(terms.model.names) if entry}
