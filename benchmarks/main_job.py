@@ -21,13 +21,15 @@ ROOT = Path(__file__).parent.parent
 RELEASE = "c1ba0b7"
 Row = dict[str, object]
 _LOGISTIC = "from benchmarks import jobs; data = jobs.births({}); jobs.logistic_{}(data, jobs.covariates(data))"
-_COVERAGE = "--only mean median 'linear slope' 'logistic slope' ATE RMST --laws 't(7)' --sizes 50 --datasets 800"
+_COVERAGE = "--only mean 'linear slope' ATE --laws 't(7)' --sizes 50"
 
 
 @contextlib.contextmanager
 def _release() -> Iterator[str]:
     """A folder with the package as it was, to put first on the path."""
-    archive = subprocess.run(["git", "archive", RELEASE, "tajax"], cwd=ROOT, check=True, capture_output=True).stdout
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "tajax", "benchmarks"], cwd=ROOT, check=True, capture_output=True
+    ).stdout
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")

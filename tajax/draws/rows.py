@@ -16,7 +16,7 @@ from tajax.stages.estimator import Estimator
 from tajax.stages.few_clusters import check_half_samples
 from tajax.stages.recipe import Recipe
 
-_MOST_NUMBERS = 2**21
+_MOST_NUMBERS = 2**19
 
 
 def rows_for(estimator: Estimator) -> Rows:

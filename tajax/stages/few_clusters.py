@@ -19,10 +19,10 @@ def _thin_terms(estimator: Estimator) -> list[str]:
     table, thin = estimator.table, []
     for terms in (traits.terms for traits in estimator.draft.traits):
         if terms is not None and set(terms.model.names) <= set(estimator.names):
-            size = len(terms)
-            parts = table.unit_totals((terms.to_coefficients()[:size, :size] @ terms.on(table)) ** 2)
-            parts /= parts.sum(axis=1, keepdims=True)
-            thin += [name for name, p in zip(terms.model.names, parts, strict=True) if p @ p > 1 / _FEWEST_FOR_A_PART]
+            x = terms.on(table)
+            for name, row in zip(terms.model.names, terms.to_coefficients(), strict=False):
+                (parts,) = table.unit_totals((row[None, : len(x)] @ x) ** 2)
+                thin += [name] * bool(parts @ parts > parts.sum() ** 2 / _FEWEST_FOR_A_PART)
     return thin
 
 

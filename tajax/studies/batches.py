@@ -62,7 +62,7 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
             most = 2**12 * len(setup.prior.indices) ** 2
             first = most if table.unit_count <= _FEW_ROWS else most // 4
             rough = Effort(0.03, first, most, worrying_error=0.18, judged_on=2**10)
-            m = Weighting.of(model, setup.prior, request.seed, setup.q, None if setup.q else rough)
+            m = Weighting.of(model, setup.prior, request.seed, setup.q, Effort(judged_on=2**10) if setup.q else rough)
 
         def finish() -> tuple[np.ndarray, float]:
             sampled = proposed.sample(m)

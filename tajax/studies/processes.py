@@ -22,7 +22,7 @@ from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup, SharedQ
 
-_PATIENCE = 3.0  # seconds of work, after which processes are worth starting
+_WORTH_STARTING = 8.0  # seconds of work that seem to be left
 _IDLE = 20.0  # seconds after which a process ends; until then it serves the next study too
 _MEMORY_EACH = 2**31
 
@@ -62,12 +62,18 @@ def _process_count() -> int:
 class _Processes:
     last_used = -_IDLE
 
-    def __init__(self, plan: Plan, setups: list[Setup], shared: list[SharedQ | None]) -> None:
+    def __init__(self, plan: Plan, setups: list[Setup], shared: list[SharedQ | None], batches: int) -> None:
         self.plan, self.setups, self.shared = plan, setups, shared
         self.count = _process_count() if runtime.on_cpu() and not runtime.is_worker() else 0
         self.free, self.lock = threading.Semaphore(0), threading.Lock()
-        self.start_at = time.monotonic() + _PATIENCE * (time.monotonic() - _Processes.last_used > _IDLE / 2)
+        self.left, self.durations = batches, list[float]()
         self.started: tuple[Executor, bytes] | None = None
+
+    def _is_worth_starting(self) -> bool:
+        """The first batches include compiling, so the pace is taken from the last few."""
+        recent, threads = self.durations[cores() :][-4:], cores()
+        is_long = len(recent) > 1 and sum(recent) / len(recent) * self.left / threads >= _WORTH_STARTING
+        return self.count > 0 and (is_long or time.monotonic() - _Processes.last_used < _IDLE / 2)
 
     def _start(self) -> None:
         import loky
@@ -84,9 +90,10 @@ class _Processes:
             pool.submit(_run_in_a_process, job, None).add_done_callback(announce)
 
     def run(self, task: Task) -> tuple[Task, list[Row]]:
+        self.left, began = self.left - 1, time.monotonic()
         # A scenario may not pickle, and a process may not start or may die. None of that is the study's fault.
         with contextlib.suppress(Exception):
-            if self.count > 0 and time.monotonic() >= self.start_at and self.lock.acquire(blocking=False):
+            if self._is_worth_starting() and self.lock.acquire(blocking=False):
                 self._start()
             if self.started and self.free.acquire(blocking=False):
                 pool, job = self.started
@@ -94,10 +101,12 @@ class _Processes:
                 self.free.release()
                 _Processes.last_used = time.monotonic()
                 return task, rows
-        return task, run_batch(self.plan, self.setups[task.scenario], task)
+        rows = run_batch(self.plan, self.setups[task.scenario], task)
+        self.durations.append(time.monotonic() - began)
+        return task, rows
 
 
 def run_here(
     plan: Plan, setups: list[Setup], shared: list[SharedQ | None], tasks: list[Task]
 ) -> Iterator[tuple[Task, list[Row]]]:
-    return runtime.parallel_map(_Processes(plan, setups, shared).run, tasks)
+    return runtime.parallel_map(_Processes(plan, setups, shared, len(tasks)).run, tasks)

@@ -257,9 +257,9 @@ def test_processes_change_no_result_and_leave_alone_a_scenario_that_is_not_the_s
 
     def run():
         scenario = tajax.Scenario("normal", simulate, {"mean": 0.0}, fn.Mean("y"))
-        return tajax.study(scenario, 30, "bb", datasets=400, draws=100).results
+        return tajax.study(scenario, 30, "bb", datasets=600, draws=100).results
 
     expected, here = run(), []
-    monkeypatch.setattr(processes, "_PATIENCE", 0)
+    monkeypatch.setattr(processes, "_WORTH_STARTING", 0)
     monkeypatch.setattr(processes, "run_batch", lambda *job: here.append(time.sleep(2)) or run_batch(*job))
-    assert run().equals(expected) and (len(here) < 16) == travels
+    assert run().equals(expected) and (len(here) < 24) == travels
