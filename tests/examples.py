@@ -191,7 +191,7 @@ EXAMPLES = {
         lambda d, w: [arm_mean(d["y"], d["x"], d["a"] == 1, w) - arm_mean(d["y"], d["x"], d["a"] == 0, w)],
     ),
     "glm": Example(
-        fn.GeneralizedLinear("cost ~ x", "gamma"),
+        fn.GeneralizedLinear("cost ~ x", "gamma", "log"),
         lambda d, w: glm(d["cost"], d["x"], w, sm.families.Gamma(sm.families.links.Log())).params,
     ),
     "marginal_effect": Example(fn.MarginalEffect("d ~ a + x", "a", "logistic", "ratio"), marginal_ratio),
