@@ -10,11 +10,12 @@ from typing import ClassVar
 import numpy as np
 
 from tajax.data.table import Needs, Table
-from tajax.errors import TajaxError, unknown
+from tajax.errors import TajaxError
 from tajax.functionals.causal import CLIP, OBSERVED, Causal
-from tajax.functionals.groups import CONTRASTS, contrasts
+from tajax.functionals.groups import contrasts
 from tajax.functionals.interface import RIDGE, added_later
-from tajax.functionals.regression import OUTCOME_MODELS, outcome_model
+from tajax.functionals.marginal import check_family_and_contrast
+from tajax.functionals.regression import outcome_model
 from tajax.stages.average import average
 from tajax.stages.linear import linear
 from tajax.stages.logistic import propensity
@@ -51,9 +52,7 @@ class AverageTreatmentEffect(Causal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, options in (("family", OUTCOME_MODELS), ("contrast", tuple(CONTRASTS))):
-            if getattr(self, name) not in options:
-                raise unknown(name, getattr(self, name), options)
+        check_family_and_contrast(self.family, self.contrast)
 
     def needs(self, available: Sequence[str]) -> Needs:
         return super().needs(available) | (self.outcome_model.binary_needs if self.family == "logistic" else Needs())

@@ -16,6 +16,12 @@ from tajax.stages.standardised import standardised
 from tajax.stages.values import Value
 
 
+def check_family_and_contrast(family: str, contrast: str) -> None:
+    for name, value, options in (("family", family, OUTCOME_MODELS), ("contrast", contrast, tuple(CONTRASTS))):
+        if value not in options:
+            raise unknown(name, value, options)
+
+
 @dataclasses.dataclass(frozen=True)
 class MarginalEffect(FormulaFunctional):
     """`mean[a]` = E[m(x with the treatment set to a)] for each arm, and each arm's contrast with the first.
@@ -43,9 +49,7 @@ class MarginalEffect(FormulaFunctional):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, options in (("family", OUTCOME_MODELS), ("contrast", tuple(CONTRASTS))):
-            if getattr(self, name) not in options:
-                raise unknown(name, getattr(self, name), options)
+        check_family_and_contrast(self.family, self.contrast)
         name, offset = column_name(self.treatment, "treatment"), self.model.offset
         if (name not in self.model.covariates and not self.model.has_dot) or (
             offset and name in offset.expression.names()

@@ -21,7 +21,7 @@ _TAIL_WIDTH = 0.45
 _TAIL_SHARE, _MOST_TAIL_SHARE = 0.7, 0.16  # of the base for each tail; the first is divided by √n
 _ENOUGH_FOR_A_SMOOTH_Q = 4.0
 _MOST_CONCENTRATION = 32.0
-_BY_LEVERAGE = 0.8
+BY_LEVERAGE = 0.8
 
 
 def default_concentration(estimator: Estimator, roles: Roles | None) -> float:
@@ -50,7 +50,7 @@ def _row_chances(table: Table, roles: Roles) -> np.ndarray:
         terms = np.vstack([np.ones(len(table)), terms / np.maximum(np.abs(terms).max(axis=1, keepdims=True), 1e-300)])
     directions, sizes, _ = np.linalg.svd((terms * np.sqrt(table.shares)).T, full_matrices=False)
     leverage = np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
-    return _BY_LEVERAGE * leverage / leverage.sum() + (1 - _BY_LEVERAGE) * table.shares
+    return BY_LEVERAGE * leverage / leverage.sum() + (1 - BY_LEVERAGE) * table.shares
 
 
 def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.ndarray:

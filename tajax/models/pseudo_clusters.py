@@ -11,6 +11,7 @@ import numpy as np
 
 from tajax.data.design_columns import row_keys
 from tajax.data.table import Table
+from tajax.models.defaults import BY_LEVERAGE
 from tajax.models.shifts import Outcomes, shift_root, symmetric_power
 from tajax.models.templates import evenly_spaced, template
 from tajax.numerics.padding import power_of_two_from
@@ -18,7 +19,6 @@ from tajax.proposals.cluster_base import ClusterBase
 from tajax.stages.roles import Roles
 
 _MOST_TEMPLATES = 512
-_BY_LEVERAGE = 0.8
 
 
 class _Template(NamedTuple):
@@ -50,7 +50,7 @@ class PseudoClusters:
         """A template has at `most` so many rows. If it `keeps_level`, its outcomes are the cluster's own."""
         shares, lengths = table.shares, np.sum(x * x, axis=0) / len(x)
         masses, leverages = table.unit_totals(np.array([np.ones(len(table)), lengths]))
-        appeal = _BY_LEVERAGE * leverages + (1 - _BY_LEVERAGE) * masses
+        appeal = BY_LEVERAGE * leverages + (1 - BY_LEVERAGE) * masses
         picked, chances = np.flatnonzero(masses), appeal[masses > 0]
         if len(picked) > _MOST_TEMPLATES:
             picked, chances = evenly_spaced(appeal, _MOST_TEMPLATES)
