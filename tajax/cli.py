@@ -16,11 +16,12 @@ import cyclopts
 from cyclopts import Parameter
 
 from tajax.errors import TajaxError, TajaxWarning
-from tajax.results.text import as_text, printable
+from tajax.results.text import Record, as_text, printable
 from tajax.version import __version__
 
 if TYPE_CHECKING:
     from tajax.config.analysis import Analysis
+    from tajax.results.posterior import Posterior
 
 app = cyclopts.App(
     name="tajax",
@@ -77,6 +78,9 @@ def fit(
     chains: Sampling = None,
     seed: Sampling = None,
     prior_draws: Sampling = None,
+    probability: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
+    threshold: Annotated[float | None, Parameter(group="Decisions")] = None,
+    bayes_factor: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
     credibility: float | None = None,
     interval: str | None = None,
     out: Path | None = None,
@@ -112,6 +116,9 @@ def fit(
         chains: The number of chains (4).
         seed: The seed (0).
         prior_draws: How many draws estimate q; by default, as many as needed.
+        probability: A comparison such as "ate > 0", whose probability is reported; repeat it for several.
+        threshold: The probability at which the first of those counts as shown, for a tipping point (0.975).
+        bayes_factor: A point value such as "ate=0", to set against the prior; repeat it for several parameters.
         credibility: The interval's probability (0.95).
         interval: equal-tailed or hdi.
         out: A folder for the saved posterior, summary.json and report.html.
@@ -127,6 +134,8 @@ def fit(
     take("file", "functional", "out", "json", "arguments")
     for name in options.keys() & {"prior", "base", "derived"}:
         options[name] = _assignments(options[name], name)
+    if bayes_factor:
+        options["bayes_factor"] = {name: float(x) for name, x in _assignments(bayes_factor, "bayes-factor").items()}
     if by_group is not None:  # --contrast is then that of the groups
         options["by_group"] = {"group": by_group, "contrast": arguments.pop("contrast", None) or "difference"}
     arguments = {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in arguments.items()}
@@ -179,9 +188,8 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
 
 
 def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
-    pairs, right, example = {}, r"[\w.]+\s*\(.*", "Normal(3, 2)"
-    if option == "derived":
-        right, example = r"\S.*", "exp(x)"
+    forms = {"derived": (r"\S.*", "exp(x)"), "bayes-factor": (r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*", "0")}
+    pairs, (right, example) = {}, forms.get(option, (r"[\w.]+\s*\(.*", "Normal(3, 2)"))
     for item in items:
         if not (match := re.fullmatch(rf"\s*(.+?)\s*[=~]\s*({right})", item)):
             raise TajaxError(f'Cannot read --{option} {item!r}. Write it like "name={example}".')
@@ -203,8 +211,6 @@ def _check_writable(folder: Path) -> None:
 
 
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
-    from tajax.config.analysis import as_json
-
     if out is not None:
         _check_writable(out)
     log = logging.getLogger("tajax")
@@ -213,12 +219,23 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
         posterior = analysis.run(folder)
     finally:
         log.disabled = False
-    summary = analysis.summarise(posterior)
+    try:
+        summary = analysis.summarise(posterior)
+    except TajaxError:  # a question that cannot be answered must not cost the fit
+        analysis = analysis.without_questions()
+        _show(analysis, posterior, analysis.summarise(posterior), out, json)
+        raise
+    _show(analysis, posterior, summary, out, json)
+
+
+def _show(analysis: "Analysis", posterior: "Posterior", summary: Record, out: Path | None, json: bool) -> None:
+    from tajax.config.analysis import as_json
+
     try:
         print(as_json(summary) if json else as_text(summary, with_warnings=False), flush=True)
     finally:  # even if whoever read our output has gone
         if out is not None:
-            analysis.write(posterior, out)
+            analysis.write(posterior, summary, out)
 
 
 def _say(kind: str, message: object) -> None:

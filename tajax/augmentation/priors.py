@@ -1,7 +1,6 @@
 """The user's prior on θ, or on part of it, as one traced log density."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -12,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Delta, Distribution, constraints
 
 from tajax.data.distributions import parse_distributions
-from tajax.data.expressions import normal_name
+from tajax.data.expressions import find_parameter
 from tajax.density.interface import Density
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.user_function import call
@@ -43,23 +42,6 @@ class Prior:
     discrete: bool
     description: dict[str, str]
     whole_shares: tuple[tuple[int, ...], ...] = ()  # parameters that the prior takes to add up to 1
-
-
-def find_parameter(name: str, names: Sequence[str]) -> tuple[int, ...]:
-    """The index of a parameter, or of all entries of a vector such as `mean[a]`, `mean[b]`. Blanks do not matter."""
-
-    def squeezed(text: str) -> str:
-        return re.sub(r"\s", "", text)
-
-    name = normal_name(name)
-    for matches in (
-        lambda option: option == name,
-        lambda option: squeezed(option) == squeezed(name),
-        lambda option: squeezed(option.rpartition("[")[0]) == squeezed(name) != "",
-    ):
-        if indices := tuple(index for index, option in enumerate(names) if matches(option)):
-            return indices
-    raise unknown("parameter", name, names)
 
 
 def build_prior(prior: object, names: Sequence[str]) -> Prior:

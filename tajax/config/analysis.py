@@ -27,7 +27,9 @@ from tajax.methods.bootstrap import bayesian_bootstrap
 from tajax.methods.empirical_likelihood import empirical_likelihood
 from tajax.methods.fit import fit
 from tajax.methods.general_bayes import general_bayes
+from tajax.results.conditions import Condition
 from tajax.results.posterior import FILE_NAME, Posterior
+from tajax.results.questions import Questions
 from tajax.results.report import report_html
 from tajax.results.storage import write_text
 
@@ -47,6 +49,7 @@ _METHODS: dict[str, Callable[..., Posterior]] = {
     "gb": general_bayes,
 }
 _FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional", "by_group", "derived"}
+_QUESTIONS = {"probability", "bayes_factor", "threshold"}
 
 
 class Analysis(Section):
@@ -64,6 +67,9 @@ class Analysis(Section):
     predict: bool = False
     credibility: float = pydantic.Field(0.95, gt=0, lt=1)
     interval: Literal["equal-tailed", "hdi"] = "equal-tailed"
+    probability: str | list[str] | None = None
+    threshold: float = pydantic.Field(Questions.threshold, gt=0, lt=1)
+    bayes_factor: dict[str, float] | None = None
     file: FileSection = FileSection()
     design: DesignSection = DesignSection()
     functional: dict[str, object]
@@ -73,10 +79,20 @@ class Analysis(Section):
     proposal: ProposalSection = ProposalSection()
     also: dict[str, dict[str, object]] | None = None
 
+    @property
+    def questions(self) -> Questions:
+        texts = [self.probability] if isinstance(self.probability, str) else self.probability or []
+        return Questions([Condition.of(text) for text in texts], self.bayes_factor, self.threshold)
+
+    def without_questions(self) -> "Analysis":
+        return self.model_copy(update={"probability": None, "bayes_factor": None})
+
     def run(self, folder: Path) -> Posterior:
         """Fit, with the data's path taken from `folder`."""
         method = _METHODS[self.method]
-        given = self.model_dump(exclude=_FOR_THE_SUMMARY, exclude_defaults=True)
+        if self.questions.point and (self.method != "tab" or not self.prior):
+            raise TajaxError('A Bayes factor needs a prior and the method "tab". Give those, or remove bayes_factor.')
+        given = self.model_dump(exclude=_FOR_THE_SUMMARY | _QUESTIONS, exclude_defaults=True)
         if foreign := given.keys() - inspect.signature(method).parameters.keys():
             raise TajaxError(
                 f"The method {self.method!r} takes no {quoted(sorted(foreign))}. Remove that, or change the method."
@@ -94,14 +110,14 @@ class Analysis(Section):
         return method(file, combined(build_functional(self.functional), self.by_group, self.derived, also), **given)
 
     def summarise(self, posterior: Posterior) -> dict[str, object]:
-        return posterior.to_dict(self.credibility, self.interval)
+        return self.questions.summary(posterior, self.credibility, self.interval)
 
-    def write(self, posterior: Posterior, out: Path) -> None:
-        summary = self.summarise(posterior)
+    def write(self, posterior: Posterior, summary: dict[str, object], out: Path) -> None:
         posterior.save(out / FILE_NAME)
         write_text(out / "summary.json", as_json(summary) + "\n")
         config = tomli_w.dumps(self.model_dump(exclude_defaults=True) | {"seed": self.seed}, multiline_strings=True)
-        write_text(out / "report.html", report_html(posterior, summary, f"Analysis of {Path(self.data).name}", config))
+        title = f"Analysis of {Path(self.data).name}"
+        write_text(out / "report.html", report_html(posterior, summary, title, config, self.questions))
 
 
 def as_json(summary: dict[str, object]) -> str:

@@ -2,7 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,13 +25,16 @@ from tajax.config.model import (
 )
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.distributions import TextModel, parse_distributions, parse_model
-from tajax.errors import TajaxError
+from tajax.data.expressions import normal_name, parse_expression
+from tajax.errors import TajaxError, unknown
 from tajax.numerics import models
 from tajax.numerics.kernel import Kernel
 from tajax.numerics.staging import Staged, stage
 from tajax.studies.result import StudyResult
 from tajax.studies.runner import study
 from tajax.studies.scenarios import Scenario
+
+_MOST_VARIANTS = 1000
 
 
 @Kernel
@@ -44,18 +50,19 @@ class TextSimulator:
 
     @property
     def description(self) -> str:
-        return "; ".join(f"{name} ~ {text}" for name, text in self.model.texts.items())
+        constants = [f"{name} = {value!r}" for name, value in self.model.constants]
+        return "; ".join([*constants, *(f"{name} ~ {text}" for name, text in self.model.texts.items())])
 
     def __call__(self, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
         return _rows(
-            _staged(self.model.fingerprint),
+            _staged(self.model.fingerprint, self.model.constants),
             generator.integers(2**32, size=(n, len(self.model.texts), 2), dtype=np.uint32),
         )
 
 
 @functools.lru_cache(maxsize=64)
-def _staged(texts: tuple[tuple[str, str], ...]) -> Staged:
-    model = parse_model(dict(texts), "column")
+def _staged(texts: tuple[tuple[str, str], ...], constants: tuple[tuple[str, float], ...]) -> Staged:
+    model = parse_model(dict(texts), "column", dict(constants))
 
     def one_row(keys: Array) -> dict[str, Array]:
         unused = iter(keys)
@@ -80,28 +87,48 @@ class _AnalysisKeys(Section):
     where: str | None = None
     by_group: ByGroupSection | None = None
     derived: DerivedSection | None = None
+    success: list[str | float] | None = None
 
 
 class ScenarioSection(_AnalysisKeys):
     name: str | None = None
     builtin: str | None = None
     data: dict[str, str] | None = None
-    truth: dict[str, float] | None = None
+    truth: dict[str, float | str] | None = None
+    vary: dict[str, list[float]] | None = None
 
-    def build(self, common: _AnalysisKeys) -> Scenario:
-        functional, prior, proposal, learning_rate, design, where, by_group, derived = (
+    def variants(self, common: _AnalysisKeys) -> list[Scenario]:
+        """One for each combination of the numbers in `vary`."""
+        vary = {normal_name(name): values for name, values in (self.vary or {}).items()}
+        if vary and not self.data:
+            raise TajaxError("vary names numbers for a scenario's own data and truth. Give it data, or remove vary.")
+        for name, values in vary.items():
+            if not values or not np.isfinite(values).all():
+                raise TajaxError(f"vary needs a list of numbers for {name!r}, such as [0, 0.5].")
+            if name in map(normal_name, self.data or ()):
+                raise TajaxError(f"{name!r} is both in vary and a column of the data. Rename one.")
+        if (count := math.prod(map(len, vary.values()))) > _MOST_VARIANTS:
+            raise TajaxError(
+                f"vary gives {count:,} scenarios, and at most {_MOST_VARIANTS:,} can run. List fewer numbers."
+            )
+        return [self.build(common, dict(zip(vary, each, strict=True))) for each in itertools.product(*vary.values())]
+
+    def build(self, common: _AnalysisKeys, constants: Mapping[str, float] | None = None) -> Scenario:
+        constants = constants or {}
+        functional, prior, proposal, learning_rate, design, where, by_group, derived, success = (
             getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
         )
         fields: dict[str, Any] = {
             "name": self.name,
-            "simulate": TextSimulator(parse_model(self.data, "column")) if self.data else None,
-            "truth": self.truth,
+            "simulate": TextSimulator(parse_model(self.data, "column", constants)) if self.data else None,
+            "truth": self.truth and {name: _number(entry, constants) for name, entry in self.truth.items()},
             "functional": build_functional(functional) if functional else None,
             "prior": parse_distributions(prior, "prior") if prior else None,
             "proposal": proposal and proposal.build(),
             "learning_rate": learning_rate,
             "design": design and design.build(),
             "where": where,
+            "success": None if success is None else tuple(success),
         }
         if self.builtin is not None:
             scenario = Scenario.builtin(
@@ -111,7 +138,19 @@ class ScenarioSection(_AnalysisKeys):
             raise TajaxError("A scenario needs either builtin, or all of name, data, truth and functional.")
         else:
             scenario = Scenario(**fields)
-        return dataclasses.replace(scenario, functional=combined(scenario.functional, by_group, derived))
+        name = ", ".join([scenario.name, *(f"{key} = {value:.12g}" for key, value in constants.items())])
+        return dataclasses.replace(scenario, name=name, functional=combined(scenario.functional, by_group, derived))
+
+
+def _number(entry: float | str, constants: Mapping[str, float]) -> float:
+    if not isinstance(entry, str):
+        return entry
+    if not (expression := parse_expression(entry)).is_one_number:
+        raise TajaxError(f"A truth must be a number, or arithmetic on those in vary, not {entry!r:.60}.")
+    for name in set(expression.names()) - set(constants):
+        raise unknown("number of vary in a truth:", name, constants)
+    with np.errstate(all="ignore"):
+        return float(expression.evaluate(constants, np))
 
 
 class Study(_AnalysisKeys):
@@ -129,9 +168,8 @@ class Study(_AnalysisKeys):
         self, out: str | os.PathLike[str] | None = None, client: str | None = None, progress: bool | None = None
     ) -> StudyResult:
         settings = self.model_dump(exclude={"scenarios", *_AnalysisKeys.model_fields}, exclude_none=True)
-        return study(
-            [scenario.build(self) for scenario in self.scenarios], **settings, out=out, client=client, progress=progress
-        )
+        scenarios = [scenario for section in self.scenarios for scenario in section.variants(self)]
+        return study(scenarios, **settings, out=out, client=client, progress=progress)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:

@@ -10,12 +10,12 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 from tajax.data import limits
-from tajax.errors import TajaxError, unknown
+from tajax.errors import TajaxError, quoted, unknown
 
 _FUNCTIONS = dict.fromkeys(
     ("I", "abs", "cos", "exp", "expit", "expm1", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt", "tanh"), 1
@@ -43,6 +43,34 @@ def normal_name(name: object) -> str:
     return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip()
 
 
+def find_parameter(name: str, names: Sequence[str]) -> tuple[int, ...]:
+    """The index of a parameter, or of all entries of a vector such as `mean[a]`, `mean[b]`. Blanks do not matter."""
+
+    def squeezed(text: str) -> str:
+        return re.sub(r"\s", "", text)
+
+    name = normal_name(name)
+    for matches in (
+        lambda option: option == name,
+        lambda option: squeezed(option) == squeezed(name),
+        lambda option: squeezed(option.rpartition("[")[0]) == squeezed(name) != "",
+    ):
+        if indices := tuple(index for index, option in enumerate(names) if matches(option)):
+            return indices
+    raise unknown("parameter", name, names)
+
+
+def one_parameter(name: str, names: Sequence[str]) -> str:
+    """The parameter that a name in an expression stands for."""
+    try:
+        found = [names[index] for index in find_parameter(name, names)]
+    except TajaxError as error:
+        raise TajaxError(f"{error} Put a name with a colon or round brackets in `backticks`.") from None
+    if len(found) > 1:
+        raise TajaxError(f"{name!r} stands for several parameters. Name one of {quoted(found)}.")
+    return found[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Expression:
     operation: str  # "name", "number", "text", "list", or a NumPy function
@@ -53,6 +81,10 @@ class Expression:
     def name(cls, name: str) -> "Expression":
         return cls("name", value=name)
 
+    @classmethod
+    def number(cls, number: float) -> "Expression":
+        return cls("number", value=float(number))
+
     @property
     def plain_name(self) -> str | None:
         return self.value if self.operation == "name" else None
@@ -61,6 +93,16 @@ class Expression:
         if self.operation == "name":
             return (self.value,)
         return tuple(dict.fromkeys(name for operand in self.operands for name in operand.names()))
+
+    @property
+    def is_one_number(self) -> bool:
+        return self.operation not in ("list", "text") and all(operand.is_one_number for operand in self.operands)
+
+    def substituted(self, replacement: Callable[[str], "Expression | None"]) -> "Expression":
+        """With each name replaced, unless its replacement is None."""
+        if self.operation == "name":
+            return replacement(self.value) or self
+        return dataclasses.replace(self, operands=tuple(part.substituted(replacement) for part in self.operands))
 
     def label_names(self) -> tuple[str, ...]:
         """The names that are compared with text, as `arm` is in `arm == 'drug'`."""
@@ -74,7 +116,7 @@ class Expression:
             column, label = self.operands[0].value, self.operands[1].value
             if label not in levels.get(column, ()):
                 raise unknown(f"value of column {column!r}:", label, levels.get(column, ()))
-            code = Expression("number", value=float(levels[column].index(label)))
+            code = Expression.number(levels[column].index(label))
             return Expression(self.operation, (self.operands[0], code))
         return dataclasses.replace(self, operands=tuple(part.with_codes(levels) for part in self.operands))
 
@@ -92,15 +134,6 @@ class Expression:
         if self.operation == "power" and self.operands[1].value in range(9):
             return operands[0] ** int(self.operands[1].value)  # multiplies, where a general power is slow
         return xp.asarray(getattr(xp, self.operation)(*operands), dtype=float)
-
-
-@dataclasses.dataclass(frozen=True)
-class Call:
-    """`Name(arguments, keyword=...)`, whose meaning is the caller's to give."""
-
-    name: str
-    arguments: tuple[Expression, ...]
-    keywords: dict[str, Expression]
 
 
 class Parser:
@@ -145,7 +178,7 @@ class Parser:
             case ast.Name(id=name):
                 return Expression.name(self.aliases.get(name, name))
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
-                return Expression("number", value=float(number))
+                return Expression.number(number)
             case ast.List(elts=[_, *_] as items) | ast.Tuple(elts=[_, *_] as items):
                 return combine("list", *items)
             case ast.BinOp(op=ast.BitXor()):
@@ -182,15 +215,3 @@ class Parser:
 def parse_expression(text: str) -> Expression:
     parser = Parser(text)
     return parser.convert(parser.tree)
-
-
-def parse_call(text: str, example: str) -> Call:
-    parser = Parser(text)
-    node = parser.tree
-    if not isinstance(node, ast.Call) or any(keyword.arg is None for keyword in node.keywords):
-        raise parser.error(f"write it like {example}")
-    return Call(
-        parser.function_name(node.func),
-        tuple(parser.convert(argument) for argument in node.args),
-        {str(keyword.arg): parser.convert(keyword.value) for keyword in node.keywords},
-    )

@@ -5,7 +5,6 @@ import dataclasses
 from tajax.errors import TajaxError, whole_number
 from tajax.numerics.machine import host_memory
 
-FEWEST_EFFECTIVE = 400
 _COPIES_OF_THE_DRAWS = 8  # the pool, its weights, the result and the temporaries of a summary
 
 

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from tajax.data.expressions import Expression, normal_name, parse_expression
+from tajax.data.expressions import normal_name, one_parameter, parse_expression
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, unknown
 from tajax.functionals.interface import Functional
@@ -91,7 +91,7 @@ class Derived(Functional):
         if not texts or not all(isinstance(text, str) for text in texts):
             raise TajaxError('Derived needs its new parameters as text, such as {"odds_ratio": "exp(smoke)"}.')
         for name, text in self.parameters.items():
-            if not (expression := parse_expression(text)).names() or not _is_one_number(expression):
+            if not (expression := parse_expression(text)).names() or not expression.is_one_number:
                 raise TajaxError(f"{name!r} must be arithmetic on the parameters, which {text!r:.60} is not.")
         for name, ends in (self.bounds or {}).items():
             if name not in self.parameters:
@@ -117,22 +117,8 @@ class Derived(Functional):
         for name, text in self.parameters.items():
             if normal_name(name) in values:
                 raise TajaxError(f"There is already a parameter {name!r}. Give the derived one another name.")
-            value = values[normal_name(name)] = Value(_written_in(parse_expression(text), values))
+            formula = parse_expression(text).substituted(lambda x: values[one_parameter(x, list(values))].expression)
+            value = values[normal_name(name)] = Value(formula)
             if self.bounds and name in self.bounds:
                 sample.restrict(value, self.bounds[name])
         return values
-
-
-def _is_one_number(expression: Expression) -> bool:
-    return expression.operation not in ("list", "text") and all(map(_is_one_number, expression.operands))
-
-
-def _written_in(expression: Expression, values: Mapping[str, Value]) -> Expression:
-    if (name := expression.plain_name) is None:
-        return dataclasses.replace(
-            expression, operands=tuple(_written_in(part, values) for part in expression.operands)
-        )
-    for option in (name, *(other for other in values if other.replace(" ", "") == name.replace(" ", ""))):
-        if option in values:
-            return values[option].expression
-    raise TajaxError(f"{unknown('parameter', name, values)} Put a name with brackets or a colon in `backticks`.")

@@ -78,7 +78,7 @@ class ByGroup(Functional):
             f"The base must give {name!r} just its values, {listed(list(codes))}. Use a Categorical.",
         )
         for label, code in zip(labels, codes, strict=True):
-            is_member = Expression("equal", (Expression.name(name), Expression("number", value=float(code))))
+            is_member = Expression("equal", (Expression.name(name), Expression.number(code)))
             member = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_member), "group", False)
             groups[label] = sample.among(member, f"rows of {name} = {label}")
             if groups[label].table.observations < 2:

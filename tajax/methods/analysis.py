@@ -12,11 +12,12 @@ import numpy as np
 from tajax.data.formula import other_columns
 from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
-from tajax.draws.request import FEWEST_EFFECTIVE, Request
+from tajax.draws.request import Request
 from tajax.errors import TajaxError, collecting_warnings, warn
 from tajax.functionals.interface import Functional
 from tajax.numerics.runtime import one_blas_thread
 from tajax.results.certainty import warn_of_certainty
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 from tajax.samplers.interface import Chains
 from tajax.stages.estimator import Estimator

@@ -11,7 +11,7 @@ from tajax.data.design import Design
 from tajax.data.files import Data
 from tajax.data.loading import Selection
 from tajax.data.table import Table
-from tajax.draws.request import FEWEST_EFFECTIVE, Request
+from tajax.draws.request import Request
 from tajax.errors import TajaxError, collecting_warnings, whole_number
 from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
@@ -20,6 +20,7 @@ from tajax.methods.reweighting import reweighting_arrays
 from tajax.models.choice import model_for
 from tajax.models.interface import Model, Proposal
 from tajax.numerics import models
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 from tajax.sampling.choice import check_sampler, proposal_posterior
 from tajax.sampling.extra_outputs import ExtraOutputs

@@ -8,11 +8,11 @@ from tajax.augmentation.checks import check_posterior
 from tajax.augmentation.priors import Prior, build_prior
 from tajax.augmentation.weighting import PriorRatio, thinned
 from tajax.density.interface import log_density
-from tajax.draws.request import FEWEST_EFFECTIVE
 from tajax.errors import TajaxError, quoted, warn
 from tajax.methods.analysis import fitting, robust_summary
 from tajax.numerics.models import Distributions
 from tajax.numerics.random import host_generator
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 from tajax.results.reweighting_cache import ReweightingCache, required
 from tajax.samplers.interface import effective_draws, systematic_counts

@@ -145,14 +145,21 @@ def describe(item: object) -> str:
     """A distribution as it would be written, or a function by its name."""
     if not isinstance(item, Distribution):
         return str(getattr(item, "description", None) or f"function {getattr(item, '__name__', type(item).__name__)}")
+    if (mixture := supports.components(item)) is not None:
+        weights = _numbers(np.asarray(mixture.weights)) if _is_known(mixture.weights) else "weights"
+        return f"Mixture({weights}, [{', '.join(map(describe, mixture.distributions))}])"
     parts = []
     for name in inspect.signature(type(item).__init__).parameters:
         value = vars(item).get(name)
         if isinstance(value, Distribution):
             parts.append(f"{name}={describe(value)}")
         elif isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
-            parts.append(f"{name}={_numbers(np.asarray(value))}" if not isinstance(value, jax.core.Tracer) else name)
+            parts.append(f"{name}={_numbers(np.asarray(value))}" if _is_known(value) else name)
     return f"{type(item).__name__.removesuffix('Probs').removesuffix('Logits')}({', '.join(parts)})"
+
+
+def _is_known(value: object) -> bool:
+    return not isinstance(value, jax.core.Tracer)
 
 
 def _numbers(array: np.ndarray) -> str:

@@ -7,6 +7,7 @@ bottom are believed. Each is cut off at its support, and NumPyro's own formulas 
 
 import copy
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,29 @@ def parts(distribution: Distribution) -> list[Distribution]:
         return [distribution.component_distribution]
     is_wrapper = isinstance(distribution, _WRAPPERS) or _is_transformed(distribution)
     return [vars(distribution)["base_dist"]] if is_wrapper else []
+
+
+class Components(NamedTuple):
+    weights: ArrayLike
+    distributions: list[Distribution]
+
+
+def components(distribution: Distribution) -> Components | None:
+    """Those of a mixture, each as a distribution by itself."""
+    if isinstance(distribution, dist.MixtureGeneral):
+        return Components(distribution.mixing_distribution.probs, parts(distribution))
+    if not isinstance(distribution, dist.MixtureSameFamily):
+        return None
+    family, count = distribution.component_distribution, distribution.mixture_size
+    if family.shape() != (count,) or parts(family):
+        return None
+
+    def one(index: int) -> Distribution:
+        part = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) == 0 else leaf[index % len(leaf)], family)
+        vars(part)["_batch_shape"] = ()
+        return part
+
+    return Components(distribution.mixing_distribution.probs, [one(index) for index in range(count)])
 
 
 def unmasked(distribution: Distribution) -> Distribution:

@@ -3,6 +3,8 @@
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
+FEWEST_EFFECTIVE = 400  # draws, for a summary that can be trusted
+
 
 def mean_and_sd(values: np.ndarray) -> tuple[float, float]:
     origin = values.flat[0]

@@ -22,7 +22,7 @@ Names = str | Sequence[str] | None
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#E69F00", "#009E73", "#777777"
 _MOST_PANELS = 12
 _POINTS = 401
-_RELIABLE = 200
+RELIABLE = 200
 
 
 class Figure(matplotlib.figure.Figure):
@@ -33,7 +33,7 @@ class Figure(matplotlib.figure.Figure):
         return image.getvalue()
 
 
-def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
+def panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
     across = min(count, across)
     down = -(-count // across)
     figure = Figure(figsize=(max(4 * across, 8), height * down + (1 if count == 1 else 0.5)), layout="constrained")
@@ -45,7 +45,7 @@ def _panels(count: int, across: int, height: float = 2.9) -> tuple[Figure, list[
     return figure, grid[:count]
 
 
-def _legend(figure: Figure, grid: Sequence[Axes]) -> None:
+def legend(figure: Figure, grid: Sequence[Axes]) -> None:
     entries = {label: handle for axes in grid for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(
         entries.values(),
@@ -141,10 +141,10 @@ def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) ->
 
 def update_figure(posterior: "Posterior", parameters: Names, level: float) -> Figure:
     names = chosen(posterior, parameters)
-    figure, grid = _panels(len(names), 3)
+    figure, grid = panels(len(names), 3)
     for axes, name in zip(grid, names, strict=True):
         _draw_update(axes, posterior, name, level)
-    _legend(figure, grid)
+    legend(figure, grid)
     return figure
 
 
@@ -182,7 +182,7 @@ def joint_figure(posterior: "Posterior", parameters: Names) -> Figure:
     if len(names) < 2:
         raise TajaxError("Joint contours need at least two parameters.")
     pairs = [(first, second) for index, first in enumerate(names) for second in names[index + 1 :]]
-    figure, grid = _panels(len(pairs), 3, height=3.3)
+    figure, grid = panels(len(pairs), 3, height=3.3)
     for axes, pair in zip(grid, pairs, strict=True):
         spans = []
         if cache is not None:
@@ -202,13 +202,13 @@ def joint_figure(posterior: "Posterior", parameters: Names) -> Figure:
         axes.locator_params(nbins=5)
         axes.set_xlabel(pair[0], parse_math=False)
         axes.set_ylabel(pair[1], parse_math=False)
-    _legend(figure, grid)
+    legend(figure, grid)
     return figure
 
 
 def trace_figure(posterior: "Posterior", parameters: Names) -> Figure:
     names = chosen(posterior, parameters, most=6)
-    figure, grid = _panels(len(names), 1, height=1.7)
+    figure, grid = panels(len(names), 1, height=1.7)
     for axes, name in zip(grid, names, strict=True):
         stride = max(posterior.draws[name].shape[1] // 500, 1)
         for number, chain in enumerate(posterior.draws[name][:8], start=1):
@@ -217,7 +217,7 @@ def trace_figure(posterior: "Posterior", parameters: Names) -> Figure:
             )
         axes.set_ylabel(name, parse_math=False)
     grid[-1].set_xlabel("draw" if stride == 1 else f"draw (one in {stride:,} is shown)")
-    _legend(figure, grid)
+    legend(figure, grid)
     return figure
 
 
@@ -247,10 +247,10 @@ def sensitivity(posterior: "Posterior", name: str, level: float) -> pd.DataFrame
 
 def sensitivity_figure(posterior: "Posterior", parameters: Names, level: float) -> Figure:
     names = chosen(posterior, parameters, most=6)
-    figure, grid = _panels(len(names), 3)
+    figure, grid = panels(len(names), 3)
     for axes, name in zip(grid, names, strict=True):
         table = sensitivity(posterior, name, level)
-        sure, unsure = table.where(table.ess >= _RELIABLE), table[table.ess < _RELIABLE]
+        sure, unsure = table.where(table.ess >= RELIABLE), table[table.ess < RELIABLE]
         axes.fill_between(
             table.width, sure.lower, sure.upper, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * level:g}% interval"
         )
@@ -262,7 +262,7 @@ def sensitivity_figure(posterior: "Posterior", parameters: Names, level: float) 
         axes.set_xticks([0.25, 0.5, 1, 2, 4, 8], ["¼", "½", "1", "2", "4", "8"])
         axes.set_xlabel("the prior's width, times")
         axes.set_ylabel(name, parse_math=False)
-    _legend(figure, grid)
+    legend(figure, grid)
     return figure
 
 
@@ -270,7 +270,7 @@ def predictive_figure(
     name: str, data: np.ndarray, cdf: pd.DataFrame, density: pd.DataFrame | None, level: float
 ) -> Figure:
     bands = {"distribution function": cdf} | ({} if density is None else {"density": density})
-    figure, grid = _panels(len(bands), 2, height=3.1)
+    figure, grid = panels(len(bands), 2, height=3.1)
     grid[0].ecdf(data, color=GREY, linewidth=1, label="data")
     if density is not None:
         grid[1].hist(data, min(max(len(data) // 10, 8), 40), density=True, color=GREY, alpha=0.3)
@@ -287,5 +287,5 @@ def predictive_figure(
         axes.plot(band.value, band["mean"], color=BLUE, linewidth=1.8, label="posterior mean")
         axes.set_xlabel(name, parse_math=False)
         axes.set_ylabel(label)
-    _legend(figure, grid)
+    legend(figure, grid)
     return figure

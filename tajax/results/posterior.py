@@ -12,10 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tajax.errors import TajaxError, number_between, quoted, unknown, whole_number
+from tajax.errors import TajaxError, number_between, quoted, unknown, warn, whole_number
 from tajax.results import diagnostics, export, regions, storage
+from tajax.results.bayes_factor import bayes_factor
+from tajax.results.borrowing import Tipping, prior_worth
+from tajax.results.conditions import Condition, Rule
 from tajax.results.likelihood import effective_likelihood
 from tajax.results.predictive import Predictive
+from tajax.results.questions import about_the_prior
 from tajax.results.report import summary_html
 from tajax.results.reweighting_cache import ReweightingCache, required
 from tajax.results.text import Record, as_text
@@ -60,9 +64,11 @@ class Posterior:
         return sum(self.diagnostics.get("failed_solves", {}).values())
 
     def mean(self) -> dict[str, float]:
+        """The posterior mean of each parameter."""
         return {name: diagnostics.mean_and_sd(values)[0] for name, values in self.draws.items()}
 
     def sd(self) -> dict[str, float]:
+        """The posterior standard deviation of each parameter."""
         return {name: diagnostics.mean_and_sd(values)[1] for name, values in self.draws.items()}
 
     def interval(self, level: float = 0.95, kind: str = "equal-tailed") -> dict[str, tuple[float, float]]:
@@ -77,6 +83,7 @@ class Posterior:
         return dict(self.diagnostics["ess"])
 
     def r_hat(self) -> dict[str, float]:
+        """Split R-hat, which is near 1 if the chains agree."""
         return {name: diagnostics.r_hat(values) for name, values in self.draws.items()}
 
     def mcse(self) -> dict[str, float]:
@@ -97,6 +104,51 @@ class Posterior:
             "mcse": self.mcse(),
         }
         return pd.DataFrame(columns).rename_axis("parameter")
+
+    def probability(self, condition: str) -> float:
+        """The posterior probability of a comparison of the parameters.
+
+        Args:
+            condition: Such as "ate > 0", "0.8 < ratio < 1.25" or "mean[b] > mean[a] & mean[b] > 1".
+        """
+        return float(Condition.of(condition).holds(self.draws).mean())
+
+    def bayes_factor(self, values: Mapping[str, float]) -> float:
+        """How many times better a point value predicts the data than the prior does.
+
+        It is the effective likelihood at that value, over its average under the prior. Above 1 it favours the value.
+        Any other parameters keep their prior. It warns where the draws cannot tell.
+
+        Args:
+            values: A number for each of some parameters that have a prior, such as {"ate": 0}.
+        """
+        return math.exp(bayes_factor(self, values).log)
+
+    def prior_worth(self) -> dict[str, float]:
+        """For each parameter with a prior: how many further rows would narrow its posterior as much as the prior does.
+
+        That is n (V₀/V − 1), for n rows, the posterior variance V, and the variance V₀ under a flat prior. It is
+        negative if the prior widens the posterior, as a mixture in conflict with the data can.
+        """
+        found = prior_worth(self)
+        if unknowns := [name for name, worth in found.items() if not worth.is_known]:
+            warn(
+                f"The draws cannot tell what the prior on {quoted(unknowns)} is worth: too few of them are effective "
+                "under this prior or under a flat one. Raise draws."
+            )
+        return {name: worth.rows for name, worth in found.items()}
+
+    def tipping_point(self, condition: str, threshold: float = 0.975, parameter: str | None = None) -> float | None:
+        """The weight on a mixture prior's informative part at which the conclusion changes; None if it never does.
+
+        The widest component counts as the vague one, and the rest, in their given proportions, as informative.
+
+        Args:
+            condition: As for `probability`.
+            threshold: The probability above which the condition counts as shown.
+            parameter: Whose mixture to vary, if the prior has several.
+        """
+        return Tipping.of(self, Rule.of((condition, threshold)), parameter).point()
 
     @property
     def predictive(self) -> Predictive:
@@ -132,11 +184,21 @@ class Posterior:
         return _plots().joint_figure(self, parameters)
 
     def plot_trace(self, parameters: str | Sequence[str] | None = None) -> "Figure":
+        """Each chain's draws, in order."""
         return _plots().trace_figure(self, parameters)
 
     def plot_sensitivity(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """The mean and the interval as the prior is made narrower and wider."""
         return _plots().sensitivity_figure(self, parameters, number_between("level", level, 0, 1))
+
+    def plot_tipping_point(
+        self, condition: str, threshold: float = 0.975, parameter: str | None = None, level: float = 0.95
+    ) -> "Figure":
+        """The condition's probability, and the median and interval, against the weight that `tipping_point` varies."""
+        from tajax.results.tipping_plot import tipping_figure
+
+        tipping = Tipping.of(self, Rule.of((condition, threshold)), parameter)
+        return tipping_figure(tipping, number_between("level", level, 0, 1))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each draw, with `chain`, `draw` and the parameters."""
@@ -174,6 +236,7 @@ class Posterior:
         return {
             "parameters": parameters,
             "interval": {"level": level, "kind": kind},
+            **about_the_prior(self),
             "warnings": list(self.warnings),
             "diagnostics": self.diagnostics,
             "settings": self.settings,

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
-from tajax.results.text import Record, heading, remarks, rounded, shown, table_cells
+from tajax.errors import collecting_warnings
+from tajax.results.questions import Questions
+from tajax.results.text import Record, answers, heading, remarks, rounded, shown, table_cells
 from tajax.version import __version__
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ def summary_html(summary: Record) -> str:
     )
 
 
-def _pictures(posterior: "Posterior", level: float) -> Iterator[tuple[str, str, "Figure"]]:
+def _pictures(posterior: "Posterior", level: float, questions: Questions) -> Iterator[tuple[str, str, "Figure"]]:
     has_prior = posterior._cache is not None
     explanation = (
         "The posterior is the prior times the effective likelihood, which is what the data say. "
@@ -62,6 +64,13 @@ def _pictures(posterior: "Posterior", level: float) -> Iterator[tuple[str, str, 
             "A tilted region means that the two are hard to tell apart.",
             posterior.plot_joint(),
         )
+    if tipping := questions.tipping(posterior):
+        caption = (
+            "The weight is how far the informative component is trusted before the data: at 0 nothing is borrowed."
+        )
+        with collecting_warnings(quiet=True):  # the summary has them
+            figure = posterior.plot_tipping_point(tipping.rule.condition.text, tipping.rule.threshold, level=level)
+        yield "The tipping point", caption, figure
     if has_prior:
         caption = "A flat line means that the answer rests on the data. A slope means that it rests on the prior too."
         yield "How much the prior matters", caption, posterior.plot_sensitivity(level=level)
@@ -83,7 +92,7 @@ def _figure_html(title: str, caption: str, figure: "Figure") -> str:
     )
 
 
-def report_html(posterior: "Posterior", summary: Record, title: str, config: str) -> str:
+def report_html(posterior: "Posterior", summary: Record, title: str, config: str, questions: Questions) -> str:
     level, cache = summary["interval"]["level"], posterior._cache
     name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
     mean, lower, upper = (
@@ -100,9 +109,10 @@ def report_html(posterior: "Posterior", summary: Record, title: str, config: str
 <body><h1>{escape(title)}</h1>
 <p class="lead"><b>{escape(name)}</b> is about <b>{mean}</b>,
 and lies between {lower} and {upper} with probability {100 * level:g}%.</p>
+{"".join(f'<p class="lead">{escape(line)}</p>' for line in answers(summary))}
 {summary_html(summary)}
 {"" if summary["warnings"] else "<p>There were no warnings.</p>"}
-{"".join(_figure_html(*picture) for picture in _pictures(posterior, level))}
+{"".join(_figure_html(*picture) for picture in _pictures(posterior, level, questions))}
 <h2>Repeating this run</h2>{advice}<pre>{escape(config)}</pre>
 <details><summary>All settings and diagnostics</summary><pre>{escape(record)}</pre></details>
 <p class="quiet">Made by tajax {__version__}. θ-augmentation is due to Meng and Stephens, arXiv:2204.09862.</p>

@@ -53,13 +53,18 @@ class ReweightingCache:
             return None
         return cls(**{field.name: arrays[_stored_name(field.name)] for field in dataclasses.fields(cls)})
 
+    def from_unweighted(self, log_prior: np.ndarray) -> Weighted:
+        """The posterior under a prior with these log densities at the proposal's draws."""
+        with np.errstate(invalid="ignore"):
+            return _weighted(self.unweighted, log_prior - self.unweighted_log_q, float(self.independent))
+
     def under(self, at_unweighted: np.ndarray, at_kept: np.ndarray, effective: float) -> Weighted:
         """The posterior under a prior with these log densities, from whichever draws serve it better.
 
         `effective` is the effective sample size of the posterior as it is.
         """
+        anew = self.from_unweighted(at_unweighted)
         with np.errstate(invalid="ignore"):
-            anew = _weighted(self.unweighted, at_unweighted - self.unweighted_log_q, float(self.independent))
             adjusted = _weighted(self.kept, at_kept - self.kept_log_p, min(effective / len(at_kept), 1))
         # The posterior's own draws know nothing of where the old prior was 0, or next to it.
         unseen = anew.weights[self.unweighted_log_p < self.kept_log_p.min()].sum()

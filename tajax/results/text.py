@@ -62,10 +62,61 @@ def _design_in_words(design: Record) -> str:
     return f"Design: {', '.join(parts)}. Effective sample size: {design['effective_sample_size']:,.1f} {units}."
 
 
+def _chance(answer: Record) -> str:
+    """With the digits that its error allows. Where no draw disagrees, the draws give only a bound."""
+    if answer["value"] in (0, 1):
+        bound = min(3 / answer["ess"], 1)
+        decimals = max(-math.floor(math.log10(bound)) - 1, 1)
+        step = 10**-decimals
+        return f"> {1 - step:.{decimals}f}" if answer["value"] else f"< {step:.{decimals}f}"
+    decimals = max(-math.floor(math.log10(answer["mcse"])), 2)
+    return f"= {answer['value']:.{decimals}f} (MC error {answer['mcse']:.{decimals}f})"
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.12g}"
+
+
+def answers(summary: Record) -> list[str]:
+    """To the questions that the analysis asked."""
+    lines = [f"P({text}) {_chance(answer)}" for text, answer in summary.get("probability", {}).items()]
+    if factor := summary.get("bayes_factor"):
+        point, value = ", ".join(f"{name} = {x:g}" for name, x in factor["for"].items()), factor["value"]
+        odds = f", or {_two_digits(1 / value)} to 1 against" if 1e-300 < value < 0.5 else ""
+        lines.append(f"Bayes factor for {point}: {_two_digits(value)}{odds}{' (see the warning)' * factor['doubtful']}")
+    if tipping := summary.get("tipping_point"):
+        if tipping["weight"] is None:
+            when = f"{'holds at every' if tipping['met_at_0'] else 'holds at no'} weight"
+        else:
+            when = f"holds {'below' if tipping['met_at_0'] else 'above'} a weight of {tipping['weight']:.2f}"
+        lines.append(f"Tipping point: {tipping['rule']} {when} on the informative component.")
+    return lines
+
+
+def _prior_in_words(summary: Record) -> list[str]:
+    texts, mixtures = summary["settings"].get("prior") or {}, summary.get("prior_components", {})
+    lines = [
+        f"Prior: {name} ~ {'a mixture' if name in mixtures and mixtures[name][0]['prior'] is not None else text}"
+        for name, text in texts.items()
+    ]
+    for name, components in mixtures.items():
+        for part in components:
+            before = "" if part["prior"] is None else f"{part['prior']:.3g} before the data and "
+            lines.append(f"  {name}, {part['component']}: weight {before}{part['posterior']:.3f} after")
+    if not mixtures and any("Mixture" in text for text in texts.values()):
+        lines.append("  Its components are not recorded. To see them, pass the prior as text to tajax.reweight.")
+    if worth := summary.get("prior_worth"):
+        amounts = {
+            name: "under 1 row" if abs(x) < 1 else f"about {_two_digits(round(x))} row(s)" for name, x in worth.items()
+        }
+        lines.append("The prior is worth " + ", ".join(f"{words} for {name}" for name, words in amounts.items()) + ".")
+    return lines
+
+
 def remarks(summary: Record) -> list[str]:
     """What a reader should know beside the table, short of a warning."""
     settings, found = summary["settings"], summary["diagnostics"]
-    lines = [f"Prior: {name} ~ {text}" for name, text in (settings.get("prior") or {}).items()]
+    lines = _prior_in_words(summary)
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
     if found.get("first_stage_f"):
@@ -105,4 +156,5 @@ def as_text(summary: Record, with_warnings: bool = True) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     notes = remarks(summary) + [f"Warning: {message}" for message in summary["warnings"] if with_warnings]
-    return "\n".join(map(printable, [heading(summary), "", *table, *([""] if notes else []), *notes]))
+    paragraphs = filter(None, [[heading(summary)], table, answers(summary), notes])
+    return "\n\n".join("\n".join(map(printable, lines)) for lines in paragraphs)

@@ -141,13 +141,8 @@ class Estimator:
         formulas = [value.expression for value in self.parameters.values()]
         if [formula.plain_name for formula in formulas] == used:
             return Report(entries, None)
-
-        def renamed(expression: Expression) -> Expression:
-            if expression.plain_name is not None:
-                return Expression.name(str(used.index(expression.plain_name)))
-            return dataclasses.replace(expression, operands=tuple(map(renamed, expression.operands)))
-
-        return Report(entries, tuple(map(renamed, formulas)))
+        places = {name: Expression.name(str(index)) for index, name in enumerate(used)}
+        return Report(entries, tuple(formula.substituted(places.get) for formula in formulas))
 
     def of_all_unknowns(self) -> "Estimator":
         """With every estimate of its equations as a parameter."""

@@ -1,6 +1,5 @@
 """A regression's mean prediction with the treatment set, or the mean slope of that prediction in the treatment."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -71,31 +70,28 @@ class Standardised(Stage[_Terms]):
         return self.origin + self.unit * unknowns
 
 
-def _with(expression: Expression, name: str, value: Expression) -> Expression:
-    if expression.plain_name == name:
-        return value
-    return dataclasses.replace(expression, operands=tuple(_with(part, name, value) for part in expression.operands))
-
-
-def _number(value: float) -> Expression:
-    return Expression("number", value=float(value))
-
-
 def standardised(fit: Fit, treatment: str, level: float | None) -> Value:
     """E[m(x with the treatment at this level)]; or with no level, E[∂m/∂treatment]."""
     sample, terms, model = fit.sample, fit.terms, fit.sample.draft.stages[fit.stage]
     inputs, expressions, slopes, index = sample.draft.inputs, terms.model.expressions, None, terms.index
     if level is None:
         step = _STEP * centre_and_spread(sample.reference.columns[treatment], sample.reference.shares)[1]
-        ends = [Expression("add", (Expression.name(treatment), _number(side * step))) for side in (1, -1)]
-        rises = (Expression("subtract", tuple(_with(term, treatment, end) for end in ends)) for term in expressions)
+        ends = [Expression("add", (Expression.name(treatment), Expression.number(side * step))) for side in (1, -1)]
+        rises = (
+            Expression("subtract", tuple(term.substituted({treatment: end}.get) for end in ends))
+            for term in expressions
+        )
         per_step = Whitening(0 * terms.whitening.centre, terms.whitening.matrix / (2 * step))
         slopes = len(inputs)
         inputs.append(Input(tuple(rises), terms.size, per_step))
     else:
         index = len(inputs)
         inputs.append(
-            Input(tuple(_with(x, treatment, _number(level)) for x in expressions), terms.size, terms.whitening)
+            Input(
+                tuple(x.substituted({treatment: Expression.number(level)}.get) for x in expressions),
+                terms.size,
+                terms.whitening,
+            )
         )
     if isinstance(model, Linear):
         link, fitted, origin, unit = "identity", model.fitted, model.centre * (level is not None), 1.0

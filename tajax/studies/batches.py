@@ -7,10 +7,11 @@ import numpy as np
 
 from tajax.augmentation.induced import Effort
 from tajax.augmentation.weighting import Weighting
-from tajax.draws.request import FEWEST_EFFECTIVE, Request
+from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream, draw_together
 from tajax.errors import TajaxError, collecting_warnings, one_line
 from tajax.methods.pseudo_posterior import Target, as_pool, build_target, weigh_together
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import highest_density_region
 from tajax.samplers import metropolis
 from tajax.sampling.choice import proposal_posterior
@@ -127,7 +128,11 @@ def _measure(fit: _Fit, plan: Plan, setup: Setup) -> None:
         rows.append({"parameter": "joint", "size": size, "covers": covers})
     if not np.isfinite(np.array([(row["size"], row.get("risk", 0)) for row in rows], float)).all():
         raise TajaxError("The posterior is too wide to measure.")
-    fit.rows = [row | {"effective_draws": float(effective)} for row in rows]
+    shared: Row = {"effective_draws": float(effective)}
+    if setup.rule is not None:
+        probability = float(setup.rule.condition.holds(dict(zip(setup.estimator.names, draws, strict=True))).mean())
+        shared |= {"probability": probability, "success": probability > setup.rule.threshold}
+    fit.rows = [row | shared for row in rows]
 
 
 def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 from tajax.errors import TajaxError, one_line
@@ -10,6 +11,7 @@ from tajax.results.text import Record
 from tajax.studies.plan import Task
 
 _FORMAT, _VERSION = "tajax study checkpoint", 1
+_OPTIONAL = ("design", "where", "success")
 Row = dict[str, object]  # one data set's results for one parameter
 Rows = dict[tuple[str, int, str, int], list[Row]]
 
@@ -24,6 +26,8 @@ def _first_difference(old: object, new: object, where: str) -> str | None:
         pairs = [(old[key], new.get(key), f"{where}.{key}".lstrip(".")) for key in old]
         if where == "draws" or where.endswith(("truth", "prior", "base", "grid")):
             pairs.append((sorted(old), sorted(new), where))
+        if "probes" in old:  # a scenario, which records these only if it has them
+            pairs += [(None, new[key], f"{where}.{key}") for key in _OPTIONAL if key in new and key not in old]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         pairs = [(a, b, f"{where}[{index}]") for index, (a, b) in enumerate(zip(old, new, strict=True))]
     elif "probes" in where:
@@ -32,6 +36,8 @@ def _first_difference(old: object, new: object, where: str) -> str | None:
         return (
             None if same else f"the data, prior, base or functional of {where.partition('.')[0]} now give other numbers"
         )
+    elif isinstance(old, str) and re.search(r"Mixture(General|SameFamily)\(\)", old):
+        return None  # recorded without its components, which the probes check
     else:
         return None if old == new else f"{where} was {old!r:.80} and is now {new!r:.80}"
     return next(filter(None, (_first_difference(*pair) for pair in pairs)), None)

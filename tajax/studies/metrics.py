@@ -10,16 +10,17 @@ _NUMBERS = ["estimate", "error", "risk", "size", "covers", "effective_draws"]
 _SOURCES = {"coverage": "covers", "size": "size", "bias": "error", "risk": "risk"}
 
 
-def results_frame(rows: Iterable[Mapping[str, object]]) -> pd.DataFrame:
-    columns = ["scenario", "n", "method", "dataset", "parameter", *_NUMBERS, "warning", "failure"]
-    return pd.DataFrame(list(rows), columns=columns).astype(dict.fromkeys(_NUMBERS, float))
+def results_frame(rows: Iterable[Mapping[str, object]], has_a_rule: bool) -> pd.DataFrame:
+    numbers = _NUMBERS + ["probability", "success"] * has_a_rule
+    columns = ["scenario", "n", "method", "dataset", "parameter", *numbers, "warning", "failure"]
+    return pd.DataFrame(list(rows), columns=columns).astype(dict.fromkeys(numbers, float))
 
 
 def metrics_frame(results: pd.DataFrame) -> pd.DataFrame:
     """Means over the data sets that did not fail, with their Monte Carlo standard errors."""
     cells = results.assign(failed=results.failure != "", warned=results.warning != "").groupby(CELL, sort=False)
     columns = {}
-    for metric, source in _SOURCES.items():
+    for metric, source in (_SOURCES | ({"success": "success"} if "success" in results else {})).items():
         columns[metric] = np.abs(cells[source].mean()) if metric == "bias" else cells[source].mean()
         columns[f"{metric}_se"] = cells[source].sem()
     counts = {"datasets": cells.size(), "failed": cells.failed.sum(), "warned": cells.warned.sum()}

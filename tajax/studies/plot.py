@@ -1,9 +1,13 @@
-"""The coverage plot."""
+"""The plots of coverage and of success."""
+
+import functools
+import itertools
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 
-from tajax.results.plots import Figure
+from tajax.results.plots import Figure, legend, panels
 
 _STYLES = {
     "tab": ("θ-augmented", "#0072B2", "o"),
@@ -14,13 +18,13 @@ _STYLES = {
 
 
 def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
-    panels = list(metrics.groupby(["scenario", "parameter"], sort=False))
-    across = max(min(len(panels), 3 if len(panels) <= 9 else 5), 1)
-    down = max(-(-len(panels) // across), 1)
+    cells = list(metrics.groupby(["scenario", "parameter"], sort=False))
+    across = max(min(len(cells), 3 if len(cells) <= 9 else 5), 1)
+    down = max(-(-len(cells) // across), 1)
     figure = Figure(figsize=(max(3.4 * across + 0.6, 6.5), 2.7 * down + 0.9), layout="constrained")
     grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     sizes, methods = sorted(set(metrics.n)), list(dict.fromkeys(metrics.method))
-    for axes, ((scenario, parameter), panel) in zip(grid, panels, strict=False):
+    for axes, ((scenario, parameter), panel) in zip(grid, cells, strict=False):
         axes.axhline(level, color="0.4", linewidth=1, linestyle="--")
         for index, method in enumerate(methods):
             rows, (label, colour, marker) = panel[panel.method == method].sort_values("n"), _STYLES[method]
@@ -39,7 +43,7 @@ def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
         axes.set_xlim(-0.4, len(sizes) - 0.6)
         axes.set_title(f"{scenario}: {parameter}", fontsize=10, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
-    for axes in grid[len(panels) :]:
+    for axes in grid[len(cells) :]:
         axes.set_visible(False)
     figure.supxlabel("Rows in a data set", fontsize=10)
     figure.supylabel(f"Coverage of the {100 * level:g}% region, ± 2 s.e.", fontsize=10)
@@ -51,4 +55,35 @@ def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
         fontsize=9,
         columnspacing=1,
     )
+    return figure
+
+
+def _common_name(names: pd.Series) -> str:
+    """What the scenarios' names share, up to a comma."""
+    pieces = zip(*(name.split(", ") for name in names), strict=False)
+    return ", ".join(same[0] for same in itertools.takewhile(lambda each: len(set(each)) == 1, pieces))
+
+
+def success_figure(table: pd.DataFrame) -> Figure:
+    """A panel for each analysis and method. With one true effect, n takes its place on the axis."""
+    cells = list(table.groupby(["analysis", "method"], sort=False))
+    figure, grid = panels(max(len(cells), 1), 3 if len(cells) != 4 else 2, height=3.3)
+    sizes = sorted(set(table.n))
+    colours = colormaps["viridis"](np.linspace(0.8, 0, len(sizes)) if sizes[1:] else [0.3])
+    for axes, ((_, method), cell) in zip(grid, cells, strict=False):
+        draw = functools.partial(axes.errorbar, marker="o", markersize=4, linewidth=1.4)
+        if cell.truth.nunique() > 1:
+            for n, rows in cell.sort_values("truth").groupby("n"):
+                colour = colours[sizes.index(n)]
+                draw(rows.truth, rows.success, 2 * rows.success_se, color=colour, label=f"n = {n:,}")
+            axes.set_xlabel(f"true {cell.parameter.iloc[0]}", parse_math=False)
+        else:
+            rows = cell.sort_values("n")
+            draw(rows.n, rows.success, 2 * rows.success_se, color=_STYLES[method][1])
+            axes.set_xlabel("rows in a data set")
+        axes.axhline(1 - cell.threshold.iloc[0], color="0.4", linewidth=1, linestyle="--", label="1 − threshold")
+        title = ": ".join(filter(None, [_common_name(cell.scenario), _STYLES[method][0]]))
+        axes.set_title(f"{title}\n{cell.rule.iloc[0]}", fontsize=10, parse_math=False)
+        axes.set(ylim=(-0.02, 1.02), ylabel="share of successes, ± 2 s.e.")
+    legend(figure, grid)
     return figure

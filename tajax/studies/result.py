@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from tajax.errors import warn
+from tajax.errors import TajaxError, warn
 from tajax.numerics import machine, runtime
 from tajax.results.storage import replacing, write_text
 from tajax.results.text import Record, spreadsheet_safe
 from tajax.studies.checkpoint import Checkpoint, Rows
 from tajax.studies.metrics import metrics_frame, results_frame
+from tajax.studies.success import success_frame
 from tajax.version import __version__
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class StudyResult:
 
     @classmethod
     def of(cls, settings: Record, rows: Rows) -> "StudyResult":
-        results = results_frame(
+        ordered = (
             row
             for scenario in settings["scenarios"]
             for n in settings["sizes"]
@@ -46,6 +47,7 @@ class StudyResult:
             for dataset in range(settings["datasets"])
             for row in rows.get((scenario["name"], n, method, dataset), [])
         )
+        results = results_frame(ordered, any("success" in scenario for scenario in settings["scenarios"]))
         return cls(metrics_frame(results), results, settings)
 
     def plot(self) -> "Figure":
@@ -53,6 +55,14 @@ class StudyResult:
         from tajax.studies.plot import coverage_figure
 
         return coverage_figure(self.metrics, self.settings["level"])
+
+    def plot_success(self) -> "Figure":
+        """The share of data sets that meet their scenario's rule of `success`, against the true effect and n."""
+        from tajax.studies.plot import success_figure
+
+        if "success" not in self.metrics:
+            raise TajaxError('No scenario has a rule. Give one, as in success=("ate > 0", 0.975), and run again.')
+        return success_figure(success_frame(self.metrics, self.settings))
 
     def write(self, out: Path, workers: int | None) -> None:
         for name, frame in (("results.csv", self.results), ("metrics.csv", self.metrics)):
@@ -66,13 +76,20 @@ class StudyResult:
             "dask_workers": workers,
         }
         write_text(out / "run.json", json.dumps(record, indent=2) + "\n")
-        with replacing(out / "coverage.png") as stream:
-            self.plot().savefig(stream, format="png", dpi=130)
+        plots = {"coverage": self.plot} | ({"success": self.plot_success} if "success" in self.metrics else {})
+        for name, plot in plots.items():
+            with replacing(out / f"{name}.png") as stream:
+                plot().savefig(stream, format="png", dpi=130)
 
     def __repr__(self) -> str:
         shown = self.metrics[["scenario", "n", "method", "parameter", "coverage", "size", "bias", "risk", "failed"]]
-        return shown.to_string(
-            index=False, float_format="{:.3g}".format, na_rep="", formatters={"coverage": "{:.3f}".format}
+        tables = [shown]
+        if "success" in self.metrics:
+            columns = ["scenario", "n", "method", "rule", "success", "success_se", "which is"]
+            tables.append(success_frame(self.metrics, self.settings)[columns])
+        shares = dict.fromkeys(("coverage", "success", "success_se"), "{:.3f}".format)
+        return "\n\n".join(
+            table.to_string(index=False, float_format="{:.3g}".format, na_rep="", formatters=shares) for table in tables
         )
 
 

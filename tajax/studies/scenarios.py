@@ -17,6 +17,7 @@ from tajax.functionals import AIPWMean, MeanVariance
 from tajax.functionals.interface import Functional
 from tajax.proposals.dirichlet import DirichletProcess
 from tajax.proposals.mixture import DirichletProcessMixture
+from tajax.results.conditions import Rule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Scenario:
         learning_rate: As for `general_bayes`.
         design: As for `fit`. `simulate` makes its columns, and may take n to be the number of clusters.
         where: As for `fit`.
+        success: A condition and a threshold, such as ("ate > 0", 0.975). A data set succeeds if the condition's
+            posterior probability is above the threshold. The share that do is the power or the type I error.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Scenario:
     learning_rate: ArrayLike | None = None
     design: Design | None = None
     where: str | None = None
+    success: tuple[str, float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.simulate):
@@ -52,6 +56,8 @@ class Scenario:
         values = list(self.truth.values()) if isinstance(self.truth, Mapping) else []
         if not values or not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values):
             raise TajaxError(f'The truth of scenario {self.name!r} must give numbers by name, such as {{"mean": 0.0}}.')
+        if self.success is not None:
+            Rule.of(self.success)
 
     @classmethod
     def builtin(cls, kind: str, **changes: Any) -> "Scenario":

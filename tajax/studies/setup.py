@@ -8,8 +8,9 @@ import numpy as np
 
 from tajax.augmentation.checks import check_pairing
 from tajax.augmentation.induced import InducedDensity
-from tajax.augmentation.priors import Prior, build_prior, find_parameter
+from tajax.augmentation.priors import Prior, build_prior
 from tajax.augmentation.weighting import Weighting
+from tajax.data.expressions import find_parameter
 from tajax.data.table import Table
 from tajax.density.interface import Estimate, log_density
 from tajax.draws.request import Request
@@ -21,6 +22,7 @@ from tajax.models.choice import model_for
 from tajax.models.interface import Model, Proposal
 from tajax.numerics import models, runtime
 from tajax.proposals.dirichlet import DirichletProcess
+from tajax.results.conditions import Rule
 from tajax.sampling.choice import proposal_posterior
 from tajax.stages.estimator import Estimator
 from tajax.studies.plan import Plan
@@ -74,6 +76,8 @@ class Setup:
             raise TajaxError("The name 'joint' stands for the joint region. Rename that parameter.")
         prior = None if scenario.prior is None else build_prior(scenario.prior, estimator.names)
         setup = cls(scenario, pilot, estimator, judged, prior, None)
+        if setup.rule is not None:
+            setup.rule.condition.parameters(estimator.names)
         for method in plan.draws.keys() & {"bel", "gb"}:
             build_target(scenario.functional, estimator, prior, setup.likelihood(method))
         if "tab" not in plan.draws:
@@ -88,6 +92,10 @@ class Setup:
     @property
     def proposal(self) -> Proposal:
         return self.scenario.proposal or DirichletProcess()
+
+    @functools.cached_property
+    def rule(self) -> Rule | None:
+        return None if self.scenario.success is None else Rule.of(self.scenario.success)
 
     def model_for(self, table: Table) -> Model:
         model = model_for(table, self.scenario.functional, self.proposal)
@@ -133,6 +141,7 @@ class Setup:
             "probes": np.nan_to_num(probes).tolist(),
             **({"design": scenario.design.columns} if scenario.design else {}),
             **({"where": scenario.where} if scenario.where else {}),
+            **({"success": [self.rule.condition.text, self.rule.threshold]} if self.rule else {}),
         }
 
 

@@ -1,0 +1,177 @@
+"""The Bayes factor of a point value: the effective likelihood there, over its average under the prior.
+
+Weighted by 1/q, the proposal's draws have the effective likelihood as their density. Weighted by 1/p, so do the
+posterior's, which is the Savage-Dickey ratio. A local fit reads that density at one point. It needs q only at the
+draws, where a saved result has it, and a narrow spike in the prior does not disturb it.
+"""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from tajax.data.expressions import one_parameter
+from tajax.density.estimate import point_masses
+from tajax.density.interface import TAIL_DRAWS
+from tajax.errors import TajaxError, quoted, warn
+from tajax.results.reweighting_cache import ReweightingCache, required
+from tajax.results.stated_prior import StatedPrior
+
+if TYPE_CHECKING:
+    from tajax.results.posterior import Posterior
+
+_BATCHES = 20
+_WIDTHS = 0.5 ** np.arange(1, 9)  # of the kernel, in sds of the draws
+_WORRYING_ERROR = 0.2  # in the log of the factor
+_NO_TOTAL = ("function ", "MaskedDistribution", "ImproperUniform")
+
+
+class BayesFactor(NamedTuple):
+    log: float
+    error: float  # the Monte Carlo error of the log
+    at: np.ndarray  # the value asked for, or the nearest that the draws reach
+
+
+def _jackknife(logs: np.ndarray) -> tuple[float, float]:
+    """From an estimate on all batches, and then on all but each one."""
+    if not np.isfinite(logs).all():
+        return float(logs[0]), math.inf
+    return float(logs[0]), float(np.std(logs[1:]) * math.sqrt(len(logs) - 2))
+
+
+def _totals(values: np.ndarray) -> np.ndarray:
+    """Sums over the last axis: of all draws, then without each batch. Batches keep a chain's neighbours together."""
+    count = values.shape[-1]
+    sums = np.moveaxis(np.add.reduceat(values, np.unique(np.arange(_BATCHES) * count // _BATCHES), axis=-1), -1, 0)
+    return np.concatenate([[sums.sum(axis=0)], sums.sum(axis=0) - sums])
+
+
+def _log_sums(logs: np.ndarray) -> np.ndarray:
+    return np.log(_totals(np.exp(logs - logs.max()))) + logs.max()
+
+
+def _local_fit(z: np.ndarray, log_weights: np.ndarray, width: float) -> np.ndarray:
+    """The log density at 0 of weighted draws, if it is quadratic under a Gaussian kernel (Hjort and Jones, 1996)."""
+    logs = log_weights - np.sum(z**2, axis=0) / (2 * width**2)
+    weights = np.exp(logs - logs.max())
+    total = _totals(weights)
+    mean = _totals(weights * z) / total[:, None]
+    square = np.stack([_totals(weights * row * z) for row in z], axis=1) / total[:, None, None]
+    covariance = square - mean[:, :, None] * mean[:, None] + 1e-12 * width**2 * np.eye(len(z))
+    if not np.isfinite(covariance).all():
+        return np.full(len(total), np.nan)
+    distance = np.sum(mean * np.linalg.solve(covariance, mean[..., None])[..., 0], axis=1)
+    return np.log(total) + logs.max() - (distance + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+
+def _estimate(
+    theta: np.ndarray, log_weights: np.ndarray, log_m: np.ndarray, point: np.ndarray, discrete: bool
+) -> BayesFactor:
+    """The density at `point` of the draws with these weights, each over the sum of m."""
+    log_total = _log_sums(log_m)
+    reach = min(TAIL_DRAWS, theta.shape[1] // 2)
+    at = np.clip(point, *np.sort(theta, axis=1)[:, [reach - 1, -reach]].T)
+    if discrete:
+        there = np.all(np.abs(theta - at[:, None]) < 1e-9, axis=0)
+        return BayesFactor(*_jackknife(_log_sums(np.where(there, log_weights, -np.inf)) - log_total), at)
+    core = np.clip(theta, *np.quantile(theta, [0.02, 0.98], axis=1)[:, :, None])
+    try:
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(core)))
+    except np.linalg.LinAlgError:
+        return BayesFactor(math.nan, math.inf, at)
+    z = np.linalg.solve(root, theta - at[:, None])
+    # A quantile's draws pile up on the data, so only a wide kernel sees a density.
+    widths = [0.8] if _is_lumpy(theta) else _WIDTHS * len(z) ** 0.5
+    fits = [_jackknife(_local_fit(z, log_weights, width) - log_total - np.log(np.diag(root)).sum()) for width in widths]
+    # Near an edge or a kink, narrower kernels contradict the wide ones. The first that they do not is still a little
+    # biased, so the next is taken.
+    first = next(
+        index
+        for index, (log, _) in enumerate(fits)
+        if not any(abs(log - other) > 3.5 * noise for other, noise in fits[index + 1 :] if noise < 0.3)
+    )
+    return BayesFactor(*fits[min(first + 1, len(fits) - 1) if first else 0], at)
+
+
+def _is_lumpy(theta: np.ndarray) -> bool:
+    """Whether values recur far apart. A sampler's own repeats come in runs."""
+    distinct = theta[:, np.append(True, np.any(np.diff(theta) != 0, axis=0))]
+    return any(len(point_masses(row)) for row in distinct)
+
+
+def _marginal_log_priors(posterior: "Posterior", cache: ReweightingCache, asked: list[str]) -> list[np.ndarray]:
+    """The normalised log prior of the parameters asked about: at the proposal's draws, and at the posterior's."""
+    names, texts = list(posterior.draws), posterior.settings["prior"].values()
+    with_prior = [names[index] for index in cache.indices]
+    if others := [name for name in asked if name not in with_prior]:
+        raise TajaxError(
+            f"A Bayes factor sets a value against its prior, but the prior is on {quoted(with_prior)} and not on "
+            f"{quoted(others)}. Fit again with a prior on that."
+        )
+    if any(word in text for text in texts for word in _NO_TOTAL):
+        raise TajaxError(
+            "A Bayes factor needs a prior that is known to integrate to 1, which a NumPyro model or a masked "
+            "distribution is not. Pass the prior as a dict of distributions to tajax.reweight, and ask its result."
+        )
+    if len(asked) == len(with_prior):
+        return [cache.unweighted_log_p, cache.kept_log_p]
+    prior = StatedPrior.of(posterior)
+    factors = [each for each in (prior.factors if prior else ()) if set(each.parameters) & set(asked)]
+    covered = {name for factor in factors for name in factor.parameters}
+    if prior is None or covered != set(asked) or not all(prior.stands_alone(factor.entry) for factor in factors):
+        raise TajaxError(
+            f"This prior gives no density for {quoted(asked)} alone. Give a value for each of {quoted(with_prior)}, "
+            "or use a prior with an independent entry for it."
+        )
+    return [
+        np.sum([prior.parts(factor, dict(zip(names, theta, strict=True))).total for factor in factors], axis=0)
+        for theta in (cache.unweighted, cache.kept)
+    ]
+
+
+def bayes_factor(posterior: "Posterior", values: Mapping[str, float]) -> BayesFactor:
+    cache, names = required(posterior._cache, "A Bayes factor"), list(posterior.draws)
+    given = list(values.values()) if isinstance(values, Mapping) else []
+    if not given or not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given):
+        raise TajaxError(f'A Bayes factor needs a number for each name, as in {{"ate": 0}}, not {values!r:.60}.')
+    asked, point = [one_parameter(name, names) for name in values], np.array(given, float)
+    if len(set(asked)) < len(asked):
+        raise TajaxError("The Bayes factor names a parameter twice. Remove one.")
+    rows, discrete = [names.index(name) for name in asked], posterior.settings["discrete_prior"]
+    if discrete and np.any(point % 1):
+        raise TajaxError("The prior is discrete, so a Bayes factor needs whole numbers.")
+    own, own_kept = _marginal_log_priors(posterior, cache, asked)
+    with np.errstate(all="ignore"):
+        log_m = np.nan_to_num(cache.unweighted_log_p - cache.unweighted_log_q, nan=-np.inf, neginf=-np.inf)
+        rest = 0 if len(rows) == len(cache.indices) else np.nan_to_num(cache.unweighted_log_p - own, nan=-np.inf)
+        found = [_estimate(cache.unweighted[rows], rest - cache.unweighted_log_q, log_m, point, discrete)]
+        # The posterior's draws reach where a strong prior has pulled it, but know nothing beyond the prior's support.
+        if posterior.settings["sampler"] == "smc" and np.isfinite(own).all():
+            found.append(_estimate(cache.kept[rows], -own_kept, np.zeros(len(own_kept)), point, discrete))
+    best = min(found, key=lambda each: (each.error > 1, np.abs(each.at - point).sum(), each.error))
+    _warn_of_doubts(best, cache, rows, asked, point)
+    return best
+
+
+def _warn_of_doubts(
+    found: BayesFactor, cache: ReweightingCache, rows: list[int], asked: list[str], point: np.ndarray
+) -> None:
+    def where(values: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(asked, values, strict=True))
+
+    start = f"The draws cannot tell the Bayes factor of {where(point)}"
+    if not math.isfinite(found.log) or found.log > 700:
+        raise TajaxError(f"{start}: none lie near it, or near the prior. Fit again with more draws, or a wider prior.")
+    spread = np.std(cache.unweighted[rows], axis=1, keepdims=True) + 1e-300
+    nearest = np.argsort(np.sum(((cache.unweighted[rows] - found.at[:, None]) / spread) ** 2, axis=0))[:TAIL_DRAWS]
+    if np.any(found.at != point):
+        warn(
+            f"{start}, which lies beyond nearly all of them. The figure is that of {where(found.at)}, and is an upper "
+            "bound if the likelihood goes on falling. Raise draws to reach further."
+        )
+    elif found.error > _WORRYING_ERROR:
+        warn(f"{start} within a factor of {math.exp(min(2 * found.error, 10)):,.1f}. Raise draws.")
+    if cache.unweighted_in_tail[nearest].mean() > 0.5:
+        warn(f"{start}, which lies in the tail of q. Use a base that is wider, or raise prior_draws.")
