@@ -1,6 +1,6 @@
 """Set the results of the paper's configs beside the figures that it publishes.
 
-Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER ALL_DRAWS_FOLDER
+Usage: python -m benchmarks.paper MEAN_VARIANCE_FOLDER MISSING_AT_RANDOM_FOLDER ALL_DRAWS_FOLDER [NARROW_BASE_FOLDER]
 """
 
 import sys
@@ -57,7 +57,7 @@ def _effect_of_fewer_draws(missing: str, with_all_draws: str) -> list[dict[str, 
     return rows
 
 
-def main(mean_variance: str, missing: str, with_all_draws: str) -> None:
+def main(mean_variance: str, missing: str, with_all_draws: str, narrow_base: str | None = None) -> None:
     ours = tajax.load_study(mean_variance).metrics.set_index(["parameter", "n", "method"])
     rows = [
         {"region": parameter, "n": n, "method": method} | _beside(ours.loc[parameter, n, method], published)
@@ -66,7 +66,11 @@ def main(mean_variance: str, missing: str, with_all_draws: str) -> None:
     ]
     print(report.table(rows), end="\n\n")
     rows = []
-    for _, row in tajax.load_study(missing).metrics.iterrows():
+    cells = [tajax.load_study(missing).metrics]
+    if narrow_base is not None:
+        narrow = tajax.load_study(narrow_base).metrics
+        cells.append(narrow.assign(scenario=narrow.scenario + "_variance_50"))
+    for _, row in pd.concat(cells).sort_values(["scenario", "n"]).iterrows():
         published = _MISSING[row.scenario.split("_")[1]].split("|")[(20, 50, 100, 500).index(row.n)]
         rows.append({"scenario": row.scenario, "n": row.n} | _beside(row, published))
     print(report.table(rows), report.table(_effect_of_fewer_draws(missing, with_all_draws)), sep="\n\n")

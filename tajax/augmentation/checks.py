@@ -16,6 +16,7 @@ from tajax.stages.arithmetic_checks import check_independent
 from tajax.stages.sample import Summary
 
 _ROWS_THAT_SHOW_A_SIGN = 10
+_DRAWS_IN_A_SPIKE = 50
 
 
 def check_pairing(model: Model, prior: Prior) -> None:
@@ -50,20 +51,27 @@ def check_posterior(q: InducedDensity, prior: Prior, table: Table, sample: np.nd
         _check_the_quantiles_tails(q, summary, prior, table, values)
 
 
+def _notch_within(q: InducedDensity, values: np.ndarray, tail: float) -> float | None:
+    (low, high), is_bulk = np.quantile(values, [tail, 1 - tail]), tail > 0.05
+    points = np.linspace(low, high, 201)
+    logs = log_density(q.estimate.density, points[None])
+    if logs.max() - max(logs[0], logs[-1]) <= 1:
+        return None
+    # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
+    share, peak = np.mean(logs > logs.max() - 1), float(points[np.argmax(logs)])
+    left, middle, right = np.histogram(values, peak + share * (high - low) * np.arange(-1.5, 2))[0]
+    is_narrow, has_a_dip = share < 0.4, middle < 0.8 * np.sqrt(left * right)
+    return peak if (is_narrow or has_a_dip if is_bulk else is_narrow and has_a_dip and left + right > 100) else None
+
+
 def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:
     if not q.prior_draws:
         return
-    points = np.linspace(np.quantile(values, 0.1), np.quantile(values, 0.9), 201)
-    logs = log_density(q.estimate.density, points[None])
-    if logs.max() - max(logs[0], logs[-1]) <= 1:
-        return
-    # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
-    share = np.mean(logs > logs.max() - 1)
-    edges = points[np.argmax(logs)] + share * np.ptp(points) * np.arange(-1.5, 2)
-    left, middle, right = np.histogram(values, edges)[0]
-    if share < 0.4 or middle < 0.8 * np.sqrt(left * right):
+    # The notch itself may have pushed the posterior aside, so its tails are searched too.
+    peaks = (_notch_within(q, values, tail) for tail in (0.1, 0.005))
+    if (peak := next((each for each in peaks if each is not None), None)) is not None:
         warn(
-            f"q has a sharp peak at {q.parameters[0]} = {points[np.argmax(logs)]:.4g}, inside the posterior, and "
+            f"q has a sharp peak at {q.parameters[0]} = {peak:.4g}, inside the posterior, and "
             "dividing by it cuts a notch there. Raise the concentration, or give the base more weight on rare values."
         )
 
@@ -113,6 +121,19 @@ def _check_the_quantiles_tails(
             f"row the data say nothing more, so the exact posterior keeps {mass / (1 + mass):.2g} of its mass in the "
             "prior's far tail, which these draws leave out. Use a prior that covers only plausible values, or none."
         )
+
+
+def warn_of_a_missed_spike(prior: Prior | None, unweighted: np.ndarray, names: Sequence[str]) -> None:
+    """A mixture's component can be so narrow that it falls between the draws, and no weight would show that."""
+    for index, centre, scale in prior.peaks if prior and not prior.discrete else ():
+        gaps = np.abs(unweighted[index] - centre)
+        is_amid = 0.001 < np.mean(unweighted[index] < centre) < 0.999 and scale < 0.05 * np.median(gaps)
+        if is_amid and (count := np.count_nonzero(gaps < 2 * scale)) < _DRAWS_IN_A_SPIKE:
+            warn(
+                f"The prior's component at {names[index]} = {centre:.4g} is so narrow that only {count} of the "
+                "proposal's draws lie in it, so its share of the posterior is unreliable. Widen it to a twentieth of "
+                "the posterior's sd. For a point value, use bayes_factor under the prior without it."
+            )
 
 
 def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.ndarray, names: Sequence[str]) -> None:

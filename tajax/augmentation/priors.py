@@ -1,5 +1,6 @@
 """The user's prior on θ, or on part of it, as one traced log density."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
@@ -42,6 +43,19 @@ class Prior:
     discrete: bool
     description: dict[str, str]
     whole_shares: tuple[tuple[int, ...], ...] = ()  # parameters that the prior takes to add up to 1
+    peaks: tuple[tuple[int, float, float], ...] = ()  # of each mixture's components: the parameter, centre and scale
+
+
+def _peaks(distribution: Distribution) -> list[tuple[float, float]]:
+    peaks: list[tuple[float, float]] = []
+    if (mixture := supports.components(distribution)) is None or distribution.shape():
+        return peaks
+    for weight, part in zip(np.asarray(mixture.weights), mixture.distributions, strict=True):
+        plain = part.support is constraints.real and {"loc", "scale"} <= vars(part).keys()
+        with precise(), contextlib.suppress(NotImplementedError):
+            centre, scale = (vars(part)["loc"], vars(part)["scale"]) if plain else (part.mean, np.sqrt(part.variance))
+            peaks += [(float(centre), float(scale))] * bool(weight > 0)
+    return peaks
 
 
 def build_prior(prior: object, names: Sequence[str]) -> Prior:
@@ -106,8 +120,10 @@ def build_prior(prior: object, names: Sequence[str]) -> Prior:
         description = {name: models.describe(distribution) for name, distribution in prior.items()}
     else:
         description = getattr(prior, "texts", None) or {", ".join(sites): models.describe(prior)}
+    given = prior.items() if isinstance(prior, Mapping) else ()
+    peaks = tuple((j, *peak) for name, each in given for peak in _peaks(each) for j in sites[name])
     shares = tuple(sites[name] for name in on_simplex)
-    return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares)
+    return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares, peaks)
 
 
 def trace_log_function(function: object, names: Sequence[str], argument: str) -> TracedDensity:

@@ -162,7 +162,13 @@ class Weighting:
             return {}
         self.q.warn_of_doubts(self.accuracy, self.effort.worrying_error)
         check_posterior(self.q, self.prior, table, self.sample)
+        ranges = {
+            name: [end if np.isfinite(end) else None for end in self.model.bounds[index].tolist()]
+            for name, index in zip(self.q.parameters, self.indices, strict=True)
+            if np.isfinite(self.model.bounds[index]).any()
+        }
         return {
+            **({"range": ranges} if ranges else {}),
             "q": "estimated" if self.q.prior_draws else "exact",
             "q_error": dict(zip(self.model.estimator.names, self.accuracy.of_means.tolist(), strict=True)),
             "q_tail_share": self.accuracy.tail_share,

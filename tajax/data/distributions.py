@@ -65,6 +65,8 @@ def _read(parser: Parser, node: ast.expr, constants: Mapping[str, float]) -> Cal
         parts = [keywords.pop("base_dist")]
     elif name not in NAMES:
         raise unknown("distribution", name, NAMES)
+    if "scale_tril" in keywords:  # a result describes a multivariate prior by both
+        keywords.pop("covariance_matrix", None)
     numbers = {key: Expression.number(value) for key, value in constants.items()}
     return Call(
         name,

@@ -49,9 +49,10 @@ class Formula:
     def covariates(self) -> tuple[str, ...]:
         return tuple(name for part in self._variables for name in part.expression.names())
 
-    def model_matrix(self, table: Table) -> ModelMatrix:
-        """The columns, with the levels of each factor fixed from the data."""
-        return model_matrix([term for term in self.terms if not (term and term[0].is_offset)], table)
+    def model_matrix(self, table: Table, whole: Table | None = None) -> ModelMatrix:
+        """The columns, with the factors' levels of `table`, and the centres and knots of the `whole` that it is in."""
+        terms = [term for term in self.terms if not (term and term[0].is_offset)]
+        return model_matrix(terms, table, table if whole is None else whole)
 
     @property
     def offset(self) -> Variable | None:

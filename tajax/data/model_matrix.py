@@ -88,9 +88,9 @@ def check_term_count(count: int, most: int = limits.TERMS) -> None:
         raise TajaxError(f"The formula makes more than {limits.TERMS} terms, which is the limit. Use fewer.")
 
 
-def model_matrix(terms: Sequence[Term], table: Table) -> ModelMatrix:
+def model_matrix(terms: Sequence[Term], table: Table, whole: Table) -> ModelMatrix:
     indices = {variable: index for index, variable in enumerate(dict.fromkeys(itertools.chain(*terms)))}
-    variables = tuple(_coded(variable, table) for variable in indices)
+    variables = tuple(_coded(variable, table if variable.basis is None else whole) for variable in indices)
     return _assemble(variables, tuple(tuple(indices[variable] for variable in term) for term in terms))
 
 

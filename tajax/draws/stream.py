@@ -144,8 +144,8 @@ class DrawStream:
             if self.attempted >= 100 and self.failed_share > 0.9:
                 raise TajaxError(
                     f"The functional has no value for {self.failed_share:.0%} of the draws: {self.commonest_failure}. "
-                    "Make it defined for every distribution, for example with a small ridge, or raise the "
-                    "concentration."
+                    "If it is a ratio, look for a denominator of 0, such as a group with no events. Otherwise make it "
+                    "defined for every distribution, for example with a small ridge, or raise the concentration."
                 )
             pieces.append(self._record(self._solve(math.ceil(missing / max(1 - self.failed_share, 0.1)))))
             missing -= pieces[-1].shape[1]

@@ -37,4 +37,7 @@ class AUC(Functional):
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
         label = sample.indicator(Variable.column(column_name(self.label)), "label")
+        for indicator, kind in ((label, "case"), (~label, "control")):
+            if sample.among(indicator, f"{kind}s").table.observations < 2:
+                raise TajaxError(f"There is only one {kind}{sample.words}, which shows no spread. Add data.")
         return {"auc": concordance(sample, sample.column(column_name(self.score)), label)}

@@ -12,7 +12,7 @@ from tajax.data.table import Needs
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import Value, leaf
 
 _MOST_GROUPS = 32  # each adds its stages to the kernel
 CONTRASTS: dict[str, Callable[[Value, Value], Value]] = {
@@ -86,8 +86,24 @@ class ByGroup(Functional):
         return groups
 
     def recipe(self, sample: Sample) -> dict[str, Value]:
-        fits = {label: self.of.recipe(rows) for label, rows in self._groups(sample).items()}
+        fits, levels = {}, {}
+        for label, rows in self._groups(sample).items():
+            fits[label] = self.of.recipe(rows)
+            levels[label] = _factor_levels(sample, fits[label])
+        (first, expected), *others = levels.items()
+        for label, found in others:
+            for factor, *_ in found ^ expected:
+                raise TajaxError(
+                    f"The groups {first} and {label} differ in their parameters, as they have other levels of "
+                    f"{factor}. Merge the levels that a group lacks."
+                )
         return contrasts(sample, column_name(self.group), fits, self.contrast)
+
+
+def _factor_levels(sample: Sample, fit: Mapping[str, Value]) -> set[tuple[str, Expression, tuple[float, ...]]]:
+    """Those of the regressions whose coefficients it reports. Equal names may hide another first level."""
+    traits = (sample.draft.traits[leaf(name)[1]] for value in fit.values() for name in value.expression.names())
+    return {factor for each in traits if each.terms and each.size > 1 for factor in each.terms.model.factor_levels}
 
 
 def contrasts(sample: Sample, group: str, fits: Mapping[str, Mapping[str, Value]], contrast: str) -> dict[str, Value]:
@@ -111,4 +127,6 @@ def contrasts(sample: Sample, group: str, fits: Mapping[str, Mapping[str, Value]
             while key in values:  # the functional is itself such a contrast
                 key = f"{contrast}_of_{key}"
             values[key] = CONTRASTS[contrast](fit[name], reference[name])
+            if contrast != "difference":
+                sample.draft.ratios.append((fit[name].expression, reference[name].expression))
     return values

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from tajax.data.derivatives import has_steps
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, unknown
 from tajax.functionals.groups import CONTRASTS, contrasts
@@ -69,6 +70,12 @@ class MarginalEffect(FormulaFunctional):
                 raise TajaxError(
                     f"{name!r} is continuous, so it has a slope and no {self.contrast}. For arms, write C({name})."
                 )
+            for variable in (variable for term in self.model.terms for variable in term):
+                if name in variable.expression.names() and (variable.coding or has_steps(variable.expression, name)):
+                    raise TajaxError(
+                        f"The term {variable.label} has steps in {name!r}, so there is no slope. For arms, write "
+                        f"C({name}) or make a column of them; for a hinge, write maximum({name} - 1, 0)."
+                    )
             return {"slope": standardised(fit, name, None)}
         arms = {labels[int(x)] if labels else f"{x:.15g}": x for x in (factors[0] if factors else codes)}
         means = {label: {"mean": standardised(fit, name, code)} for label, code in arms.items()}

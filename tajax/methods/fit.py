@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from tajax.augmentation.checks import warn_of_an_unseen_mode
+from tajax.augmentation.checks import warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.priors import LogFunction, Prior, build_prior, trace_log_function
 from tajax.augmentation.weighting import Weighting
@@ -195,6 +195,7 @@ def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, obj
         return sampled.diagnostics
     diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.sampler in RESAMPLERS else {})
     diagnostics |= weighting.report(table)
+    warn_of_a_missed_spike(weighting.prior, pool.theta, weighting.model.estimator.names)
     if chains.effective.min() >= FEWEST_EFFECTIVE:
         warn_of_an_unseen_mode(weighting.prior, pool, chains.draws, weighting.model.estimator.names)
     return diagnostics

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from tajax.augmentation.checks import check_posterior
+from tajax.augmentation.checks import check_posterior, warn_of_a_missed_spike
 from tajax.augmentation.priors import Prior, build_prior
 from tajax.augmentation.weighting import PriorRatio, thinned
 from tajax.density.interface import log_density
@@ -102,6 +102,7 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
                 f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, Pareto k is {k:.2f}, "
                 f"and {in_tail:.0%} of the weight is in the tail of q. Fit again with the new prior."
             )
+        warn_of_a_missed_spike(traced, found.theta, names)
         kept = _selection(theta)
         changes = {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None}
         changes |= robust_summary(names, theta) if "median" in posterior.diagnostics else {}

@@ -33,12 +33,11 @@ def default_concentration(estimator: Estimator, roles: Roles | None) -> float:
     binary = roles is None or any(is_binary(estimator.table.columns[name]) for name in roles.outcomes)
     has_spikes = binary and len(estimator.columns) > 1
     least = _ENOUGH_FOR_A_SMOOTH_Q if has_spikes else min(estimator.atoms_needed, _ENOUGH_FOR_A_SMOOTH_Q)
-    return float(
-        min(
-            max(least, estimator.free_parameters, *(t.least_concentration for t in estimator.draft.traits)),
-            _MOST_CONCENTRATION,
-        )
-    )
+    by_group: dict[object, float] = {}
+    for group, traits in zip(estimator.draft.groups, estimator.draft.traits, strict=True):
+        by_group[group] = max(by_group.get(group, 0), traits.least_concentration)
+    for_each_coin = 2 * len(estimator.groups) if has_spikes else 0
+    return float(min(max(least, estimator.free_parameters, sum(by_group.values()), for_each_coin), _MOST_CONCENTRATION))
 
 
 def _row_chances(table: Table, roles: Roles) -> np.ndarray:
@@ -83,7 +82,7 @@ def _noise(table: Table, roles: Roles, names: list[str], spread: float) -> np.nd
 def known_roles(table: Table, roles: Roles | None) -> tuple[Roles, float]:
     """The columns' roles, guessed if the functional cannot tell, and the spread of the noise about a row."""
     if roles is not None:
-        return roles, RESIDUAL_SPREAD
+        return roles, RESIDUAL_SPREAD * roles.noise
     seen, no_terms = {name: x[~np.isnan(x)] for name, x in table.columns.items()}, np.empty((0, len(table)))
     if len(table.columns) == 1:
         has_gaps = len(*seen.values()) < len(table)  # which only atoms made from rows can have too
@@ -130,6 +129,14 @@ def _about_the_means(base: ScaledBase, means: np.ndarray) -> ScaledBase:
     )
 
 
+def _about_the_horizon(base: ScaledBase, horizon: float) -> ScaledBase:
+    """Make the one noisy column a half-normal time, of which two in three come before the horizon."""
+    noisy = np.asarray(base.noise.any(axis=1))[:, None]
+    return dataclasses.replace(
+        base, centres=np.where(noisy, 0, base.centres), stretch=np.ones_like(base.stretch), noise=horizon * noisy
+    )
+
+
 def default_base(estimator: Estimator, roles: Roles | None) -> ScaledBase:
     """Columns that only further functionals read come from a random row, and leave the law of θ as it was."""
     table, read = estimator.table, estimator.columns
@@ -164,6 +171,8 @@ def base_for(table: Table, known: Roles | None) -> ScaledBase:
     base = dataclasses.replace(base, proportions=roles.proportions)
     if roles.rests_on_tails and noisy.all() and len(names) == 1:
         return _with_tails(base, table, SCALE_FREE_TAIL_REACH if roles.is_scale_free else TAIL_REACH)
-    if roles.positive_means is not None and noisy.any():
+    if roles.horizons and noisy.sum() == 1:
+        return _about_the_horizon(base, float(np.mean([horizon for _, horizon in roles.horizons])))
+    if roles.positive_means is not None and noisy.any() and not roles.wants_a_light_tail:
         return _about_the_means(base, roles.positive_means)
     return base

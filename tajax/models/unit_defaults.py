@@ -97,7 +97,8 @@ def base_for_units(estimator: Estimator, known: Roles | None) -> ScaledBase:
     elif terms is None:
         spread = defaults.SCALE_FREE_SPREAD if roles.is_scale_free else defaults.SPREAD
     else:
-        concentration = min(concentration, clusters.needed)
+        # A shift can leave a pseudo-cluster with no event before a horizon, so survival needs them all.
+        concentration = concentration if roles.horizons else min(concentration, clusters.needed)
         spread = _SPREADS[min(int(concentration), len(_SPREADS)) - 1]
     if outcomes.patterns is not None:
         spread, concentration = _BINARY_SPREAD, max(concentration, _LEAST_BINARY_CONCENTRATION)

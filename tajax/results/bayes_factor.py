@@ -2,9 +2,10 @@
 
 Weighted by 1/q, the proposal's draws have the effective likelihood as their density. Weighted by 1/p, so do the
 posterior's, which is the Savage-Dickey ratio. A local fit reads that density at one point. It needs q only at the
-draws, where a saved result has it, and a narrow spike in the prior does not disturb it.
+draws, where a saved result has it.
 """
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping
@@ -72,7 +73,10 @@ def _estimate(
     """The density at `point` of the draws with these weights, each over the sum of m."""
     log_total = _log_sums(log_m)
     reach = min(TAIL_DRAWS, theta.shape[1] // 2)
-    at = np.clip(point, *np.sort(theta, axis=1)[:, [reach - 1, -reach]].T)
+    ordered = np.sort(theta[:, log_weights > -np.inf], axis=1)
+    if ordered.shape[1] < 2 * reach:
+        return BayesFactor(math.nan, math.inf, point)
+    at = np.clip(point, *ordered[:, [reach - 1, -reach]].T)
     if discrete:
         there = np.all(np.abs(theta - at[:, None]) < 1e-9, axis=0)
         return BayesFactor(*_jackknife(_log_sums(np.where(there, log_weights, -np.inf)) - log_total), at)
@@ -81,9 +85,16 @@ def _estimate(
         root = np.linalg.cholesky(np.atleast_2d(np.cov(core)))
     except np.linalg.LinAlgError:
         return BayesFactor(math.nan, math.inf, at)
+    is_lumpy = _is_lumpy(theta)
+    for row, end in itertools.product(range(len(theta)), (0, -1)):
+        # Where the draws stop short at the end of the parameter's range, their mirror image fills the kernel.
+        edge, inner, spread = ordered[row, end], np.quantile(ordered[row], 0.99 if end else 0.01), core[row].std()
+        if abs(edge - inner) < 0.1 * spread and abs(edge - at[row]) < 2 * spread and not is_lumpy:
+            theta, log_weights = theta.repeat(2, axis=1), log_weights.repeat(2)
+            theta[row, 1::2] = 2 * edge - theta[row, 1::2]
     z = np.linalg.solve(root, theta - at[:, None])
     # A quantile's draws pile up on the data, so only a wide kernel sees a density.
-    widths = [0.8] if _is_lumpy(theta) else _WIDTHS * len(z) ** 0.5
+    widths = [0.8] if is_lumpy else _WIDTHS * len(z) ** 0.5
     fits = [_jackknife(_local_fit(z, log_weights, width) - log_total - np.log(np.diag(root)).sum()) for width in widths]
     # Near an edge or a kink, narrower kernels contradict the wide ones. The first that they do not is still a little
     # biased, so the next is taken.
@@ -101,14 +112,16 @@ def _is_lumpy(theta: np.ndarray) -> bool:
     return any(len(point_masses(row)) for row in distinct)
 
 
-def _marginal_log_priors(posterior: "Posterior", cache: ReweightingCache, asked: list[str]) -> list[np.ndarray]:
-    """The normalised log prior of the parameters asked about: at the proposal's draws, and at the posterior's."""
+def _split_prior(
+    posterior: "Posterior", cache: ReweightingCache, asked: list[str]
+) -> tuple[np.ndarray | float, np.ndarray]:
+    """The log prior of the other parameters at the proposal's draws, and that of those asked at the posterior's."""
     names, texts = list(posterior.draws), posterior.settings["prior"].values()
     with_prior = [names[index] for index in cache.indices]
     if others := [name for name in asked if name not in with_prior]:
         raise TajaxError(
             f"A Bayes factor sets a value against its prior, but the prior is on {quoted(with_prior)} and not on "
-            f"{quoted(others)}. Fit again with a prior on that."
+            f"{quoted(others)}. Fit again with a prior on that; or, of shares that add up to 1, leave out the last."
         )
     if any(word in text for text in texts for word in _NO_TOTAL):
         raise TajaxError(
@@ -116,7 +129,7 @@ def _marginal_log_priors(posterior: "Posterior", cache: ReweightingCache, asked:
             "distribution is not. Pass the prior as a dict of distributions to tajax.reweight, and ask its result."
         )
     if len(asked) == len(with_prior):
-        return [cache.unweighted_log_p, cache.kept_log_p]
+        return 0.0, cache.kept_log_p
     prior = StatedPrior.of(posterior)
     factors = [each for each in (prior.factors if prior else ()) if set(each.parameters) & set(asked)]
     covered = {name for factor in factors for name in factor.parameters}
@@ -125,10 +138,9 @@ def _marginal_log_priors(posterior: "Posterior", cache: ReweightingCache, asked:
             f"This prior gives no density for {quoted(asked)} alone. Give a value for each of {quoted(with_prior)}, "
             "or use a prior with an independent entry for it."
         )
-    return [
-        np.sum([prior.parts(factor, dict(zip(names, theta, strict=True))).total for factor in factors], axis=0)
-        for theta in (cache.unweighted, cache.kept)
-    ]
+    unweighted, kept = (dict(zip(names, theta, strict=True)) for theta in (cache.unweighted, cache.kept))
+    rest = [factor for factor in prior.factors if factor not in factors]
+    return prior.log_density(rest, unweighted), prior.log_density(factors, kept)
 
 
 def bayes_factor(posterior: "Posterior", values: Mapping[str, float]) -> BayesFactor:
@@ -142,17 +154,36 @@ def bayes_factor(posterior: "Posterior", values: Mapping[str, float]) -> BayesFa
     rows, discrete = [names.index(name) for name in asked], posterior.settings["discrete_prior"]
     if discrete and np.any(point % 1):
         raise TajaxError("The prior is discrete, so a Bayes factor needs whole numbers.")
-    own, own_kept = _marginal_log_priors(posterior, cache, asked)
+    rest, own = _split_prior(posterior, cache, asked)
     with np.errstate(all="ignore"):
         log_m = np.nan_to_num(cache.unweighted_log_p - cache.unweighted_log_q, nan=-np.inf, neginf=-np.inf)
-        rest = 0 if len(rows) == len(cache.indices) else np.nan_to_num(cache.unweighted_log_p - own, nan=-np.inf)
-        found = [_estimate(cache.unweighted[rows], rest - cache.unweighted_log_q, log_m, point, discrete)]
+        found = _estimate(cache.unweighted[rows], rest - cache.unweighted_log_q, log_m, point, discrete)
         # The posterior's draws reach where a strong prior has pulled it, but know nothing beyond the prior's support.
-        if posterior.settings["sampler"] == "smc" and np.isfinite(own).all():
-            found.append(_estimate(cache.kept[rows], -own_kept, np.zeros(len(own_kept)), point, discrete))
-    best = min(found, key=lambda each: (each.error > 1, np.abs(each.at - point).sum(), each.error))
-    _warn_of_doubts(best, cache, rows, asked, point)
-    return best
+        is_poor = found.error > _WORRYING_ERROR or np.any(found.at != point)
+        if is_poor and np.isfinite(cache.unweighted_log_p).all():
+            other = _estimate(cache.kept[rows], -own, np.zeros(len(own)), point, discrete)
+            if np.all(other.at == point) and (other.error < found.error or np.any(found.at != point)):
+                found = other
+    _warn_of_doubts(found, cache, rows, asked, point)
+    _warn_of_impossible_values(posterior, asked)
+    return found
+
+
+def _warn_of_impossible_values(posterior: "Posterior", asked: list[str]) -> None:
+    """The posterior ignores prior mass outside a parameter's range, but the Bayes factor counts it."""
+    ranges = {name: ends for name, ends in posterior.diagnostics.get("range", {}).items() if name in asked}
+    if not ranges or (prior := StatedPrior.of(posterior)) is None:
+        return
+    for factor in prior.factors:
+        name, *others = factor.parameters
+        if name in ranges and not others and prior.stands_alone(factor.entry):
+            low, high = (far if end is None else end for end, far in zip(ranges[name], (-np.inf, np.inf), strict=True))
+            draws = prior.sample(factor, prior.distribution(factor.entry))
+            if (outside := np.mean((draws < low) | (draws > high))) > 0.05:
+                warn(
+                    f"{outside:.0%} of the prior lies outside the range of {name!r}, {low:g} to {high:g}. That counts "
+                    "against the prior, and so raises the Bayes factor. Use a prior within the range."
+                )
 
 
 def _warn_of_doubts(
@@ -166,12 +197,14 @@ def _warn_of_doubts(
         raise TajaxError(f"{start}: none lie near it, or near the prior. Fit again with more draws, or a wider prior.")
     spread = np.std(cache.unweighted[rows], axis=1, keepdims=True) + 1e-300
     nearest = np.argsort(np.sum(((cache.unweighted[rows] - found.at[:, None]) / spread) ** 2, axis=0))[:TAIL_DRAWS]
-    if np.any(found.at != point):
+    if found.error > 1:
+        warn(f"{start}, even roughly: too few lie near it, or near the prior. Raise draws, or widen the prior.")
+    elif np.any(found.at != point):
         warn(
             f"{start}, which lies beyond nearly all of them. The figure is that of {where(found.at)}, and is an upper "
             "bound if the likelihood goes on falling. Raise draws to reach further."
         )
     elif found.error > _WORRYING_ERROR:
-        warn(f"{start} within a factor of {math.exp(min(2 * found.error, 10)):,.1f}. Raise draws.")
+        warn(f"{start} within a factor of {math.exp(2 * found.error):,.1f}. Raise draws.")
     if cache.unweighted_in_tail[nearest].mean() > 0.5:
         warn(f"{start}, which lies in the tail of q. Use a base that is wider, or raise prior_draws.")

@@ -3,13 +3,11 @@
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from tajax.data.expressions import one_parameter
 from tajax.errors import TajaxError, quoted, warn
-from tajax.numerics.runtime import precise
 from tajax.results.conditions import Rule
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.reweighting_cache import ReweightingCache, Weighted, required
@@ -65,10 +63,9 @@ def prior_worth(posterior: "Posterior") -> dict[str, Worth]:
 
 
 def _vaguest(prior: StatedPrior, factor: Factor) -> int:
-    """The component with the widest quartiles, and of equal ones the last."""
-    with precise():
-        samples = [np.asarray(part.sample(jax.random.key(0), (4096,)), float) for part in prior.components(factor)]
-    widths = np.array([np.prod(np.ptp(np.quantile(sample, [0.25, 0.75], axis=0), axis=0)) for sample in samples])
+    """The component whose tails reach furthest apart, and of equal ones the last."""
+    samples = [prior.sample(factor, part) for part in prior.components(factor)]
+    widths = np.array([np.prod(np.ptp(np.quantile(sample, [0.005, 0.995], axis=1), axis=0)) for sample in samples])
     return int(np.flatnonzero(widths >= 0.999 * widths.max())[-1])
 
 
@@ -79,6 +76,7 @@ class Tipping:
     rule: Rule
     parameter: str
     weight: float  # in the prior as it is
+    vague: str
     names: list[str]
     cache: ReweightingCache
     effective: float
@@ -114,11 +112,13 @@ class Tipping:
             weights = np.delete(np.exp(parts.log_weights[:, :1]), vague, axis=0)
             shares = weights / weights.sum() if weights.any() else np.full_like(weights, 1 / len(weights))
             informative = logsumexp(np.delete(parts.logs, vague, axis=0), axis=0, b=shares)
-            others = sum(prior.parts(other, theta).total for other in prior.factors if other != factor)
+            others = prior.log_density((other for other in prior.factors if other != factor), theta)
             log_priors.append(np.stack([informative, parts.logs[vague]]) + others)
             holds.append(rule.condition.holds(theta))
         weight, effective = float(weights.sum().round(12)), min(posterior.ess().values())
-        return cls(rule, factor.parameters[0], weight, names, cache, effective, log_priors, holds)
+        return cls(
+            rule, factor.parameters[0], weight, prior.labels(factor)[vague], names, cache, effective, log_priors, holds
+        )
 
     def under(self, weight: float) -> Weighted:
         with np.errstate(divide="ignore"):

@@ -141,7 +141,7 @@ class Posterior:
     def tipping_point(self, condition: str, threshold: float = 0.975, parameter: str | None = None) -> float | None:
         """The weight on a mixture prior's informative part at which the conclusion changes; None if it never does.
 
-        The widest component counts as the vague one, and the rest, in their given proportions, as informative.
+        The component whose tails reach furthest counts as vague, and the rest, in proportion, as informative.
 
         Args:
             condition: As for `probability`.

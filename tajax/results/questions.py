@@ -63,5 +63,6 @@ class Questions:
                     "rule": str(tipping.rule),
                     "weight": tipping.point(),
                     "met_at_0": tipping.succeeds(0),
+                    "vague": tipping.vague,
                 }
         return summary | {"warnings": [*summary["warnings"], *messages]}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tajax.results.posterior import Posterior
 
 _CHECKED_DRAWS = 64
+_SAMPLE = 4096
 Theta = Mapping[str, np.ndarray]
 
 
@@ -29,6 +30,7 @@ class Factor(NamedTuple):
 
     entry: str  # as the prior names it
     parameters: tuple[str, ...]
+    element: int | None = None  # of an entry that has a distribution for each of its parameters
 
 
 class Parts(NamedTuple):
@@ -52,12 +54,13 @@ def _components(distribution: Distribution) -> supports.Components:
 
 
 @functools.lru_cache(maxsize=16)
-def _kernel(texts: tuple[tuple[str, str], ...], entry: str) -> jax.stages.Wrapped:
+def _kernel(texts: tuple[tuple[str, str], ...], entry: str, element: int | None) -> jax.stages.Wrapped:
     model = parse_model(dict(texts), "prior")
 
     def at_one_draw(values: dict[str, jax.Array], own: jax.Array) -> tuple[jax.Array, jax.Array]:
         weights, parts = _components(build(model.calls[entry], model.texts[entry], values))
-        return jnp.log(weights), jnp.stack([jnp.sum(supports.log_prob(part, own)) for part in parts])
+        logs = [supports.log_prob(part, own) for part in parts]
+        return jnp.log(weights), jnp.stack([jnp.ravel(each)[(element or 0) % each.size] for each in logs])
 
     return jax.jit(jax.vmap(at_one_draw, out_axes=1))
 
@@ -77,7 +80,7 @@ class StatedPrior:
                 prior = cls(model, {key: tuple(names[j] for j in find_parameter(key, names)) for key in model.texts})
                 if cache is not None:
                     theta = dict(zip(names, cache.kept[:, :_CHECKED_DRAWS], strict=True))
-                    logs = sum(prior.parts(factor, theta).total for factor in prior.factors)
+                    logs = prior.log_density(prior.factors, theta)
                     if not np.allclose(logs, cache.kept_log_p[:_CHECKED_DRAWS], atol=1e-3, rtol=1e-3):
                         return None
         except TajaxError:
@@ -95,11 +98,13 @@ class StatedPrior:
 
     @functools.cached_property
     def factors(self) -> list[Factor]:
-        return [
-            Factor(entry, group)
-            for entry, names in self.entries.items()
-            for group in ([names] if self.distribution(entry).shape() else [(name,) for name in names])
-        ]
+        factors = []
+        for entry, names in self.entries.items():
+            if (distribution := self.distribution(entry)).event_shape:
+                factors.append(Factor(entry, names))
+            else:
+                factors += [Factor(entry, (x,), j if distribution.batch_shape else None) for j, x in enumerate(names)]
+        return factors
 
     @property
     def mixtures(self) -> list[Factor]:
@@ -113,13 +118,22 @@ class StatedPrior:
             return [models.describe(part) for part in self.components(factor)]
         return [f"component {number + 1}" for number in range(len(self.components(factor)))]
 
+    def sample(self, factor: Factor, distribution: Distribution) -> np.ndarray:
+        """Fixed draws (parameters, ·) of a factor that stands alone, or of one of its components."""
+        with precise(), models.unvalidated():
+            draws = np.asarray(distribution.sample(jax.random.key(0), (_SAMPLE,)), float).reshape(_SAMPLE, -1).T
+        return draws if factor.element is None else draws[[factor.element % len(draws)]]
+
+    def log_density(self, factors: Iterable[Factor], theta: Theta) -> np.ndarray:
+        return sum((self.parts(factor, theta).total for factor in factors), np.zeros(len(next(iter(theta.values())))))
+
     def parts(self, factor: Factor, theta: Theta) -> Parts:
         def columns(names: tuple[str, ...]) -> np.ndarray:
             return np.stack([theta[name] for name in names], axis=-1) if names[1:] else theta[names[0]]
 
         given = {key: columns(self.entries[key]) for key in references(self.model.calls[factor.entry])}
         with precise(), models.unvalidated():
-            found = _kernel(self.model.fingerprint, factor.entry)(given, columns(factor.parameters))
+            found = _kernel(self.model.fingerprint, factor.entry, factor.element)(given, columns(factor.parameters))
         return Parts(*map(np.asarray, found))
 
 
@@ -127,10 +141,11 @@ def component_weights(posterior: "Posterior") -> dict[str, list[dict[str, object
     """For each mixture in the prior: its components, with their weights before and after the data."""
     if not any("Mixture" in text for text in (posterior.settings.get("prior") or {}).values()):
         return {}
-    prior, found = StatedPrior.of(posterior), {}
+    if (prior := StatedPrior.of(posterior)) is None:
+        return {}
+    found = {}
     theta = {name: draws.ravel()[:: -(-draws.size // 2**18)] for name, draws in posterior.draws.items()}
-    for factor in prior.mixtures if prior else ():
-        assert prior is not None
+    for factor in prior.mixtures:
         parts = prior.parts(factor, theta)
         before = np.exp(parts.log_weights[:, 0]).round(12).tolist()
         fixed = not np.any(parts.log_weights != parts.log_weights[:, :1])

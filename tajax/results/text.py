@@ -1,7 +1,10 @@
 """A posterior's summary in words and aligned columns."""
 
 import math
+import re
 from typing import Any
+
+from tajax.errors import listed
 
 Record = dict[str, Any]  # plain data, as in a JSON object
 METHOD_NAMES = {
@@ -90,7 +93,16 @@ def answers(summary: Record) -> list[str]:
         else:
             when = f"holds {'below' if tipping['met_at_0'] else 'above'} a weight of {tipping['weight']:.2f}"
         lines.append(f"Tipping point: {tipping['rule']} {when} on the informative component.")
+        lines[-1] += f" The vague one is {_shortened(tipping['vague'])}."
     return lines
+
+
+def _shortened(text: str) -> str:
+    return re.sub(r"\d+\.\d{8,}", lambda number: f"{float(number[0]):.6g}", text)
+
+
+def _in_rows(worth: float) -> str:
+    return "under 1 row" if abs(worth) < 1 else f"about {_two_digits(round(worth))} row{'s' * (abs(worth) >= 1.5)}"
 
 
 def _prior_in_words(summary: Record) -> list[str]:
@@ -102,14 +114,12 @@ def _prior_in_words(summary: Record) -> list[str]:
     for name, components in mixtures.items():
         for part in components:
             before = "" if part["prior"] is None else f"{part['prior']:.3g} before the data and "
-            lines.append(f"  {name}, {part['component']}: weight {before}{part['posterior']:.3f} after")
-    if not mixtures and any("Mixture" in text for text in texts.values()):
+            lines.append(f"  {name}, {_shortened(part['component'])}: weight {before}{part['posterior']:.3f} after")
+    if not mixtures and any(re.search(r"Mixture\w+\(\)", text) for text in texts.values()):
         lines.append("  Its components are not recorded. To see them, pass the prior as text to tajax.reweight.")
     if worth := summary.get("prior_worth"):
-        amounts = {
-            name: "under 1 row" if abs(x) < 1 else f"about {_two_digits(round(x))} row(s)" for name, x in worth.items()
-        }
-        lines.append("The prior is worth " + ", ".join(f"{words} for {name}" for name, words in amounts.items()) + ".")
+        amounts = listed([f"{_in_rows(x)} for {name}" for name, x in worth.items()], 3)
+        lines.append(f"Beside the data's {summary['settings']['rows']:,} rows, the prior is worth {amounts}.")
     return lines
 
 

@@ -10,6 +10,7 @@ from tajax.numerics.random import host_generator
 from tajax.stages.estimator import Estimator
 
 _NOTICEABLE = 1e-3  # a share of the draws
+_ROUNDING = 1e-6  # and what a ridge leaves of 0
 _POINTS = 64
 
 
@@ -24,7 +25,15 @@ def check_arithmetic(estimator: Estimator, theta: np.ndarray) -> None:
     """On draws (parameters, ·) that no prior has weighted."""
     expressions = [value.expression for value in estimator.parameters.values()]
     known = {name: row for each, row in zip(expressions, theta, strict=False) if (name := each.plain_name)}
-    unsteady = []
+    unsteady, sizes = [], {}
+    if estimator.draft.ratios:
+        sizes = dict(zip(expressions, np.median(np.abs(theta[: len(expressions), :1000]), axis=1), strict=True))
+    for above, below in estimator.draft.ratios:
+        if sizes.get(below, np.inf) < _ROUNDING * sizes.get(above, 0):
+            raise TajaxError(
+                f"{estimator.names[expressions.index(below)]!r} is 0, as for a group with no events, so a ratio to it "
+                "has no value. Use the difference, or tajax.fit with a prior on the ratio."
+            )
     for name, expression, draws in zip(estimator.names, expressions, theta, strict=False):
         if expression in estimator.draft.ranges:
             low, high = estimator.draft.ranges[expression]

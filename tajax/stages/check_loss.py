@@ -1,6 +1,11 @@
-"""Quantile regression, by Mehrotra's interior-point method on its linear programme (Portnoy and Koenker, 1997)."""
+"""Quantile regression, by Mehrotra's interior-point method on its linear programme (Portnoy and Koenker, 1997).
+
+Only rows near the fitted line can change sides from one draw to the next. So the fast solve takes just those, with
+one sum for all the others, and then checks that none of the others has changed sides.
+"""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -30,6 +35,8 @@ _MOST_STEPS = 80
 _GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds
 _GRID = 2.0**-19
 _TO_THE_EDGE = 0.995
+_NEAR = 3.2  # times √(rows × terms) rows count as near; about one draw in a hundred then needs them all
+_PILOT_STEPS = 12
 
 
 class _Regressed(NamedTuple):
@@ -52,8 +59,9 @@ def _added(parts: Iterable[Array]) -> Array:
 
 @pytree
 class CheckLoss(Stage[_Regressed]):
-    fast_dtype, iterates, holds_all_rows, compiles_quickly = None, True, True, False
+    fast_dtype, iterates, holds_all_rows, compiles_quickly = np.float64, True, True, False
     fitted: Array
+    pilot: Array  # roughly the unknowns on the data
     centre: Scalar
     scale: Scalar
     level: Scalar
@@ -67,7 +75,7 @@ class CheckLoss(Stage[_Regressed]):
         residual = materialise((atoms[self.response] - self.centre - combine(x, self.fitted)) / self.scale)
         return Features(_Regressed(x, residual, pair_products(x) if atoms.shared and not is_wide(len(x)) else None))
 
-    def _step(self, parts: list[Atoms[_Regressed]], beta: Array, points: list[_Point], gap: Array) -> Carry:
+    def _step(self, parts: list[Atoms[_Regressed]], beta: Array, points: list[_Point], gap: Array, far: Array) -> Carry:
         pairs = list(zip(parts, points, strict=True))
         inverses = [materialise((1 / p.rank, 1 / (1 - p.rank))) for p in points]
         ease = [
@@ -91,7 +99,7 @@ class CheckLoss(Stage[_Regressed]):
                 a.sum(a.features.x, a.weights * (p.rank - (1 - self.level) + q * pull))
                 for (a, p), q, pull in zip(pairs, ease, pulls, strict=True)
             )
-            change, moves, limits = system.solve(_added(sums) - self.ridge[:, None] * beta), [], []
+            change, moves, limits = system.solve(_added(sums) + far - self.ridge[:, None] * beta), [], []
             for (a, p), q, pull, aim, (low, high) in zip(pairs, ease, pulls, aims, inverses, strict=True):
                 rank = materialise(jnp.where(a.weights > 0, q * (pull - a.linear(a.features.x, change)), 0))
                 below, above = (aim[0] - p.below * rank) * low - p.below, (aim[1] + p.above * rank) * high - p.above
@@ -114,17 +122,35 @@ class CheckLoss(Stage[_Regressed]):
 
     def solve(self, measure: Measure[_Regressed], first: FirstPass, safeguarded: bool) -> Solution:
         parts = [Atoms(part.features, materialise(part.weights / first.total), part.shared) for part in measure.parts()]
+        rows, zeros = measure.rows, jnp.zeros((len(self.fitted), measure.draws))
+        count = 32 * math.ceil(_NEAR * math.sqrt(rows.size * len(self.fitted)) / 32) if rows else 0
+        if safeguarded or rows is None or rows.design is not None or count > rows.size / 2:
+            return self._minimum(parts, zeros, 0.5, zeros)
+        whole, (x, residual, _) = parts[0], parts[0].features
+        offset = materialise(residual - combine(x, self.pilot))
+        weighty = jnp.any(whole.weights > 0, axis=1, keepdims=True)
+        distance = jnp.where(weighty, jnp.abs(offset) / jnp.sqrt(jnp.sum(x * x, axis=0) + 1e-30), jnp.inf)
+        near = materialise(lax.top_k(-distance[:, 0].astype(jnp.float32), count)[1])
+        side = materialise(jnp.where(weighty, jnp.where(offset > 0, 1.0, -1.0), 0).at[near].set(0))
+        far = whole.sum(materialise(jnp.where(side != 0, x * (self.level - (side < 0)), 0)), whole.weights)
+        features, weights = materialise(jax.tree.map(lambda each: each[..., near, :], (whole.features, whole.weights)))
+        solved = self._minimum([Atoms(features, weights, True), *parts[1:]], zeros + self.pilot[:, None], 0.05, far)
+        crossed = jnp.any((side != 0) & (side * (residual - whole.linear(x, solved.values)) < 0), axis=0)
+        return Solution(solved.values, jnp.maximum(solved.status, failing(crossed, Status.NOT_CONVERGED)))
+
+    def _minimum(self, parts: list[Atoms[_Regressed]], beta: Array, slack: float, far: Array) -> Solution:
+        """From this start. `far` is the pull of the atoms that are left out."""
 
         def start(part: Atoms[_Regressed]) -> _Point:
-            residual = jnp.where(part.weights > 0, part.features.residual, 0)
+            residual = jnp.where(part.weights > 0, part.features.residual - part.linear(part.features.x, beta), 0)
             return _Point(
-                0 * residual + (1 - self.level), jnp.maximum(-residual, 0) + 0.5, jnp.maximum(residual, 0) + 0.5
+                0 * residual + (1 - self.level), jnp.maximum(-residual, 0) + slack, jnp.maximum(residual, 0) + slack
             )
 
         def advance(carry: Carry) -> Carry:
             count, solution, beta, points, gap = carry
             # A lane that has ended goes on, so that its atoms need no selecting, but its solution stays.
-            beta, points = self._step(parts, beta, points, gap)
+            beta, points = self._step(parts, beta, points, gap, far)
             is_running = gap > _GAP
             return (
                 count + 1,
@@ -134,11 +160,11 @@ class CheckLoss(Stage[_Regressed]):
                 jnp.where(is_running, _gap(parts, points), gap),
             )
 
-        zeros, points = jnp.zeros((len(self.fitted), measure.draws)), [start(part) for part in parts]
+        points = [start(part) for part in parts]
         _, solution, *_, gap = lax.while_loop(
             lambda carry: (carry[0] < _MOST_STEPS) & jnp.any(carry[-1] > _GAP),
             advance,
-            (jnp.int32(0), zeros, zeros, points, _gap(parts, points)),
+            (jnp.int32(0), beta, beta, points, _gap(parts, points)),
         )
         # Many draws share a vertex of the programme. Rounding makes them equal, so that they show as point masses.
         return Solution(jnp.round(solution / _GRID) * _GRID, failing(~(gap <= _GAP), Status.NOT_CONVERGED))
@@ -152,6 +178,20 @@ def _gap(parts: list[Atoms[_Regressed]], points: list[_Point]) -> Array:
     return _added(a.total(a.weights * (p.rank * p.below + (1 - p.rank) * p.above)) for a, p in pairs)
 
 
+def _pilot(x: np.ndarray, residual: np.ndarray, shares: np.ndarray, level: float) -> np.ndarray:
+    """By Newton's method on a loss whose kink is smoothed ever less. Its error costs time, and no accuracy."""
+    beta, floor = np.zeros(len(x)), 0.5 * math.sqrt(len(x) / len(residual))
+    for step in range(_PILOT_STEPS):
+        left = residual - beta @ x
+        width = max(np.median(np.abs(left)) * max(0.6**step, floor), 1e-9)
+        size = np.hypot(left, width)
+        gradient = x @ (shares * (2 * level - 1 + left / size))
+        steps = [np.linalg.lstsq((x * (shares * w)) @ x.T, gradient)[0] for w in (width**2 / size**3, 1 / size)]
+        moved = [left - change @ x for change in steps]  # the second step is short, and sure to gain
+        beta += steps[np.argmin([shares @ (np.hypot(r, width) + (2 * level - 1) * r) for r in moved])]
+    return beta
+
+
 def quantile_regression(sample: Sample, y: Value, terms: Terms, level: float, ridge: float) -> Fit:
     """The β that minimises the expected check loss. The ridge draws it towards least squares on the reference rows."""
     reference, response, y = sample.reference, sample.source(y), y if terms.offset is None else y - terms.offset
@@ -159,9 +199,10 @@ def quantile_regression(sample: Sample, y: Value, terms: Terms, level: float, ri
     centre = centre_and_spread(values, reference.shares)[0] * terms.model.has_intercept
     fitted, scale = least_squares(terms.on(reference), values - centre, reference.shares)
     numbers = np.float64(centre), np.float64(scale or 1), np.float64(level)
-    stage = CheckLoss(
-        pad(fitted, terms.size), *numbers, terms.ridge(ridge), terms.to_coefficients(), terms.index, y.expression
-    )
+    x = terms.on(sample.table)
+    pilot = _pilot(x, (sample.values(y) - centre - fitted @ x) / numbers[1], sample.table.shares, level)
+    starts = pad(fitted, terms.size), pad(pilot, terms.size)
+    stage = CheckLoss(*starts, *numbers, terms.ridge(ridge), terms.to_coefficients(), terms.index, y.expression)
     traits = Traits(
         terms.size,
         atoms_needed=len(terms),

@@ -160,10 +160,7 @@ def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> di
     stage = Cox(*numbers, terms.index, sample.columns([time, event]), terms.offset_expression)
     # A pseudo-row's time moves by a factor, and it keeps its event. A coin there would pull every coefficient to 0.
     outcomes = (Expression("log", (Expression.name(time),)),) if sample.draft.table.columns[time].all() else ()
-    number = sample.add(
-        stage,
-        Traits(
-            size, atoms_needed=len(terms), lightest_weight=1e-4, outcomes=outcomes, terms=terms, least_concentration=4
-        ),
-    )
+    # Its pull grows with the cumulative hazard, and so exponentially in that noise, which is kept smaller.
+    traits = Traits(size, atoms_needed=len(terms), lightest_weight=1e-4, outcomes=outcomes, terms=terms)
+    number = sample.add(stage, dataclasses.replace(traits, least_concentration=4, noise=2 / 3))
     return {name: sample.estimate(number, entry) for entry, name in enumerate(terms.model.names) if entry}

@@ -113,7 +113,12 @@ class Estimator:
 
     def facts(self) -> dict[str, object]:
         """Diagnostics of the full-data fit, for the record. The first stage to state one has the say."""
-        return functools.reduce(lambda known, facts: facts() | known, self.draft.facts, {})
+        known: dict[str, object] = {}
+        for key, new in (item for facts in self.draft.facts for item in facts().items()):
+            old = known.setdefault(key, new)
+            if isinstance(old, dict) and isinstance(new, dict):
+                known[key] = old | new | old
+        return known
 
     @functools.cached_property
     def _estimates(self) -> list[str]:

@@ -18,6 +18,8 @@ def range_of(expression: Expression, operands: Sequence[Bounds]) -> Bounds:
     operation, choices = expression.operation, [list(each) for each in operands]
     if operation == "number":
         return expression.value, expression.value
+    if operation == "multiply" and expression.operands[0] == expression.operands[1]:
+        return range_of(Expression("power"), [operands[0], (2.0, 2.0)])
     if operation in ("sin", "cos"):
         return -1.0, 1.0
     if operation == "where":

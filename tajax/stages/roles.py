@@ -18,7 +18,10 @@ class Roles:
     relative_spread: np.ndarray | None = None  # of the outcome in each row, where it is known to differ
     positive_means: np.ndarray | None = None  # of an outcome that is a count, in each row
     proportions: tuple[str, ...] = ()  # outcomes that must stay between 0 and 1
-    is_scale_free: bool = False  # these three are as in `Traits`
+    horizons: tuple[tuple[str, float], ...] = ()  # columns of times, and how far they matter
+    wants_a_light_tail: bool = False  # θ is on the scale of a count's mean, and not of its logarithm
+    noise: float = 1.0  # these four are as in `Traits`
+    is_scale_free: bool = False
     rests_on_tails: bool = False
     may_be_shares: bool = False
 
@@ -81,5 +84,8 @@ def roles_of(estimator: Estimator) -> Roles | None:
         spread,
         positive,
         tuple(name for name in outcomes if name in shares_ones),
+        tuple(traits.horizon for traits in draft.traits if traits.horizon),
+        any(t.count_means is not None and j not in estimator.recipe.reported for j, t in enumerate(draft.traits)),
+        min(traits.noise for traits in draft.traits),
         **held,
     )

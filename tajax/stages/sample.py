@@ -41,7 +41,9 @@ class Traits:
     count_means: np.ndarray | None = None  # the fitted mean of an outcome that is a count, in each row
     is_share: bool = False  # its outcome must stay between 0 and 1
     is_positive: bool = False  # its outcome varies by factors
-    least_concentration: float = 0  # below which q has a spike
+    least_concentration: float = 0  # for its group; below that, q has a spike
+    noise: float = 1.0  # of its pseudo-rows, as a share of the usual
+    horizon: tuple[str, float] | None = None  # a column of times, and how far they matter
     is_scale_free: bool = False  # it ignores the outcomes' spread, so one outlying pseudo-row would dominate it
     rests_on_tails: bool = False  # much of it may come from values rarer than any in the sample
     may_be_shares: bool = False  # 0/1 outcomes that are never 1 together are the levels of one factor
@@ -72,6 +74,7 @@ class Draft:
     ranges: dict[Expression, Bounds] = dataclasses.field(
         default_factory=dict
     )  # that the user or the recipe vouches for
+    ratios: list[tuple[Expression, Expression]] = dataclasses.field(default_factory=list)  # of two in one unit
     indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are
     observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
     atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
@@ -175,7 +178,9 @@ class Sample:
         return marked * apply("equal", y, y)
 
     def terms(self, formula: Formula) -> Terms:
-        terms = Terms.of(formula, self.reference, len(self.draft.inputs))
+        # Groups share their centres and knots, or their coefficients could not be compared.
+        model = formula.model_matrix(self.reference, self.draft.reference)
+        terms = Terms.of(model, self.reference, len(self.draft.inputs), self.words)
         self.draft.inputs.append(terms.input)
         self.draft.atom_checks.append(terms.check_atoms)
         if self.table is not self.reference:

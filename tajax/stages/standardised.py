@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.data.derivatives import derivative
 from tajax.data.expressions import Expression
 from tajax.data.inputs import Input, Whitening
-from tajax.data.table import centre_and_spread
 from tajax.numerics.arrays import UNBOUNDED, Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
@@ -20,8 +20,6 @@ from tajax.stages.logistic import Logistic
 from tajax.stages.sample import Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.values import Value
-
-_STEP = 1e-4  # of the treatment's sd, for the terms' slopes
 
 
 class _Terms(NamedTuple):
@@ -75,15 +73,9 @@ def standardised(fit: Fit, treatment: str, level: float | None) -> Value:
     sample, terms, model = fit.sample, fit.terms, fit.sample.draft.stages[fit.stage]
     inputs, expressions, slopes, index = sample.draft.inputs, terms.model.expressions, None, terms.index
     if level is None:
-        step = _STEP * centre_and_spread(sample.reference.columns[treatment], sample.reference.shares)[1]
-        ends = [Expression("add", (Expression.name(treatment), Expression.number(side * step))) for side in (1, -1)]
-        rises = (
-            Expression("subtract", tuple(term.substituted({treatment: end}.get) for end in ends))
-            for term in expressions
-        )
-        per_step = Whitening(0 * terms.whitening.centre, terms.whitening.matrix / (2 * step))
+        rises = tuple(derivative(term, treatment) for term in expressions)
         slopes = len(inputs)
-        inputs.append(Input(tuple(rises), terms.size, per_step))
+        inputs.append(Input(rises, terms.size, Whitening(0 * terms.whitening.centre, terms.whitening.matrix)))
     else:
         index = len(inputs)
         inputs.append(

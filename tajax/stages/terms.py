@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from tajax.data.expressions import Expression
-from tajax.data.formula import Formula, ModelMatrix
+from tajax.data.formula import ModelMatrix
 from tajax.data.inputs import Input, Whitening
 from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, listed
@@ -44,14 +44,13 @@ class Terms:
     offset: Value | None = None
 
     @classmethod
-    def of(cls, formula: Formula, reference: Table, index: int) -> "Terms":
-        model = formula.model_matrix(reference)
-        model.check_cells(reference)
+    def of(cls, model: ModelMatrix, reference: Table, index: int, among: str) -> "Terms":
+        model.check_cells(reference, among=among)
         matrix, size = model.matrix(reference.columns), padded_terms(len(model.names))
         centre = np.zeros(len(matrix))
         if model.has_intercept:
             centre[1:] = [centre_and_spread(term, reference.shares)[0] for term in matrix[1:]]
-        triangle = _triangle(matrix - centre[:, None], reference.shares, model.names, "")
+        triangle = _triangle(matrix - centre[:, None], reference.shares, model.names, among)
         return cls(model, Whitening(pad(centre, size), pad(np.linalg.inv(triangle).T, size, size)), index)
 
     @property

@@ -55,9 +55,16 @@ class TwoStage(Stage[None]):
         return jnp.matmul(self.to_coefficients, self.fitted[:, None] + unknowns).at[0].add(self.centre)
 
 
-def _first_stage_f(table: Table, term: np.ndarray, z: np.ndarray, exogenous: np.ndarray) -> float:
-    """Montiel Olea and Pflueger's effective F: what the excluded instruments explain, over what noise would."""
+def _first_stage_f(table: Table, term: np.ndarray, z: np.ndarray, exogenous: np.ndarray, rivals: np.ndarray) -> float:
+    """Montiel Olea and Pflueger's effective F: what the excluded instruments explain, over what noise would.
+
+    As in Sanderson and Windmeijer's, only what they explain beyond the other endogenous terms, the `rivals`, counts.
+    """
     root = np.sqrt(table.shares)
+    if len(rivals):
+        others = np.vstack([exogenous, rivals])
+        projected = (z * root).T @ np.linalg.lstsq((z * root).T, (others * root).T)[0]
+        term = term - np.linalg.lstsq(projected, term * root)[0] @ others
     excluded = z * root
     excluded = excluded - np.linalg.lstsq((exogenous * root).T, excluded.T)[0].T @ (exogenous * root)
     _, sizes, directions = np.linalg.svd(excluded, full_matrices=False)
@@ -67,6 +74,7 @@ def _first_stage_f(table: Table, term: np.ndarray, z: np.ndarray, exogenous: np.
         noise = np.sum(scores**2 @ table.shares) / table.observations
     else:
         noise = np.sum(table.layout.deviations(table.unit_totals(scores)) ** 2)
+    noise *= 1 - len(rivals) / max(len(excluded), 1)
     return float(np.sum((excluded @ (table.shares * term)) ** 2) / max(noise, 1e-300))
 
 
@@ -94,13 +102,20 @@ def two_stage(sample: Sample, y: Value, terms: Terms, instruments: Terms, ridge:
     def facts() -> dict[str, object]:
         table, is_given = sample.table, ~np.isin(names, endogenous)
         x, z = terms.model.matrix(table.columns), instruments.on(table)
-        found = {name: _first_stage_f(table, x[names.index(name)], z, x[is_given]) for name in endogenous}
-        if weak := [f"{value:.2g} for {name!r}" for name, value in found.items() if value < _WEAK]:
+        found = {
+            name: _first_stage_f(table, x[j], z, x[is_given], x[~is_given & (np.arange(len(x)) != j)])
+            for j, name in enumerate(names)
+            if not is_given[j]
+        }
+        if weak := [f"{value:.2g} for {name!r}{sample.words}" for name, value in found.items() if value < _WEAK]:
             warn(
                 f"The instruments are weak: the first stage's F is {', '.join(weak)}, and should be over {_WEAK:g}. "
                 "The interval may then cover too seldom. Find a stronger instrument, and use an informative prior."
             )
-        return {"first_stage_f": found, "may_have_no_mean": True}
+        return {
+            "first_stage_f": {name + sample.words: value for name, value in found.items()},
+            "may_have_no_mean": True,
+        }
 
     sample.record(facts)
     ridges = instruments.ridge(ridge), terms.ridge(max(ridge * strength, 1e-14))

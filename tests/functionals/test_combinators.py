@@ -1,5 +1,6 @@
 """`Derived`, `ByGroup`, and a prior on a further functional."""
 
+import html
 import json
 
 import numpy as np
@@ -104,6 +105,27 @@ def test_ranges_are_worked_out_or_given():
     np.testing.assert_allclose(bounds, [[0, 1], [1, np.e], [0, np.inf], [0, 0.5]])
 
 
+def test_groups_share_their_centres_and_must_share_their_levels():
+    x = np.array([0.0, 1, 2, 3, 10, 14, 18, 22])
+    data = {"x": x, "y": 2 * x + np.tile([1, -1, -1, 1], 2), "arm": list("aaaabbbb"), "f": list("uuwwvvww")}
+    found = tajax.plug_in(data, fn.ByGroup(fn.LinearRegression("y ~ scale(x)"), "arm"))
+    assert [found["difference[Intercept]"], found["difference[scale(x)]"]] == pytest.approx([0, 0], abs=1e-5)
+    with pytest.raises(tajax.TajaxError, match="other levels of f"):
+        tajax.plug_in(data, fn.ByGroup(fn.LinearRegression("y ~ f"), "arm"))
+
+
+@pytest.mark.parametrize(
+    "functional", [fn.ByGroup(fn.Mean("y"), "a", "ratio"), fn.MarginalEffect("y ~ a", "a", contrast="ratio")]
+)
+def test_a_ratio_to_a_group_with_no_events_is_refused(functional):
+    with pytest.raises(tajax.TajaxError, match="group with no events"):
+        tajax.bayesian_bootstrap({"y": [0] * 30 + [1] * 10, "a": [0] * 20 + [1] * 20}, functional)
+
+
+def test_a_square_written_as_a_product_is_never_negative():
+    assert range_of(parse_expression("a * a"), [(-2, 3), (-2, 3)]) == (0, 9)
+
+
 def test_a_denominator_that_can_be_zero_is_warned_of():
     with pytest.warns(tajax.TajaxWarning, match="denominator of 'inverse' can be 0"):
         tajax.bayesian_bootstrap([-3, 1, 2, 0.5], fn.Derived(fn.Mean("y"), {"inverse": "1 / mean"}))
@@ -154,3 +176,36 @@ def test_a_config_and_the_command_line_give_the_same_analysis(tmp_path, capsys):
     main(["fit", str(tmp_path / "coins.csv"), *flags.split(), "--prior", "gain=Normal(0, 1)"])
     assert json.loads(capsys.readouterr().out) == expected
     assert list(tajax.load(tmp_path / "out/posterior.npz").draws) == ["mean[a]", "mean[b]", "ratio", "gain"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "functional", "name"),
+    [
+        (
+            "marginal_effect --formula d~a+x --treatment a --family logistic --contrast ratio",
+            fn.MarginalEffect("d~a+x", "a", "logistic", "ratio"),
+            "ratio",
+        ),
+        ("glm --formula cost~x --family gamma --link log", fn.GeneralizedLinear("cost~x", "gamma", "log"), "x"),
+        ("cox --formula ~a --time t --event d", fn.CoxRegression("~a", "t", "d"), "a"),
+        ("instrumental_variables --formula y~dose --instruments ~a", fn.InstrumentalVariables("y~dose", "~a"), "dose"),
+        ("quantile_regression --formula y~x --level 0.6", fn.QuantileRegression("y~x", 0.6), "x"),
+        ("auc --score x --label a", fn.AUC("x", "a"), "auc"),
+    ],
+)
+def test_each_estimand_runs_alike_from_python_the_command_line_and_its_config(
+    flags, functional, name, tmp_path, capsys
+):
+    pd.DataFrame(make_data(rows=300)).assign(unit=np.arange(300) // 3).to_csv(
+        file := tmp_path / "rows.csv", index=False
+    )
+    options = ["--prior", f"{name}=Normal(1, 5)", "--clusters", "unit", "--draws", "500", "--json"]
+    main(["fit", str(file), "--functional", *flags.split(), *options, "--out", str(tmp_path)])
+    printed = json.loads(capsys.readouterr().out)
+    expected = tajax.fit(file, functional, {name: "Normal(1, 5)"}, design=tajax.Design(clusters="unit"), draws=500)
+    assert printed["parameters"] == expected.to_dict()["parameters"]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    (tmp_path / "again.toml").write_text(html.unescape(page.split("<pre>")[1].split("</pre>")[0]))
+    main(["run", str(tmp_path / "again.toml"), "--json"])
+    assert json.loads(capsys.readouterr().out) == printed

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
 from lifelines import CoxPHFitter
 from lifelines.datasets import load_rossi
 from scipy import stats
@@ -15,9 +17,11 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import tajax
 from tajax import functionals as fn
+from tajax.data.derivatives import derivative
+from tajax.data.expressions import parse_expression
 from tajax.draws.stream import DrawStream
 from tajax.numerics import random, runtime
-from tests.examples import check_loss_solution, make_data, table_of
+from tests.examples import ROOT, check_loss_solution, make_data, table_of
 
 DATA = pd.DataFrame(make_data(rows=1000)).assign(
     g=np.resize(list("uvw"), 1000), share=lambda d: d.cost / (d.cost + 12), s=lambda d: d.x / 20
@@ -169,6 +173,86 @@ def test_quantile_regressions_draws_are_exact_solutions_on_engels_data(level):
 
 
 @slow
+@pytest.mark.parametrize(("level", "group"), [(0.5, None), (0.1, None), (0.7, "a")])
+def test_solving_for_the_rows_near_the_line_gives_the_exact_solutions(level, group):
+    functional = fn.QuantileRegression("cost ~ x + t", level)
+    functional = fn.ByGroup(functional, group) if group else functional
+    stream = DrawStream.bootstrap(functional.bind(table_of(DATA, functional)), 0)
+    assert np.mean(stream._solve(400).status != 0) < 0.2  # or the full solve would do all the work
+    draws, rows = stream.take(60)[: 6 if group else 3 : 2 if group else 1], (DATA.a == 0) | (group is None)
+    with runtime.precise():
+        states = random.word(random.stream(0, "posterior"), np.arange(60))
+        weights = np.array(random.exponential(random.words(states, len(DATA))), float)[rows]
+    x, y = sm.add_constant(DATA[["x", "t"]][rows].to_numpy()), DATA.cost[rows].to_numpy()
+    exact = np.array([check_loss_solution(x, y, w, level) for w in weights.T]).T
+    assert np.all(np.abs(draws - exact).max(axis=1) < 0.05 * exact.std(axis=1))
+
+
+@slow
+def test_instruments_that_move_two_terms_alike_are_weak():
+    z1, z2, u, v, e = np.random.default_rng(0).normal(size=(5, 400))
+    functional, data = fn.InstrumentalVariables("y ~ d1 + d2", "~ z1 + z2"), {"z1": z1, "z2": z2, "y": e, "d1": z1 + u}
+    with pytest.warns(tajax.TajaxWarning, match="instruments are weak"):
+        tajax.bayesian_bootstrap(data | {"d2": z1 + v}, functional)
+    # With an instrument each, F is about n times the share of the variance that it explains, over the rest.
+    strong = tajax.bayesian_bootstrap(data | {"d2": z2 + v}, functional).diagnostics["first_stage_f"]
+    assert strong == pytest.approx({"d1": 400, "d2": 400}, rel=0.4)
+
+
+@given(
+    st.sampled_from(["abs", "cos", "exp", "expit", "expm1", "log", "log1p", "log2", "sin", "sqrt", "tanh"]),
+    st.sampled_from(
+        ["x**3 - z", "z / x", "x**z", "z**x * -x", "maximum(x, z) + minimum(x * x, z)", "where(z, x**0, x)"]
+    ),
+    st.floats(0.2, 1.4),
+)
+def test_a_slope_is_the_limit_of_differences(outer, inner, x):
+    expression, z = parse_expression(f"{outer}(x + ({inner})**2)"), 2.1
+    rise = np.diff(expression.evaluate({"x": x + np.array([-1e-7, 1e-7]), "z": z}, np)).item()
+    assert derivative(expression, "x").evaluate({"x": x, "z": z}, np) == pytest.approx(rise / 2e-7, rel=1e-4, abs=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("design", [None, tajax.Design(clusters="unit")])
+@pytest.mark.parametrize(
+    ("functional", "name"),
+    [
+        (fn.MarginalEffect("k ~ a + x", "a", "poisson"), "difference"),
+        (fn.AverageTreatmentEffect("k ~ x", "a ~ x", family="poisson"), "ate"),
+        (fn.ByGroup(fn.RestrictedMeanSurvival("t", "d", 0.3), "a"), "difference"),
+        (fn.ByGroup(fn.Mean("d"), "g"), "difference[1]"),
+    ],
+)
+def test_with_no_effect_q_has_no_spike_and_no_heavy_tail(functional, name, design):
+    """Either would take the posterior under a flat prior far from the bootstrap's."""
+    generator, rows = np.random.default_rng(1), np.arange(400)
+    t, watched = generator.exponential(size=400), generator.uniform(0, 3, 400)
+    data = {"a": rows % 2, "g": rows % 6, "unit": rows // 5, "t": np.minimum(t, watched), "d": t < watched}
+    data |= {"x": generator.normal(size=400), "k": generator.poisson(0.2, 400)}
+    options = {"draws": 2500, "design": design}
+    expected = tajax.bayesian_bootstrap(data, functional, **options).draws[name]
+    found = tajax.fit(data, functional, {name: "Normal(0, 10)"}, **options).draws[name]
+    assert found.std() == pytest.approx(expected.std(), rel=0.15)
+    assert np.median(found) == pytest.approx(np.median(expected), abs=0.2 * expected.std())
+
+
+@slow
+def test_the_adjusted_risk_ratio_of_the_indomethacin_trial():
+    trial = pd.read_csv(ROOT / "configs/data/indomethacin.csv")
+    model = smf.logit("pancreatitis ~ indomethacin + risk", trial).fit(disp=0)
+    influences, means = [], []
+    for arm in (0, 1):
+        fitted, is_in = model.predict(trial.assign(indomethacin=arm)), trial.indomethacin == arm
+        means.append(fitted.mean())
+        influences.append((is_in / is_in.mean() * (trial.pancreatitis - fitted) + fitted) / means[-1])
+    effect = fn.MarginalEffect("pancreatitis ~ indomethacin + risk", "indomethacin", "logistic", "ratio")
+    error = np.std(influences[1] - influences[0]) / np.sqrt(len(trial))
+    assert_matches(
+        fn.Derived(effect, {"log_ratio": "log(ratio)"}), "log_ratio", np.log(means[1] / means[0]), error, trial
+    )
+
+
+@slow
 def test_two_scores_aucs_differ_as_delong_says():
     cases, controls = DATA[DATA.a == 1], DATA[DATA.a == 0]
     wins = [(np.sign(cases[name].to_numpy()[:, None] - controls[name].to_numpy()) + 1) / 2 for name in ("count", "x")]
@@ -193,7 +277,10 @@ def test_two_scores_aucs_differ_as_delong_says():
         (lambda: fn.GeneralizedLinear("a ~ x", "binomial", "log"), "poisson"),
         (lambda: fn.MarginalEffect("y ~ x", "a"), "among the formula's terms"),
         (lambda: fn.MarginalEffect("y ~ x", "x", contrast="ratio"), "continuous"),
+        (lambda: fn.MarginalEffect("y ~ I(count > 0)", "count"), "has steps"),
+        (lambda: fn.MarginalEffect("y ~ x + C(x > 50)", "x"), "has steps"),
         (lambda: fn.AUC("x", "I(t < 0)"), "only one value"),
+        (lambda: fn.AUC("x", f"I(t > {np.sort(DATA.t)[-2]})"), "only one case"),
         (lambda: fn.PoissonRegression("count ~ a + offset(x * 100)"), "logarithm"),
         (lambda: fn.LinearRegression("y ~ a:offset(x)"), "interaction"),
         (lambda: fn.AverageTreatmentEffect("y ~ offset(x)", "a ~ x"), "no offset"),

@@ -109,6 +109,7 @@ def test_a_mixtures_weights_after_the_data(robust):
     assert f"weight 0.8 before the data and {first['posterior']:.3f} after" in repr(robust)
 
 
+@pytest.mark.slow
 def test_numpyros_own_mixtures_are_read_like_text(robust):
     mixing = dist.Categorical(WEIGHTS)
     expected = robust.to_dict()["prior_components"]["mean"][0]
@@ -169,6 +170,23 @@ def test_a_bayes_factor_near_the_edge_of_the_range():
     posterior = tajax.fit({"y": np.zeros(30)}, fn.Mean("y"), {"mean": "Beta(1, 4)"})
     for share in (0.003, 0.1):
         assert_factor(posterior, {"mean": share}, likelihood(share, 0, 30) / evidence([1, 4], 0, 30), 0.1)
+    with pytest.warns(TajaxWarning, match="beyond nearly all"):
+        assert_factor(posterior, {"mean": 0}, 1 / evidence([1, 4], 0, 30), 0.1)
+
+
+def test_prior_mass_on_impossible_values_is_warned_of(robust):
+    with pytest.warns(TajaxWarning, match="of the prior lies outside the range"):
+        assert_factor(
+            tajax.reweight(robust, {"mean": "Uniform(-1, 1)"}),
+            {"mean": 0.3},
+            2 * likelihood(0.3) / evidence([1, 1]),
+            0.01,
+        )
+
+
+def test_a_spike_that_falls_between_the_draws_is_warned_of():
+    with pytest.warns(TajaxWarning, match="so narrow"):
+        tajax.fit(DATA, fn.Mean("y"), {"mean": "Mixture([0.5, 0.5], [Normal(0.25, 1e-8), Uniform(0, 1)])"})
 
 
 def test_a_bayes_factor_beyond_the_draws_is_a_bound_with_a_warning(robust):
@@ -177,14 +195,19 @@ def test_a_bayes_factor_beyond_the_draws_is_a_bound_with_a_warning(robust):
     assert likelihood(0.7) / (WEIGHTS @ evidence(SHAPES)) < found < 0.01
 
 
+@pytest.mark.slow
 def test_a_bayes_factor_under_a_prior_far_from_the_data():
     with pytest.warns(TajaxWarning, match="disagree"):
         posterior = tajax.fit(DATA, fn.Mean("y"), {"mean": "Beta(600, 400)"}, draws=4000)
     assert_factor(posterior, {"mean": 0.59}, likelihood(0.59) / evidence([600, 400]), 0.1)
     with pytest.warns(TajaxWarning, match="cannot tell"):
         posterior.bayes_factor({"mean": 0.3})
+    with warnings.catch_warnings(action="ignore", category=TajaxWarning):
+        moved = tajax.reweight(posterior, {"mean": "Beta(590, 410)"})
+    assert_factor(moved, {"mean": 0.58}, likelihood(0.58) / evidence([590, 410]), 0.1)
 
 
+@pytest.mark.slow
 def test_bayes_factors_for_some_and_for_all_of_several_parameters(tmp_path):
     data = {"y": np.append(DATA["y"], np.arange(40) < 20), "arm": ["a"] * ROWS + ["b"] * 40}
     prior = {"mean[a]": ROBUST, "mean[b]": "Beta(4, 2)"}
@@ -193,6 +216,14 @@ def test_bayes_factors_for_some_and_for_all_of_several_parameters(tmp_path):
     # q is estimated here, within a few per cent, and ties the arms a little through their sizes.
     assert posterior.bayes_factor({"mean[a]": 0.25}) == pytest.approx(first, rel=0.1)
     assert posterior.bayes_factor({"mean[b]": 0.4, "mean[a]": 0.25}) == pytest.approx(first * second, rel=0.1)
+    one_sided = tajax.reweight(posterior, prior | {"mean[a]": "Uniform(0.25, 1)"})
+    exact = likelihood(0.25) * 0.75 / (evidence([1, 1]) * updated(SHAPES[1]).sf(0.25))
+    assert one_sided.bayes_factor({"mean[a]": 0.25}) == pytest.approx(exact, rel=0.1)
+    each = tajax.reweight(posterior, {"mean": "Mixture([0.8, 0.2], [Beta([30, 4], [50, 2]), Beta(1, 1)])"}).to_dict()
+    assert each["prior_components"]["mean[a]"][0]["posterior"] == pytest.approx(after(WEIGHTS)[0], abs=0.01)
+    normals = (f"MultivariateNormal([0.3, 0.5], [[{v}, 0], [0, {v}]])" for v in (0.01, 1))
+    joint = tajax.reweight(posterior, {"mean": f"Mixture([0.5, 0.5], [{', '.join(normals)}])"}).to_dict()
+    assert joint["prior_components"]["mean[a], mean[b]"][0]["posterior"] > 0.95  # its density there is 100 times more
     assert posterior.probability("mean[b] > mean[a]") == posterior.probability("difference > 0")
     with pytest.raises(TajaxError, match="not on 'difference'"):
         posterior.bayes_factor({"difference": 0})
@@ -251,6 +282,16 @@ def test_the_tipping_point(robust):
     np.testing.assert_allclose(drawn, list(map(chance, weights)), atol=4 * np.sqrt(0.25 / robust.ess()["mean"]))
     assert right.lines[0].get_ydata()[-1] == pytest.approx(updated(SHAPES[0]).median(), abs=0.001)
     assert right.lines[-1].get_xdata()[0] == found
+
+
+@pytest.mark.slow
+def test_a_heavy_tailed_component_is_the_vague_one(robust):
+    shares = np.linspace(0, 1, 2001)
+    parts = likelihood(shares) * np.array([stats.norm.pdf(shares, 0.35, 0.05), stats.cauchy.pdf(shares, 0.35, 0.03)])
+    posterior = tajax.reweight(robust, {"mean": "Mixture([0.8, 0.2], [Normal(0.35, 0.05), Cauchy(0.35, 0.03)])"})
+    left, _ = posterior.plot_tipping_point("mean > 0.25").axes
+    assert left.lines[2].get_xdata()[0] == 0.8
+    assert_share(left.lines[0].get_ydata()[-1], parts[0, shares > 0.25].sum() / parts[0].sum(), robust)
 
 
 def test_what_a_result_cannot_answer_it_says(robust):

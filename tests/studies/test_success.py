@@ -13,6 +13,7 @@ from tajax import TajaxError
 from tajax import functionals as fn
 from tajax.config.reading import validated
 from tajax.config.study import Study, read_study
+from tajax.studies.success import success_frame
 from tests.examples import ROOT
 
 CONFIG = """
@@ -58,6 +59,15 @@ def test_power_and_type_one_error(tmp_path):
 
 COIN = tajax.Scenario("coin", lambda rng, n: {"y": rng.random(n) < 0.5}, {"mean": 0.5}, fn.Mean("y"))
 SMALL = {"sizes": 30, "methods": "bb", "datasets": 3}
+
+
+@pytest.mark.parametrize(
+    ("truth", "condition", "meaning"),
+    [(0.2 + 0.1, "mean > 0.3", "type I error"), (0.31, "mean >= 0.3", "power"), (0.3, "mean >= 0.3", "")],
+)
+def test_a_truth_on_the_boundary_is_no_effect(truth, condition, meaning):
+    result = tajax.study(dataclasses.replace(COIN, truth={"mean": truth}, success=(condition, 0.9)), **SMALL)
+    assert success_frame(result.metrics, result.settings)["which is"].item() == meaning
 
 
 def test_a_rule_cannot_be_added_to_a_study_half_done(tmp_path):
