@@ -66,3 +66,6 @@ def test_the_api_page_has_every_public_name():
     listed = re.findall(r"^::: tajax\.(\S+)", PAGES["api.md"].read_text(encoding="utf-8"), re.MULTILINE)
     public = {*tajax.__all__, *(f"functionals.{name}" for name in tajax.functionals.__all__)}
     assert public - set(listed) == {"__version__", "functionals"}
+    members = {name for name, value in vars(tajax.Posterior).items() if value.__doc__ and not name.startswith("_")}
+    shown = re.search(r"members: \[(.*)\]", PAGES["api.md"].read_text(encoding="utf-8"))[1].split(", ")
+    assert members - set(shown) <= set(tajax.Posterior.__dataclass_fields__)

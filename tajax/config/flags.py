@@ -32,6 +32,7 @@ def functional_flags() -> dict[str, Flag]:
     for name, uses in found.items():
         kinds, types, texts = zip(*uses, strict=True)
         several = next((each for each in types if typing.get_origin(each)), None)
-        words = next(filter(None, texts), "") + " Repeat it for several." * bool(several)
+        own = [text for text in texts if text and not text.startswith("As in")]
+        words = max(own, key=own.count, default="") + " Repeat it for several." * bool(several)
         flags[name] = Flag(several or types[0], f"{words} For {', '.join(kinds)}.".strip())
     return flags

@@ -35,6 +35,7 @@ class MarginalEffect(FormulaFunctional):
         treatment: The column of the treatment, which the formula must use.
         family: "linear", "logistic" or "poisson".
         contrast: "difference", "ratio" or "odds_ratio".
+        ridge: As in `LinearRegression`.
 
     >>> import tajax
     >>> data = {"a": [0, 0, 0, 0, 1, 1], "y": [1, 0, 0, 0, 1, 0]}

@@ -89,6 +89,10 @@ class LinearRegression(_Regression):
 class LogisticRegression(_Regression):
     """The β that solves E[x (y − expit(xβ))] = ridge·β, for a 0/1 response. The ridge acts on whitened terms.
 
+    Args:
+        formula: Such as "y ~ x + C(group)".
+        ridge: As in `LinearRegression`.
+
     >>> import tajax
     >>> data = {"x": [0, 0, 1, 1, 1], "y": [0, 1, 0, 1, 1]}
     >>> round(tajax.plug_in(data, LogisticRegression("y ~ x"))["x"], 4)  # log 2
@@ -109,6 +113,10 @@ class LogisticRegression(_Regression):
 class PoissonRegression(_Regression):
     """The β that solves E[x (y − exp(xβ))] = 0, but for a ridge on whitened terms. Overdispersion does no harm.
 
+    Args:
+        formula: Such as "y ~ x + C(group)".
+        ridge: As in `LinearRegression`.
+
     >>> import tajax
     >>> data = {"x": [0, 0, 1, 1], "y": [1, 3, 3, 5]}
     >>> round(tajax.plug_in(data, PoissonRegression("y ~ x"))["x"], 4)  # log 2
@@ -127,8 +135,10 @@ class GeneralizedLinear(FormulaFunctional):
     """The β that solves a generalised linear model's score equations. The family only says how rows are weighted.
 
     Args:
+        formula: Such as "y ~ x + C(group)".
         family: "gaussian", "binomial" (whose response may be a proportion), "poisson" or "gamma".
         link: "identity" or "log" for the first, "logit" or "probit" for the second, and "log" for the others.
+        ridge: As in `LinearRegression`.
 
     >>> import tajax
     >>> data = {"x": [0, 0, 1, 1], "y": [1, 3, 3, 5]}
@@ -165,6 +175,11 @@ class GeneralizedLinear(FormulaFunctional):
 class QuantileRegression(FormulaFunctional):
     """The β that minimises E[ρ(y − xβ)], where ρ(r) = r·(level − 1{r < 0}).
 
+    Args:
+        formula: Such as "y ~ x + C(group)".
+        level: Which quantile, between 0 and 1.
+        ridge: As in `LinearRegression`.
+
     >>> import tajax
     >>> data = {"x": [0, 0, 0, 1, 1, 1], "y": [1, 2, 9, 4, 5, 6]}
     >>> round(tajax.plug_in(data, QuantileRegression("y ~ x"))["x"], 4)
@@ -189,7 +204,9 @@ class InstrumentalVariables(FormulaFunctional):
     """Two-stage least squares: the regression of y on the terms' own regressions on the instruments.
 
     Args:
+        formula: Such as "y ~ x + C(group)".
         instruments: A formula such as "~ z + x", with the exogenous terms too.
+        ridge: As in `LinearRegression`.
 
     >>> import tajax
     >>> data = {"z": [0, 0, 1, 1] * 20, "d": [0, 0, 0, 1] * 20, "y": [1, 2, 2, 5] * 20}

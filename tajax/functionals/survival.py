@@ -74,6 +74,12 @@ class RestrictedMeanSurvival(_Survival):
 class CoxRegression(FormulaFunctional):
     """The log hazard ratios that maximise Cox's partial likelihood, with Breslow's ties.
 
+    Args:
+        formula: The terms alone, such as "~ x + z".
+        time: The time of the event, or of censoring.
+        event: 1 for an event, and 0 for a censored time.
+        ridge: As in `LinearRegression`.
+
     >>> import tajax
     >>> data = {"t": [1, 2, 3, 4], "d": [1, 1, 1, 0], "x": [1, 0, 1, 0]}
     >>> round(tajax.plug_in(data, CoxRegression("~ x", time="t", event="d"))["x"], 4)

@@ -72,6 +72,9 @@ def base_for_units(estimator: Estimator, known: Roles | None) -> ScaledBase:
     if table.unit_count == len(table):
         return _for_single_rows(estimator, known)
     roles, concentration = defaults.known_roles(table, known)[0], defaults.default_concentration(estimator, known)
+    # A time that is shifted by a factor can come before any horizon.
+    times = tuple(name for name, _ in roles.horizons if table.columns[name].all())
+    roles = dataclasses.replace(roles, on_log_scale=roles.on_log_scale + times)
     is_mean = all(summary and summary.kind == "mean" for summary in estimator.summaries)
     if is_mean and roles.outcomes == tuple(table.columns) and not all(map(is_binary, table.columns.values())):
         return _for_means(table, roles)

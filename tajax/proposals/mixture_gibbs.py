@@ -5,6 +5,7 @@ linear or logistic regression on all that come before it (Hannah, Blei and Powel
 and no responses this is a mixture of Gaussians. Continuous values are standardised.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from tajax.numerics import random
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.elementary import softplus
+from tajax.numerics.linalg import each_matrix
 from tajax.numerics.runtime import pytree, static
 
 _WITHIN_SHARE = 0.15  # of the data's variance that a component is expected to have
@@ -58,9 +60,17 @@ def _gamma(state: Array, label: str, shape: Array) -> Array:
     return random.gamma(_bits(state, label, *shape.shape), shape) + 1e-300
 
 
+def _cholesky(matrices: Array) -> Array:
+    return each_matrix(jnp.linalg.cholesky, matrices)
+
+
+def _solved(roots: Array, vectors: Array) -> Array:
+    return each_matrix(lambda root, vector: cho_solve((root, True), vector), roots, vectors)
+
+
 def _gaussian_draw(root: Array, noise: Array) -> Array:
     """From Normal(0, (root·rootᵀ)⁻¹), for each component."""
-    return solve_triangular(root, noise[..., None], trans=1, lower=True)[..., 0]
+    return each_matrix(functools.partial(solve_triangular, trans=1, lower=True), root, noise)
 
 
 @pytree
@@ -88,9 +98,7 @@ class MixturePrior:
         """Draw each row's component, as indicators (components, rows). This leaves F, and so θ, as it is."""
         logs = jnp.log(parameters.weights)[:, None] + jnp.zeros(rows.continuous.shape[1])
         if len(rows.continuous):
-            whiten = solve_triangular(
-                parameters.roots, jnp.broadcast_to(jnp.eye(len(rows.continuous)), parameters.roots.shape), lower=True
-            )
+            whiten = each_matrix(lambda root: solve_triangular(root, jnp.eye(len(root)), lower=True), parameters.roots)
             z = whiten @ rows.continuous - whiten @ parameters.means[..., None]
             logs += jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2)).sum(axis=1)[:, None] - jnp.sum(z * z, axis=1) / 2
         for shares, codes in zip(parameters.shares, rows.codes, strict=True):
@@ -153,7 +161,7 @@ class MixturePrior:
         freedom = _EXTRA_FREEDOM + counts[:, None] + 1 + jnp.arange(size)
         bartlett = jnp.tril(_normal(state, "wishart", components, size, size), -1)
         bartlett += jnp.sqrt(2 * _gamma(state, "chi", freedom / 2))[..., None] * jnp.eye(size)
-        roots = jax.lax.linalg.triangular_solve(bartlett, jnp.linalg.cholesky(scatter), left_side=False, lower=True)
+        roots = each_matrix(lambda a, b: solve_triangular(a, b.T, trans=1, lower=True).T, bartlett, _cholesky(scatter))
         return centre + jnp.sum(roots * _normal(state, "means", components, 1, size), axis=2) / jnp.sqrt(
             precision
         ), roots
@@ -173,9 +181,9 @@ def _linear(
 ) -> tuple[Array, Array]:
     """From the normal-inverse-gamma posterior, whose prior is centred on the `pooled` regression."""
     y = y - pooled @ x
-    root = jnp.linalg.cholesky(jnp.einsum("kn,in,jn->kij", members, x, x) + _NOISE_SHARE * jnp.eye(len(x)))
+    root = _cholesky(jnp.einsum("kn,in,jn->kij", members, x, x) + _NOISE_SHARE * jnp.eye(len(x)))
     moments = members @ (x * y).T
-    centre = cho_solve((root, True), moments[..., None])[..., 0]
+    centre = _solved(root, moments)
     squares = jnp.maximum(members @ (y * y) - jnp.sum(centre * moments, axis=1), 0)
     noise = jnp.sqrt(
         ((_NOISE_SHAPE - 1) * expected_variance + squares / 2)
@@ -193,7 +201,7 @@ def _logistic(members: Array, x: Array, y: Array, state: Array, current: Array |
     def local(beta: Array) -> tuple[Array, Array, Array]:
         fitted = beta @ x
         chance = jax.nn.sigmoid(fitted)
-        root = jnp.linalg.cholesky(
+        root = _cholesky(
             jnp.einsum("kn,in,jn->kij", members * chance * (1 - chance), x, x) + jnp.eye(len(x)) / _LOGISTIC_SD**2
         )
         gradient = (members * (y - chance)) @ x.T - beta / _LOGISTIC_SD**2
@@ -202,7 +210,7 @@ def _logistic(members: Array, x: Array, y: Array, state: Array, current: Array |
         )
         # The normalising constant of the proposal made from here goes with the target's value here.
         log_root = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-        return beta + cho_solve((root, True), gradient[..., None])[..., 0], root, log_target + log_root
+        return beta + _solved(root, gradient), root, log_target + log_root
 
     centre, root, old = local(current)
     # Far from the mode Newton's step overshoots for ever, so half of the moves are a small random walk instead.
