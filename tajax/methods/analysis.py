@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
-import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,6 +12,7 @@ from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
 from tajax.draws.request import Request
 from tajax.errors import TajaxError, collecting_warnings, warn
+from tajax.functionals.derived import joint_needs
 from tajax.functionals.interface import Functional
 from tajax.numerics.runtime import one_blas_thread
 from tajax.results.certainty import warn_of_certainty
@@ -43,10 +42,9 @@ class Read(NamedTuple):
 
 def _needs(functionals: Sequence[Functional], available: Sequence[str]) -> Needs:
     """The columns of all. Only the first functional may have empty cells, and only in columns of its own."""
-    needs, *others = (functional.needs(available) for functional in functionals)
-    if any(other.may_be_empty or set(other.columns) & set(needs.may_be_empty) for other in others):
+    if any(other.needs(available).may_be_empty for other in functionals[1:]):
         raise TajaxError("A further functional cannot read an outcome with missing values. Fit it by itself.")
-    return functools.reduce(operator.or_, others, needs)
+    return joint_needs(functionals, available)
 
 
 def read_data(data: object, functional: object, selection: Selection = _EVERY_ROW, also: object = None) -> Read:

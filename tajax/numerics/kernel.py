@@ -1,7 +1,11 @@
 """Compile a function once for each shape of its arguments, and keep the results in memory and on disk."""
 
 import collections
+import contextlib
 import functools
+import hashlib
+import importlib
+import operator
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -59,6 +63,23 @@ def _compile(lowered: Lowered, options: _Options) -> Compiled:
         return _compile(lowered, {name: value for name, value in options.items() if name not in unknown})
 
 
+def _spelt_out(lowered: Lowered) -> list[str] | None:
+    """All that a kernel computes, if that can be told. JAX 0.12 keeps large constants out of its text."""
+    text = lowered.as_text()
+    try:
+        hidden = operator.attrgetter("_lowering.const_args")(lowered) if "jax.const" in text else ()
+        digests = [hashlib.blake2b(np.asarray(constant).tobytes()).hexdigest() for constant in hidden]
+    except (AttributeError, TypeError):
+        return None
+    return [text, str(lowered.out_tree), *digests]
+
+
+def _forget_lowerings() -> None:
+    """In JAX 0.12 one internal cache refers to its own weak keys, and so would keep every dropped kernel alive."""
+    with contextlib.suppress(ImportError, AttributeError):
+        importlib.import_module("jax._src.interpreters.pxla")._dce_jaxpr.cache_clear()
+
+
 def signature(tree: PyTree) -> Hashable:
     """A pytree's structure, shapes and types. Trees with equal ones can be stacked, and share a kernel."""
     leaves, structure = jax.tree.flatten(tree)
@@ -94,7 +115,9 @@ class Kernel:
             try:
                 key = key_of((self, signature(arguments), sorted(settings.items())), device)
             except UnknownCode:
-                key = key_of((lowered().as_text(), str(lowered().out_tree), self.compiles_quickly), device)
+                if (spelt := _spelt_out(lowered())) is None:
+                    return _compile(lowered(), options)
+                key = key_of((spelt, self.compiles_quickly), device)
             if (compiled := cache.load(folder, key, device, jax.tree.structure((arguments, {})))) is None:
                 cache.store(folder, key, compiled := _compile(lowered(), options))
             return compiled
@@ -108,6 +131,7 @@ class Kernel:
             future = _kept[key] = Future()
             while len(_kept) > MOST_KEPT:
                 _kept.popitem(last=False)
+                _forget_lowerings()
 
         def compile_it() -> None:
             try:

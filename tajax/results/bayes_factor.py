@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _BATCHES = 20
 _WIDTHS = 0.5 ** np.arange(1, 9)  # of the kernel, in sds of the draws
+_MOST_MIRRORED = 2**22  # numbers; each edge doubles them
 _WORRYING_ERROR = 0.2  # in the log of the factor
 _NO_TOTAL = ("function ", "MaskedDistribution", "ImproperUniform")
 
@@ -85,11 +86,13 @@ def _estimate(
         root = np.linalg.cholesky(np.atleast_2d(np.cov(core)))
     except np.linalg.LinAlgError:
         return BayesFactor(math.nan, math.inf, at)
-    is_lumpy = _is_lumpy(theta)
+    is_lumpy = _is_lumpy(theta[:, log_weights > -np.inf])
     for row, end in itertools.product(range(len(theta)), (0, -1)):
         # Where the draws stop short at the end of the parameter's range, their mirror image fills the kernel.
         edge, inner, spread = ordered[row, end], np.quantile(ordered[row], 0.99 if end else 0.01), core[row].std()
         if abs(edge - inner) < 0.1 * spread and abs(edge - at[row]) < 2 * spread and not is_lumpy:
+            if theta.size > _MOST_MIRRORED:
+                return BayesFactor(math.nan, math.inf, at)
             theta, log_weights = theta.repeat(2, axis=1), log_weights.repeat(2)
             theta[row, 1::2] = 2 * edge - theta[row, 1::2]
     z = np.linalg.solve(root, theta - at[:, None])

@@ -57,6 +57,13 @@ def test_power_and_type_one_error(tmp_path):
     assert (tmp_path / "success.png").exists() and "success_se" in (tmp_path / "metrics.csv").read_text()
 
 
+def test_a_config_takes_a_design():
+    config = validated(
+        Study, tomllib.loads(CONFIG + 'data.school = "DiscreteUniform(1, 12)"\ndesign.clusters = "school"')
+    )
+    assert [each.design for each in config.scenarios[0].variants(config)] == [tajax.Design(clusters="school")] * 2
+
+
 COIN = tajax.Scenario("coin", lambda rng, n: {"y": rng.random(n) < 0.5}, {"mean": 0.5}, fn.Mean("y"))
 SMALL = {"sizes": 30, "methods": "bb", "datasets": 3}
 
