@@ -52,7 +52,7 @@ def check_posterior(q: InducedDensity, prior: Prior, table: Table, sample: np.nd
 
 
 def _notch_within(q: InducedDensity, values: np.ndarray, tail: float) -> float | None:
-    (low, high), is_bulk = np.quantile(values, [tail, 1 - tail]), tail > 0.05
+    low, high = np.quantile(values, [tail, 1 - tail])
     points = np.linspace(low, high, 201)
     logs = log_density(q.estimate.density, points[None])
     if logs.max() - max(logs[0], logs[-1]) <= 1:
@@ -61,7 +61,9 @@ def _notch_within(q: InducedDensity, values: np.ndarray, tail: float) -> float |
     share, peak = np.mean(logs > logs.max() - 1), float(points[np.argmax(logs)])
     left, middle, right = np.histogram(values, peak + share * (high - low) * np.arange(-1.5, 2))[0]
     is_narrow, has_a_dip = share < 0.4, middle < 0.8 * np.sqrt(left * right)
-    return peak if (is_narrow or has_a_dip if is_bulk else is_narrow and has_a_dip and left + right > 100) else None
+    if tail > 0.05:
+        return peak if is_narrow or has_a_dip else None
+    return peak if is_narrow and has_a_dip and left + right > 100 else None  # a tail's few draws prove less
 
 
 def _check_for_a_notch(q: InducedDensity, values: np.ndarray) -> None:

@@ -30,9 +30,7 @@ class Basis:
 
 
 def _apply(operation: str, *operands: Expression | float) -> Expression:
-    return Expression(
-        operation, tuple(x if isinstance(x, Expression) else Expression("number", value=float(x)) for x in operands)
-    )
+    return Expression(operation, tuple(x if isinstance(x, Expression) else Expression.number(x) for x in operands))
 
 
 def _pieces(basis: Basis, z: Expression, knots: np.ndarray, degree: int) -> list[Expression]:

@@ -4,7 +4,6 @@ import functools
 
 from tajax.data.expressions import LOGARITHMS, Expression, parse_expression
 
-_ZERO = Expression.number(0)
 # The partial derivatives in the operands a and b.
 _PARTIALS = {
     "add": ("1", "1"), "subtract": ("1", "-1"), "multiply": ("b", "a"), "divide": ("1 / b", "-a / b**2"),
@@ -33,7 +32,7 @@ def derivative(expression: Expression, name: str) -> Expression:
         return Expression("where", (operands[0], *(derivative(part, name) for part in operands[1:])))
     if operation == "power" and operands[1].operation == "number":  # a whole power stays one, and so cheap
         if not (power := operands[1].value):
-            return _ZERO
+            return Expression.number(0)
         partials = [parse_expression(f"{power!r} * a**{power - 1!r}")]
     else:
         partials = list(map(parse_expression, _PARTIALS[operation]))

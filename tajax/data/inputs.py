@@ -23,7 +23,7 @@ from tajax.numerics.runtime import pytree
 
 _OPERATIONS = ("number", *ARITIES)
 _LARGE_STRATUM = 200  # from here Exp(1) factors, which cost a twentieth, give an sd within 0.5% of the design's
-_ONE = Expression("number", value=1.0)
+_ONE = Expression.number(1)
 
 
 @pytree
@@ -123,7 +123,7 @@ class Program:
             if (name := expression.plain_name) is not None or expression == _ONE:
                 return columns.index(name) if name in columns else width
             if operation == "power" and operands[1].value in (2, 3, 4):
-                lower = Expression("power", (operands[0], Expression("number", value=float(operands[1].value) - 1)))
+                lower = Expression("power", (operands[0], Expression.number(operands[1].value - 1)))
                 return register(Expression("multiply", (operands[0], lower)))
             if operation == "power" and operands[1] == _ONE:
                 return register(operands[0])

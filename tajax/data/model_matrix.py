@@ -132,7 +132,7 @@ def _assemble(variables: tuple[_Coded, ...], terms: tuple[tuple[int, ...], ...])
     columns: list[Column] = []
     for block in _full_rank(terms, tuple(bool(variable.labels) for variable in variables)):
         for product in itertools.product(*itertools.starmap(coded, block)):
-            names, expressions = zip(*product or [("Intercept", Expression("number", value=1.0))], strict=True)
+            names, expressions = zip(*product or [("Intercept", Expression.number(1))], strict=True)
             columns.append((":".join(names), functools.reduce(lambda *pair: Expression("multiply", pair), expressions)))
         check_term_count(len(columns))
     names, expressions = zip(*columns, strict=True)
@@ -178,7 +178,7 @@ def _columns(variable: _Coded, is_reduced: bool) -> list[Column]:
         return list(variable.learned) or [(variable.name, variable.expression)]
     contrasts = SumContrasts() if variable.kind == "sum" else TreatmentContrasts(labels[variable.reference])
     pattern = contrasts.get_factor_format(labels, is_reduced)
-    dummies = [Expression("equal", (variable.expression, Expression("number", value=code))) for code in variable.values]
+    dummies = [Expression("equal", (variable.expression, Expression.number(code))) for code in variable.values]
     coding = contrasts.get_coding_matrix(labels, is_reduced)
     columns = []
     for field, weights in zip(coding.columns, coding.to_numpy().T, strict=True):

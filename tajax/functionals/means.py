@@ -72,7 +72,7 @@ class _TwoGroups(Functional):
             "a Categorical.",
         )
         sample.record(lambda: {"comparison": f"{self.group} = {labels[1]} {compared_by} {self.group} = {labels[0]}"})
-        is_second = Expression("equal", (Expression.name(name), Expression("number", value=float(codes[1]))))
+        is_second = Expression("equal", (Expression.name(name), Expression.number(codes[1])))
         second = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_second), "group")
         return sample.among(~second, f"rows of {labels[0]}"), sample.among(second, f"rows of {labels[1]}")
 

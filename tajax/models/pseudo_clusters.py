@@ -110,10 +110,10 @@ class PseudoClusters:
         is_logged = is_noisy & np.isin(names, roles.on_log_scale)
         centres[is_logged] = np.exp(centres[is_logged])
         is_lognormal = outcomes.is_count and not roles.wants_a_light_tail
-        if outcomes.is_count and not is_lognormal:  # the same shift to first order
-            loadings = loadings * centres[moved]
         if is_lognormal:  # so that the lognormal has the fitted mean
             centres[moved] *= np.exp(-np.sum(loadings**2, axis=0) / 2)
+        elif outcomes.is_count:  # the same shift to first order
+            loadings = loadings * centres[moved]
         non_negative = is_noisy & np.array([not np.any(column < 0) for column in self.table.columns.values()])
         multiplicative, coin = is_logged | (is_noisy & is_lognormal), np.zeros(len(names), bool)
         plain = centres, shares, np.ones(len(shares)), noise, non_negative, multiplicative, coin, names, True

@@ -65,11 +65,13 @@ def _pictures(posterior: "Posterior", level: float, questions: Questions) -> Ite
             posterior.plot_joint(),
         )
     if tipping := questions.tipping(posterior):
+        from tajax.results.tipping_plot import tipping_figure  # which imports Matplotlib
+
         caption = (
             "The weight is how far the informative component is trusted before the data: at 0 nothing is borrowed."
         )
         with collecting_warnings(quiet=True):  # the summary has them
-            figure = posterior.plot_tipping_point(tipping.rule.condition.text, tipping.rule.threshold, level=level)
+            figure = tipping_figure(tipping, level)
         yield "The tipping point", caption, figure
     if has_prior:
         caption = "A flat line means that the answer rests on the data. A slope means that it rests on the prior too."

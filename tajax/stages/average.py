@@ -78,7 +78,7 @@ def average(sample: Sample, value: Value, *, weight: Value | None = None, per: V
     stage = Average(
         np.float64(centre),
         value.expression,
-        Expression("number", value=1.0) if divisor is None else divisor.expression,
+        Expression.number(1) if divisor is None else divisor.expression,
         weight is not None,
     )
     read = [number for kind, number in map(leaf, value.expression.names()) if kind == "input"]

@@ -50,7 +50,7 @@ class Value:
 
 
 def apply(operation: str, *operands: Value | float) -> Value:
-    parts = (x.expression if isinstance(x, Value) else Expression("number", value=float(x)) for x in operands)
+    parts = (x.expression if isinstance(x, Value) else Expression.number(x) for x in operands)
     return Value(Expression(operation, tuple(parts)))
 
 
