@@ -46,7 +46,6 @@ def solve_draws(
         states = materialise(random.word(state, numbers[indices] if numbers.ndim else numbers + indices))
         solved = recipe.solve(process.block(states, shared, featurise, recipe.dtype(safeguarded)), safeguarded)
 
-        assert solved.values.shape == (recipe.estimate_count, blocking.draws)  # a smaller one would leave zeros
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solved
         )

@@ -20,7 +20,7 @@ from tajax.stages.average import average
 from tajax.stages.linear import linear
 from tajax.stages.logistic import propensity
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value, where
+from tajax.stages.values import DrawValue, RowValue, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +57,12 @@ class AverageTreatmentEffect(Causal):
     def needs(self, available: Sequence[str]) -> Needs:
         return super().needs(available) | (self.outcome_model.binary_needs if self.family == "logistic" else Needs())
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
         x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
         weight = propensity(sample, a, z, self.ridge, self.clip).inverse
 
-        def augmented(arm: Value, name: str) -> Value:
+        def augmented(arm: RowValue, name: str) -> RowValue:
             m = outcome_model(sample.among(arm, name), self.family, self.outcome_model.left, x, self.ridge).fitted
             return m + where(arm, (y - m) * weight, 0)
 
@@ -90,7 +90,7 @@ class EffectOnTheTreated(Causal):
     ridge: float = RIDGE
     clip: float = CLIP
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
         x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
         odds = propensity(sample, a, z, self.ridge, self.clip, weighted=[0]).inverse - 1
@@ -124,7 +124,7 @@ class AIPWMean(Causal):
     ridge: float = RIDGE
     clip: float = CLIP
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         c = sample.is_observed(self._gappy, self.arm)
         observed = sample.among(c, "rows with an observed outcome")
         x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)

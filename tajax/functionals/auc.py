@@ -10,7 +10,7 @@ from tajax.errors import TajaxError
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.auc import concordance
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class AUC(Functional):
             raise TajaxError("score and label must be different columns.")
         return Needs(numbers=(column_name(self.score),), binary=(column_name(self.label),))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         label = sample.indicator(Variable.column(column_name(self.label)), "label")
         for indicator, kind in ((label, "case"), (~label, "control")):
             if sample.among(indicator, f"{kind}s").table.observations < 2:

@@ -13,10 +13,10 @@ from tajax.errors import TajaxError, unknown
 from tajax.functionals.interface import Functional
 from tajax.numerics.arrays import Bounds
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
-def labelled(label: str, parameters: Mapping[str, Value]) -> dict[str, Value]:
+def labelled(label: str, parameters: Mapping[str, DrawValue]) -> dict[str, DrawValue]:
     return {label if len(parameters) == 1 else f"{label}[{name}]": value for name, value in parameters.items()}
 
 
@@ -52,7 +52,7 @@ class Together(Functional):
         others = {label: other.describe() for label, other in self.others.items()}
         return (self.main.describe() if self.main else {"kind": self.kind}) | {"also": others}
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         parameters = {} if self.main is None else dict(self.main.recipe(sample))
         for label, other in self.others.items():
             if parameters.keys() & (further := labelled(label, other.recipe(sample))).keys():
@@ -112,13 +112,13 @@ class Derived(Functional):
             return dataclasses.replace(self, of=Together(None, self.of).with_columns(available).others)
         return dataclasses.replace(self, of=self.of.with_columns(available))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         values = dict(self.parts[0].recipe(sample))
         for name, text in self.parameters.items():
             if normal_name(name) in values:
                 raise TajaxError(f"There is already a parameter {name!r}. Give the derived one another name.")
             formula = parse_expression(text).substituted(lambda x: values[one_parameter(x, list(values))].expression)
-            value = values[normal_name(name)] = Value(formula)
+            value = values[normal_name(name)] = DrawValue(formula)
             if self.bounds and name in self.bounds:
                 sample.restrict(value, self.bounds[name])
         return values

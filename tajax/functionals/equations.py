@@ -20,7 +20,7 @@ from tajax.numerics.staging import ForwardDifferentiated, scalar, stage
 from tajax.stages.root import Root, finite_at_start
 from tajax.stages.sample import Sample
 from tajax.stages.stage import Stage
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 from tajax.stages.whole_measure import WholeMeasure, descent, evaluate
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class _RowFunctional(UserFunctional):
     def try_function(self, row: Row) -> None:
         self._flat(row, self.layout.flatten(self.start, jnp))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         layout, names = self.layout, self.columns_in(sample.table)
         start = np.asarray(layout.flatten(self.start, np))
         function, _ = stage(

@@ -12,13 +12,13 @@ from tajax.data.table import Needs
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value, leaf
+from tajax.stages.values import DrawValue, leaves
 
 _MOST_GROUPS = 32  # each adds its stages to the kernel
-CONTRASTS: dict[str, Callable[[Value, Value], Value]] = {
+CONTRASTS: dict[str, Callable[[DrawValue, DrawValue], DrawValue]] = {
     "difference": lambda value, reference: value - reference,
     "ratio": lambda value, reference: value / reference,
-    "odds_ratio": lambda value, reference: (value / ~value) / (reference / ~reference),
+    "odds_ratio": lambda value, reference: (value / (1 - value)) / (reference / (1 - reference)),
 }
 
 
@@ -85,7 +85,7 @@ class ByGroup(Functional):
                 raise TajaxError(f"The group {name} = {label} has one row, which shows no spread. Merge or drop it.")
         return groups
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         fits, levels = {}, {}
         for label, rows in self._groups(sample).items():
             fits[label] = self.of.recipe(rows)
@@ -100,13 +100,15 @@ class ByGroup(Functional):
         return contrasts(sample, column_name(self.group), fits, self.contrast)
 
 
-def _factor_levels(sample: Sample, fit: Mapping[str, Value]) -> set[tuple[str, Expression, tuple[float, ...]]]:
+def _factor_levels(sample: Sample, fit: Mapping[str, DrawValue]) -> set[tuple[str, Expression, tuple[float, ...]]]:
     """Those of the regressions whose coefficients it reports. Equal names may hide another first level."""
-    traits = (sample.draft.traits[leaf(name)[1]] for value in fit.values() for name in value.expression.names())
+    traits = (sample.draft.traits[leaf.number] for value in fit.values() for leaf in leaves(value.expression))
     return {factor for each in traits if each.terms and each.size > 1 for factor in each.terms.model.factor_levels}
 
 
-def contrasts(sample: Sample, group: str, fits: Mapping[str, Mapping[str, Value]], contrast: str) -> dict[str, Value]:
+def contrasts(
+    sample: Sample, group: str, fits: Mapping[str, Mapping[str, DrawValue]], contrast: str
+) -> dict[str, DrawValue]:
     """Each group's parameters, and then their contrasts with the first group's."""
     (first, reference), *others = fits.items()
     for label, fit in others:

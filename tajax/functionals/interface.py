@@ -13,7 +13,7 @@ from tajax.errors import TajaxError
 from tajax.numerics import models
 from tajax.stages.estimator import Estimator
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 RIDGE = 1e-8
 
@@ -33,7 +33,7 @@ class Functional:
         """The columns to read, out of those `available`."""
         raise NotImplementedError
 
-    def recipe(self, sample: Sample) -> Mapping[str, Value]:
+    def recipe(self, sample: Sample) -> Mapping[str, DrawValue]:
         """The parameters, from stages fitted to the sample."""
         raise NotImplementedError
 

@@ -14,7 +14,7 @@ from tajax.functionals.interface import RIDGE, column_name
 from tajax.functionals.regression import OUTCOME_MODELS, FormulaFunctional, outcome_model
 from tajax.stages.sample import Sample
 from tajax.stages.standardised import standardised
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 def check_family_and_contrast(family: str, contrast: str) -> None:
@@ -61,7 +61,7 @@ class MarginalEffect(FormulaFunctional):
     def needs(self, available: Sequence[str]) -> Needs:
         return self.model.binary_needs if self.family == "logistic" else self.model.needs
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         name, terms = column_name(self.treatment), sample.terms(self.model)
         fit = outcome_model(sample, self.family, self.model.left, terms, self.ridge)
         codes, labels = np.unique(sample.reference.columns[name]).tolist(), sample.table.levels.get(name)

@@ -13,7 +13,7 @@ from tajax.errors import TajaxError, listed
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.moments import means
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Mean(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=self._columns)
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         names = ["mean"] if isinstance(self.column, str) else [f"mean[{name}]" for name in self._columns]
         return dict(zip(names, means(sample, self._columns), strict=True))
 
@@ -76,7 +76,7 @@ class _TwoGroups(Functional):
         second = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_second), "group")
         return sample.among(~second, f"rows of {labels[0]}"), sample.among(second, f"rows of {labels[1]}")
 
-    def _mean(self, group: Sample) -> Value:
+    def _mean(self, group: Sample) -> DrawValue:
         return Mean(self.column).recipe(group)["mean"]
 
 
@@ -95,7 +95,7 @@ class MeanDifference(_TwoGroups):
 
     kind: ClassVar[str] = "mean_difference"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         first, second = self._groups(sample, "minus")
         return {"difference": self._mean(second) - self._mean(first)}
 
@@ -111,7 +111,7 @@ class MeanRatio(_TwoGroups):
 
     kind: ClassVar[str] = "mean_ratio"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         (first, second), name = self._groups(sample, "over"), column_name(self.column)
         if centre_and_spread(first.table.columns[name], first.table.shares)[0] == 0:
             raise TajaxError(

@@ -11,7 +11,7 @@ from tajax.errors import TajaxError
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.moments import mean_and_variance, standardised_product
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class MeanVariance(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=(column_name(self.column),))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         mean, variance = mean_and_variance(sample, column_name(self.column))
         return {"mean": mean, "variance": variance}
 
@@ -41,7 +41,7 @@ class _Shape(Functional):
             raise TajaxError("A correlation needs two different columns.")
         return Needs(numbers=names)
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         for name in (names := self.needs(()).columns):
             if np.ptp(sample.table.columns[name]) == 0:
                 raise TajaxError(

@@ -10,7 +10,7 @@ from tajax.stages.average import average
 from tajax.stages.logistic import propensity
 from tajax.stages.matching import matched
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value, where
+from tajax.stages.values import DrawValue, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class WeightedEffect(Causal):
     ridge: float = RIDGE
     clip: float = CLIP
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
         weight = propensity(sample, a, sample.terms(self.propensity_model), self.ridge, self.clip).inverse
         treated, untreated = sample.among(a, "treated"), sample.among(~a, "untreated")
@@ -73,7 +73,7 @@ class MatchedEffect(Causal):
             number_between("bandwidth", self.bandwidth, 0.002, 1)
         super().__post_init__()
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
         # Nothing is weighted, so the clip is only the limit of good overlap.
         score = propensity(sample, a, sample.terms(self.propensity_model), self.ridge, CLIP, weighted=[]).probability

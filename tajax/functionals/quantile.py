@@ -11,7 +11,7 @@ from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional, column_name
 from tajax.stages.quantile import quantile
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Quantile(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=(column_name(self.column),))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         names = [f"quantile[{level:.15g}]" for level in self._levels] if np.ndim(self.level) else ["quantile"]
         values = (quantile(sample, column_name(self.column), float(level)) for level in self._levels)
         return dict(zip(names, values, strict=True))

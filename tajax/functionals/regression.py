@@ -18,7 +18,7 @@ from tajax.stages.poisson import poisson
 from tajax.stages.sample import Sample
 from tajax.stages.terms import Terms
 from tajax.stages.two_stage import two_stage
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 OUTCOME_MODELS = ("linear", "logistic", "poisson")
 # For each family, the model of each link; the first is the default. Text names one of the `OUTCOME_MODELS`.
@@ -80,7 +80,7 @@ class LinearRegression(_Regression):
 
     kind: ClassVar[str] = "linear_regression"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms = sample.terms(self.model)
         return linear(sample, sample.column(self.model.left), terms, self.ridge).coefficients
 
@@ -104,7 +104,7 @@ class LogisticRegression(_Regression):
     def needs(self, available: Sequence[str]) -> Needs:
         return self.model.binary_needs
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms, response = sample.terms(self.model), self.model.left
         return logistic(sample, sample.indicator(response, "response"), terms, self.ridge, response.label).coefficients
 
@@ -125,7 +125,7 @@ class PoissonRegression(_Regression):
 
     kind: ClassVar[str] = "poisson_regression"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms, response = sample.terms(self.model), self.model.left
         return poisson(sample, sample.column(response), terms, self.ridge, response.label).coefficients
 
@@ -164,7 +164,7 @@ class GeneralizedLinear(FormulaFunctional):
     def needs(self, available: Sequence[str]) -> Needs:
         return self.model.binary_needs if self.family == "binomial" else self.model.needs
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         links, terms, y = _LINKS[self.family], sample.terms(self.model), self.model.left
         if isinstance(model := links[self.link or next(iter(links))], str):
             return outcome_model(sample, model, y, terms, self.ridge).coefficients
@@ -194,7 +194,7 @@ class QuantileRegression(FormulaFunctional):
         super().__post_init__()
         number_between("The quantile's level", self.level, 0, 1)
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms, y = sample.terms(self.model), sample.column(self.model.left)
         return quantile_regression(sample, y, terms, float(self.level), self.ridge).coefficients
 
@@ -238,6 +238,6 @@ class InstrumentalVariables(FormulaFunctional):
             raise TajaxError("A dot would take the instruments for regressors too. Write the terms out.")
         return self
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms, instruments = sample.terms(self.model), sample.terms(self._first_stage)
         return two_stage(sample, sample.column(self.model.left), terms, instruments, self.ridge).coefficients

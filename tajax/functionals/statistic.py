@@ -15,7 +15,7 @@ from tajax.numerics.arrays import Array, Bounds
 from tajax.numerics.padding import pad, padded_rows
 from tajax.numerics.random import host_generator
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 from tajax.stages.whole_measure import MeasureFunction, WholeMeasure, evaluate
 
 _TRIAL_DRAWS = 8
@@ -67,7 +67,7 @@ class Statistic(UserFunctional):
         self._named(vectors, jnp.full(64, 1 / 64))
         row.read |= vectors.read
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         names, table, layouts = self.columns_in(sample.table), sample.table, list[Layout]()
 
         def function(columns: list[Array], weights: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from tajax.functionals.regression import FormulaFunctional
 from tajax.stages.cox import cox
 from tajax.stages.kaplan_meier import Curve, kaplan_meier
 from tajax.stages.sample import Sample
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,7 @@ class SurvivalProbability(_Survival):
 
     kind: ClassVar[str] = "survival"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         return {"survival": self._curve(sample).survival}
 
 
@@ -66,7 +66,7 @@ class RestrictedMeanSurvival(_Survival):
 
     kind: ClassVar[str] = "rmst"
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         return {"rmst": self._curve(sample).restricted_mean}
 
 
@@ -113,5 +113,5 @@ class CoxRegression(FormulaFunctional):
     def with_columns(self, available: Sequence[str]) -> Functional:
         return super().with_columns(other_columns(available, self._outcome))
 
-    def recipe(self, sample: Sample) -> dict[str, Value]:
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         return cox(sample, *self._outcome, sample.terms(self.model), self.ridge)

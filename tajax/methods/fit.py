@@ -24,7 +24,7 @@ from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 from tajax.sampling.choice import check_sampler, proposal_posterior
 from tajax.sampling.extra_outputs import ExtraOutputs
-from tajax.sampling.interface import RESAMPLERS, Sampled
+from tajax.sampling.interface import Sampled
 from tajax.stages.arithmetic_checks import check_arithmetic
 
 _CONFLICT = (
@@ -190,10 +190,10 @@ def _weighting(
 def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:
     """Warn of whatever is doubtful, and return the diagnostics."""
     chains, weighting, pool = sampled.chains, sampled.weighting, sampled.pool
-    warn_of_few_draws(chains, request, _CONFLICT if sampled.sampler in RESAMPLERS else _SLOW_MIXING)
+    warn_of_few_draws(chains, request, _CONFLICT if sampled.is_resampled else _SLOW_MIXING)
     if weighting is None or pool is None:
         return sampled.diagnostics
-    diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.sampler in RESAMPLERS else {})
+    diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.is_resampled else {})
     diagnostics |= weighting.report(table)
     warn_of_a_missed_spike(weighting.prior, pool.theta, weighting.model.estimator.names)
     if chains.effective.min() >= FEWEST_EFFECTIVE:

@@ -14,6 +14,7 @@ from tajax.samplers.pareto import looks_unbounded
 
 RESAMPLERS = {"mh": metropolis.sample, "importance": importance.sample, "grid": grid.sample}
 SAMPLERS = ("auto", *RESAMPLERS, "smc")
+AFTER_GIBBS = "gibbs, then "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Sampled:
     unweighted: np.ndarray  # the same quantities under the proposal's posterior
     diagnostics: dict[str, object]
     predictions: dict[str, np.ndarray]
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether the draws were picked from the pool by their weights, after whatever made the pool."""
+        return self.sampler.removeprefix(AFTER_GIBBS) in RESAMPLERS
 
 
 class ProposalPosterior:

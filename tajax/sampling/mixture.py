@@ -15,7 +15,7 @@ from tajax.results.diagnostics import r_hat
 from tajax.samplers import gibbs
 from tajax.samplers.interface import Chains, effective_by_lags
 from tajax.sampling.extra_outputs import ExtraOutputs
-from tajax.sampling.interface import ProposalPosterior, Sampled, resample
+from tajax.sampling.interface import AFTER_GIBBS, ProposalPosterior, Sampled, resample
 from tajax.sampling.mixture_chains import SWEEPS_PER_CALL, MixtureChains
 from tajax.sampling.mixture_prediction import predict, solve_on
 from tajax.stages.estimator import Estimator
@@ -74,7 +74,7 @@ class MixturePosterior(ProposalPosterior):
                 chains, parameters = _unpacked(path, float(moved.mean()))
                 markov = chains.draws
             else:
-                chains, used = resample(pool, self.sampler, request), f"gibbs, then {self.sampler}"
+                chains, used = resample(pool, self.sampler, request), AFTER_GIBBS + self.sampler
                 parameters = jax.tree.map(lambda values: values[chains.sources.ravel()], parameters)
         diagnostics = self._diagnose(parameters, markov, failed)
         diagnostics["quadrature_error"] = self._quadrature_error(self.estimator, parameters, chains.draws)

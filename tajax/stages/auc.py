@@ -5,12 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 
 from tajax.data.expressions import Expression
+from tajax.data.table import is_binary
+from tajax.errors import TajaxError
 from tajax.numerics.atoms import Measure, Rows
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Value, leaf
+from tajax.stages.values import DrawValue, RowValue
 
 
 @pytree
@@ -24,7 +26,7 @@ class Concordance(Stage[Keyed]):
         return dataclasses.replace(self, rows=None if rows is None else RowOrder.of(rows, self.score))
 
     def features(self, atoms: AtomValues) -> Features[Keyed]:
-        return Features(Keyed(atoms.inputs[self.score][0], atoms[self.label][None]))
+        return Features(Keyed(atoms.input(self.score, 1)[0], atoms[self.label][None]))
 
     def solve(self, measure: Measure[Keyed], first: FirstPass, safeguarded: bool) -> Solution:
         atoms = in_order(measure, self.rows)
@@ -34,9 +36,11 @@ class Concordance(Stage[Keyed]):
         return Solution(jnp.clip(concordant / (at_or_above[0] * jnp.sum(controls, axis=0)), 0, 1)[None])
 
 
-def concordance(sample: Sample, score: Value, label: Value) -> Value:
+def concordance(sample: Sample, score: RowValue, label: RowValue) -> DrawValue:
+    if not is_binary(sample.values(label)):
+        raise TajaxError("The label of a concordance must be 0 or 1 in every row. Write a comparison.")
     traits = Traits(
         1, atoms_needed=4, outcomes=(sample.source(score),), compares=(label.expression, (~label).expression)
     )
-    stage = Concordance(leaf(score.expression.names()[0])[1], label.expression)
+    stage = Concordance(sample.input_of(score), label.expression)
     return sample.estimate(sample.add(stage, traits), 0, (0.0, 1.0))

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tajax.data.expressions import Expression
+from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure
 from tajax.numerics.fusion import stacked
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Given, Value, Varying, leaf, varies
+from tajax.stages.value_parts import Given, Varying
+from tajax.stages.values import DrawValue, RowValue, leaves, of_rows, varies
 
 
 class _Parts(NamedTuple):
@@ -71,17 +73,17 @@ class Average(Stage[_Parts]):
         return (weight * (value - unknowns[0]) if self.is_weighted else value - weight * unknowns[0])[None]
 
 
-def average(sample: Sample, value: Value, *, weight: Value | None = None, per: Value | None = None) -> Value:
+def average(
+    sample: Sample, value: RowValue, *, weight: RowValue | None = None, per: RowValue | None = None
+) -> DrawValue:
     """E[value]; or E[weight·value]/E[weight]; or E[value]/E[per], for an indicator `per`."""
-    divisor = weight or per
-    centre = 0.0 if per else sample.table.shares @ sample.values(value)
-    stage = Average(
-        np.float64(centre),
-        value.expression,
-        Expression.number(1) if divisor is None else divisor.expression,
-        weight is not None,
-    )
-    read = [number for kind, number in map(leaf, value.expression.names()) if kind == "input"]
-    outcomes = tuple(sample.draft.inputs[i].expressions[0] for i in read if i not in sample.draft.indicators)
-    traits = Traits(1, np.zeros(1), outcomes=outcomes, compares=(per.expression,) if per else ())
+    if weight is not None and per is not None:
+        raise TajaxError("An average takes a weight or a divisor, and not both. Divide two averages.")
+    expression, draft, divisor = of_rows(value), sample.draft, per if weight is None else weight
+    centre = sample.table.shares @ draft.evaluate(expression, sample.table.columns) if per is None else 0.0
+    below = Expression.number(1) if divisor is None else of_rows(divisor)
+    stage = Average(np.float64(centre), expression, below, weight is not None)
+    read = [leaf.number for leaf in leaves(expression) if leaf.kind == "input"]
+    outcomes = tuple(draft.inputs[i].expressions[0] for i in read if i not in draft.indicators)
+    traits = Traits(1, np.zeros(1), outcomes=outcomes, compares=() if per is None else (below,))
     return sample.estimate(sample.add(stage, traits))

@@ -29,7 +29,7 @@ from tajax.stages.normal_equations import factorise
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value
+from tajax.stages.values import RowValue
 
 _MOST_STEPS = 80
 _GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds
@@ -71,7 +71,7 @@ class CheckLoss(Stage[_Regressed]):
     response: Expression = static()
 
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
-        x = stored(atoms.inputs[self.terms])
+        x = stored(atoms.input(self.terms, len(self.fitted)))
         residual = materialise((atoms[self.response] - self.centre - combine(x, self.fitted)) / self.scale)
         return Features(_Regressed(x, residual, pair_products(x) if atoms.shared and not is_wide(len(x)) else None))
 
@@ -192,7 +192,7 @@ def _pilot(x: np.ndarray, residual: np.ndarray, shares: np.ndarray, level: float
     return beta
 
 
-def quantile_regression(sample: Sample, y: Value, terms: Terms, level: float, ridge: float) -> Fit:
+def quantile_regression(sample: Sample, y: RowValue, terms: Terms, level: float, ridge: float) -> Fit:
     """The β that minimises the expected check loss. The ridge draws it towards least squares on the reference rows."""
     reference, response, y = sample.reference, sample.source(y), y if terms.offset is None else y - terms.offset
     values = sample.values(y, reference)

@@ -14,6 +14,7 @@ from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure, Rows
 from tajax.numerics.elementary import log_positive
 from tajax.numerics.fusion import joined, materialise
+from tajax.numerics.host_newton import minimum
 from tajax.numerics.newton import Local, broyden, minimise
 from tajax.numerics.padding import pad
 from tajax.numerics.runtime import pytree, static
@@ -23,7 +24,7 @@ from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 _FAST_STEPS, _SAFEGUARDED_STEPS = 14, 100
 
@@ -62,7 +63,7 @@ class Cox(Stage[Keyed]):
         return dataclasses.replace(self, rows=None if rows is None else RowOrder.of(rows, self.columns))
 
     def features(self, atoms: AtomValues) -> Features[Keyed]:
-        (time, event), x = atoms.inputs[self.columns], atoms.inputs[self.terms]
+        (time, event), x = atoms.input(self.columns, 2), atoms.input(self.terms, len(self.fitted))
         offset = 0 * event if self.offset is None else atoms[self.offset]
         return Features(
             Keyed(time, joined(v.astype(atoms.dtype) for v in (event[None], offset[None], 0 * x[:1], x[1:])))
@@ -111,32 +112,33 @@ def _host_totals(values: np.ndarray, reverse: bool = False) -> np.ndarray:
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] if reverse else np.cumsum(values, axis=-1)
 
 
-def _fit(x: np.ndarray, offset: np.ndarray, columns: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def _fit(x: np.ndarray, offset: np.ndarray, columns: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray] | None:
     """The coefficients and their Hessian, from rows in the order of time. `columns` has times, events and shares."""
     times, events, shares = columns
-    deaths, beta = np.bincount(np.searchsorted(times, times), shares * events, len(times)), np.zeros(len(x))
+    deaths = np.bincount(np.searchsorted(times, times), shares * events, len(times))
 
-    def at(beta: np.ndarray) -> tuple[float, _Risks]:
+    def risks(beta: np.ndarray) -> tuple[np.ndarray, _Risks]:
         linear = beta @ x + offset
-        found = _Risks.of(linear - linear.max(), shares, deaths, _host_totals, np)
-        return deaths @ np.log(found.at_risk) - (shares * events) @ (
-            linear - linear.max()
-        ) + ridge * beta @ beta / 2, found
+        linear -= linear.max()
+        return linear, _Risks.of(linear, shares, deaths, _host_totals, np)
 
-    for _ in range(_SAFEGUARDED_STEPS):
-        loss, found = at(beta)
+    def loss(beta: np.ndarray) -> float:
+        linear, found = risks(beta)
+        return deaths @ np.log(found.at_risk) - (shares * events) @ linear + ridge * beta @ beta / 2
+
+    def hessian(found: _Risks) -> np.ndarray:
         means = _host_totals(x * np.asarray(found.risks), reverse=True) / found.at_risk
-        hessian = (x * found.expected) @ x.T - (means * deaths) @ means.T + ridge * np.eye(len(x))
-        step = np.linalg.solve(hessian, x @ (shares * events - found.expected) - ridge * beta)
-        if np.linalg.norm(step) < 1e-7 * (1 + np.linalg.norm(beta)):
-            break
-        while not at(beta + step)[0] <= loss + 1e-12 * abs(loss):
-            step /= 2
-        beta = beta + step
-    return beta, np.asarray(hessian)
+        return np.asarray((x * found.expected) @ x.T - (means * deaths) @ means.T + ridge * np.eye(len(x)))
+
+    def newton_step(beta: np.ndarray) -> np.ndarray:
+        found = risks(beta)[1]
+        return np.linalg.solve(hessian(found), x @ (shares * events - found.expected) - ridge * beta)
+
+    beta = minimum(loss, newton_step, np.zeros(len(x)), _SAFEGUARDED_STEPS, 1e-7)
+    return None if beta is None else (beta, hessian(risks(beta)[1]))
 
 
-def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> dict[str, Value]:
+def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> dict[str, DrawValue]:
     table, size = sample.table, terms.size
     check_times(sample, time, event)
     if not table.columns[event].any():
@@ -147,7 +149,10 @@ def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> di
     offset = np.zeros(len(table)) if terms.offset is None else sample.values(terms.offset)
     ridge = ridge if ridge > STABILISER else ridge * float(sample.reference.shares @ sample.reference.columns[event])
     columns = np.array([table.columns[time], table.columns[event], table.shares])
-    beta, hessian = _fit(x[:, order], offset[order], columns[:, order], ridge)
+    sample.exposure(terms)  # for its check of the offset
+    if (solution := _fit(x[:, order], offset[order], columns[:, order], ridge)) is None:
+        raise terms.no_solution(sample.words)
+    beta, hessian = solution
     if ridge <= STABILISER and np.linalg.eigvalsh(hessian)[0] < 50 * ridge:
         raise TajaxError(
             f"The terms put the events in perfect order{sample.words}, or some level has none, so a coefficient is "

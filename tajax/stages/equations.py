@@ -12,7 +12,7 @@ from tajax.numerics.fusion import joined
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.estimator import Estimator
 from tajax.stages.recipe import Prepared, Recipe, Report, within
-from tajax.stages.values import Given
+from tajax.stages.value_parts import Given
 
 
 @pytree

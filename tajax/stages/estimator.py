@@ -22,7 +22,7 @@ from tajax.stages.ranges import range_of
 from tajax.stages.recipe import Recipe, Report
 from tajax.stages.sample import ColumnBounds, Draft, Summary
 from tajax.stages.stage import Solution
-from tajax.stages.values import Value, leaf
+from tajax.stages.values import DrawValue, Leaf
 
 _LIGHTEST_IN_A_GROUP = 1e-6  # however light a group is, its own atoms decide its estimates
 _DEEPEST_IN_FLOAT32 = 4.5  # the weight of atom k is about exp(−k/φ)
@@ -32,7 +32,12 @@ _FLOAT32_SPREADS = (1e-15, 1e15)  # beyond these, a product of two inputs may le
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
     draft: Draft
-    parameters: Mapping[str, Value]
+    parameters: Mapping[str, DrawValue]
+
+    def __post_init__(self) -> None:
+        for name, value in self.parameters.items():
+            if not isinstance(value, DrawValue):
+                raise TajaxError(f"The recipe's {name!r} must be a value for each draw, such as an average gives.")
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -132,7 +137,7 @@ class Estimator:
     @functools.cached_property
     def recipe(self) -> Recipe:
         """Before its stages have seen the rows; a kernel takes it from `prepared`."""
-        reported = tuple(sorted({leaf(name)[1] for name in self._estimates}))
+        reported = tuple(sorted({Leaf.named(name).number for name in self._estimates}))
         count = sum(self.draft.traits[stage].size for stage in reported)
         stages, groups, width = tuple(self.draft.stages), tuple(self.draft.groups), padded_terms(self.atoms_needed)
         return Recipe(stages, groups, reported, count, width, self.table.layout is not None)
@@ -142,7 +147,7 @@ class Estimator:
         reported, used = self.recipe.reported, self._estimates
         ends = itertools.accumulate((self.draft.traits[stage].size for stage in reported), initial=0)
         firsts = dict(zip(reported, ends, strict=False))
-        entries = np.array([firsts[leaf(name)[1]] + int(name.split()[2]) for name in used])
+        entries = np.array([firsts[leaf.number] + leaf.entry for leaf in map(Leaf.named, used)])
         formulas = [value.expression for value in self.parameters.values()]
         if [formula.plain_name for formula in formulas] == used:
             return Report(entries, None)
@@ -152,7 +157,7 @@ class Estimator:
     def of_all_unknowns(self) -> "Estimator":
         """With every estimate of its equations as a parameter."""
         starts = enumerate(() if traits.start is None else traits.start for traits in self.draft.traits)
-        values = [Value.named("estimate", stage, entry) for stage, start in starts for entry in range(len(start))]
+        values = [DrawValue.estimated(stage, entry) for stage, start in starts for entry in range(len(start))]
         return Estimator(self.draft, {str(value): value for value in values})
 
     def rows(self, table: Table, size: int | None = None) -> Rows:

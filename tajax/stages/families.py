@@ -14,12 +14,14 @@ from tajax.stages.linear import Fit, regression_traits
 from tajax.stages.logistic import Logistic
 from tajax.stages.sample import Sample
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value
+from tajax.stages.values import RowValue
 
 
 @pytree
 class Proportion(GeneralizedLinear):
     """The logit link for a response anywhere from 0 to 1."""
+
+    link = "logit"
 
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
@@ -64,6 +66,8 @@ class Probit(GeneralizedLinear):
 
 @pytree
 class Gamma(GeneralizedLinear):
+    link = "log"
+
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
         return y * xp.exp(-linear) + linear
@@ -81,7 +85,7 @@ class Gamma(GeneralizedLinear):
 class LogGaussian(GeneralizedLinear):
     """Its loss is not convex, so the curvature is floored at its expectation, and only the safeguarded solve serves."""
 
-    fast_dtype, is_fast_before_the_data = None, False
+    link, fast_dtype, is_fast_before_the_data = "log", None, False
 
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
@@ -97,7 +101,7 @@ class LogGaussian(GeneralizedLinear):
 
 
 def generalized(
-    sample: Sample, family: type[GeneralizedLinear], y: Value, terms: Terms, ridge: float, label: str
+    sample: Sample, family: type[GeneralizedLinear], y: RowValue, terms: Terms, ridge: float, label: str
 ) -> Fit:
     """Under a log link the fit is in units of y's mean."""
     table, reference, values, response = sample.table, sample.reference, sample.values(y), sample.source(y)
@@ -113,7 +117,8 @@ def generalized(
         raise TajaxError(
             f"The mean of {label} is {mean:g}{sample.words}, which this link cannot reach. Check the column."
         )
-    unit = mean * sample.exposure(terms) if terms.model.has_intercept and not is_share else 1.0
+    rate = 1.0 if is_share else mean * sample.exposure(terms)
+    unit = rate if terms.model.has_intercept else 1.0
     stage = family.fit(sample, terms, y, ridge, unit)
     if stage.is_separated:
         raise TajaxError(

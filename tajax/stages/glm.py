@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,6 +11,7 @@ from tajax.data.expressions import Expression
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
+from tajax.numerics.host_newton import minimum
 from tajax.numerics.linalg import apply, combine, is_wide, pair_products, symmetric
 from tajax.numerics.newton import Local, Step, damped_newton, minimise
 from tajax.numerics.padding import pad
@@ -19,7 +21,8 @@ from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, Factorise
 from tajax.stages.sample import Sample
 from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Given, Value
+from tajax.stages.value_parts import Given
+from tajax.stages.values import RowValue
 
 _FAST_STEPS = 8
 _FAST_PRIOR_STEPS = 16
@@ -84,27 +87,27 @@ class GeneralizedLinear(Stage[Regressors]):
         return None
 
     @classmethod
-    def fit(cls, sample: Sample, terms: Terms, response: Value, ridge: float, unit: float = 1) -> Self:
+    def fit(cls, sample: Sample, terms: Terms, response: RowValue, ridge: float, unit: float = 1) -> Self:
         """Fit the data themselves, on the host."""
         table, y, shares, size = sample.table, sample.values(response) / unit, sample.table.shares, terms.size
         offset = 0 if terms.offset is None else cls.coded(sample.values(terms.offset), y)
-        x, beta = cls.coded(terms.on(table), y), np.zeros(len(terms))
+        x = cls.coded(terms.on(table), y)
 
         def loss(beta: np.ndarray) -> float:
-            with np.errstate(over="ignore"):
-                return float(shares @ cls.row_loss(beta @ x + offset, y, np) + ridge * beta @ beta / 2)
+            return float(shares @ cls.row_loss(beta @ x + offset, y, np) + ridge * beta @ beta / 2)
 
-        for _ in range(_SAFEGUARDED_STEPS):
+        def local(beta: np.ndarray) -> tuple[Array, Array, np.ndarray]:
             residual = cls.residual(linear := beta @ x + offset, y, np)
             curvature = cls.curvature(linear, residual, y, np)
-            inverse = np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
-            step = inverse @ (x @ (shares * residual) - ridge * beta)
-            if np.linalg.norm(step) < 1e-6 * (1 + np.linalg.norm(beta)):
-                break
-            ceiling = (level := loss(beta)) + 1e-12 * abs(level)
-            while not loss(beta + step) <= ceiling:
-                step /= 2
-            beta = beta + step
+            return residual, curvature, np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
+
+        def newton_step(beta: np.ndarray) -> np.ndarray:
+            residual, _, inverse = local(beta)
+            return inverse @ (x @ (shares * residual) - ridge * beta)
+
+        if (beta := minimum(loss, newton_step, np.zeros(len(terms)), _SAFEGUARDED_STEPS, 1e-6)) is None:
+            raise terms.no_solution(sample.words)
+        residual, curvature, inverse = local(beta)
         covariance = inverse @ (x * (shares * residual**2)) @ x.T @ inverse / table.observations
         leverage = table.largest_part(curvature * np.sum(x * (inverse @ x), axis=0))
         third = None
@@ -112,7 +115,7 @@ class GeneralizedLinear(Stage[Regressors]):
             x = pad(x, size, len(y))
             third = (x * (shares * slope / 2)) @ (x[:, None] * x).reshape(-1, len(y)).T
         least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[0], 1e-14, 1))
-        fitted = pad(beta + step, size), pad(inverse, size, size), third, terms.ridge(ridge), least, leverage
+        fitted = pad(beta, size), pad(inverse, size, size), third, terms.ridge(ridge), least, leverage
         expressions = response.expression, terms.offset_expression
         return cls(*fitted, np.float64(unit), terms.to_coefficients(), terms.index, *expressions)
 
@@ -128,7 +131,7 @@ class GeneralizedLinear(Stage[Regressors]):
 
     def features(self, atoms: AtomValues) -> Features[Regressors]:
         y = materialise(atoms[self.response] / self.unit)
-        x = self.coded(atoms.inputs[self.terms], y)
+        x = self.coded(atoms.input(self.terms, len(self.fitted)), y)
         x, y = stored(jnp.asarray(x, atoms.dtype)), materialise(jnp.asarray(y, atoms.dtype))
         offset = None if self.offset is None else materialise(self.coded(atoms[self.offset], y).astype(atoms.dtype))
         kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None, offset)
@@ -221,6 +224,11 @@ class GeneralizedLinear(Stage[Regressors]):
 
     def estimates(self, unknowns: Array) -> Array:
         return jnp.matmul(self.to_coefficients, unknowns).at[0].add(jnp.log(self.unit))
+
+    def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
+        linear = kept.linear(given.atoms, unknowns)
+        mean = {"logit": jax.nn.sigmoid, "log": jnp.exp}[str(self.link)](linear)
+        return materialise(self.unit.astype(unknowns.dtype) * mean)
 
     def equations(self, kept: Regressors, unknowns: Array, given: Given) -> Array:
         residual = self.residual(kept.at(unknowns), kept.y, jnp)

@@ -19,7 +19,7 @@ from tajax.stages.ordering import merged_sources
 from tajax.stages.quantile import sorted_order
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 def _order_key(columns: Array, xp: ModuleType) -> Array:
@@ -59,7 +59,7 @@ class KaplanMeier(Stage[Array]):
         return dataclasses.replace(self, order=order, keys=np.maximum.accumulate(keys[order]))
 
     def features(self, atoms: AtomValues) -> Features[Array]:
-        return Features(materialise(_order_key(atoms.inputs[self.columns], jnp)))
+        return Features(materialise(_order_key(atoms.input(self.columns, 2), jnp)))
 
     def _in_order(self, measure: Measure[Array]) -> tuple[Array, Array]:
         own = lax.sort(list(map(jnp.asarray, (atoms.features, atoms.weights))), 0) if (atoms := measure.own) else None
@@ -97,8 +97,8 @@ class KaplanMeier(Stage[Array]):
 
 
 class Curve(NamedTuple):
-    survival: Value
-    restricted_mean: Value
+    survival: DrawValue
+    restricted_mean: DrawValue
 
 
 def check_times(sample: Sample, time: str, event: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from tajax.data.expressions import Expression
 from tajax.data.table import Table, centre_and_spread
+from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Inputs, Measure, stored
 from tajax.numerics.fusion import materialise
@@ -25,7 +26,8 @@ from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, factorise
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Given, Value
+from tajax.stages.value_parts import Given
+from tajax.stages.values import DrawValue, RowValue
 
 _WORTH_SPARING = 2**18  # the work of a decomposition
 _TOLERANCE = 2e-4  # of an iteration, relative to the spread of the draws
@@ -54,7 +56,7 @@ class _Iteration(NamedTuple):
 class Linear(Stage[_Regressed]):
     """The unknowns are the changes in the coefficients of the whitened terms."""
 
-    is_fast_before_the_data = True
+    link, is_fast_before_the_data = "identity", True
     fitted: Array
     centre: Scalar  # of the response; it joins the intercept
     ridge: Array
@@ -77,7 +79,7 @@ class Linear(Stage[_Regressed]):
         return self.iteration is None
 
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
-        x = atoms.inputs[self.terms]
+        x = atoms.input(self.terms, len(self.fitted))
         residual = atoms[self.response] - self.centre - combine(x, self.fitted)
         x, residual = stored(x.astype(atoms.dtype)), materialise(residual.astype(atoms.dtype))
         if self.iteration is None:
@@ -144,13 +146,23 @@ class Fit:
     stage: int
 
     @property
-    def coefficients(self) -> dict[str, Value]:
+    def coefficients(self) -> dict[str, DrawValue]:
         return {name: self.sample.estimate(self.stage, entry) for entry, name in enumerate(self.terms.model.names)}
 
     @property
-    def fitted(self) -> Value:
+    def link(self) -> str:
+        """For the stages that follow from the fitted mean, which not every regression has."""
+        model = self.sample.draft.stages[self.stage]
+        if model.link is None:
+            raise TajaxError(f"No later stage can use the fitted values of a {type(model).__name__} regression.")
+        return model.link
+
+    @property
+    def fitted(self) -> RowValue:
         """The fitted mean of every atom, within the group or not."""
-        return Value.named("fitted", self.stage)
+        predicted, offset = RowValue.predicted("fitted", self.stage), self.terms.offset
+        # Least squares takes the offset from its response. The other stages hold it themselves.
+        return predicted + offset if self.link == "identity" and offset is not None else predicted
 
 
 def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functools.partial[Traits]:
@@ -180,7 +192,7 @@ def _shrinkage_target(fitted: np.ndarray, noise: float, ridge: float) -> np.ndar
     return fitted * (0 if ridge > STABILISER or size <= reach else 1 - reach / size)
 
 
-def linear(sample: Sample, y: Value, terms: Terms, ridge: float) -> Fit:
+def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
     """The β that minimises E[(y − xβ)²] + ridge·|β|²."""
     table, reference, whole = sample.table, sample.reference, sample.draft.reference
     response, y = sample.source(y), y if terms.offset is None else y - terms.offset

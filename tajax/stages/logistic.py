@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from scipy.special import expit
 
+from tajax.data.table import is_binary
 from tajax.errors import TajaxError, warn
 from tajax.numerics.arrays import Array, Columns, Scalar
 from tajax.numerics.atoms import Atoms, Measure
@@ -22,11 +23,14 @@ from tajax.stages.linear import Fit, regression_traits
 from tajax.stages.sample import Sample
 from tajax.stages.stage import STABILISER, FirstPass, Solution
 from tajax.stages.terms import Terms
-from tajax.stages.values import Given, Value
+from tajax.stages.value_parts import Given
+from tajax.stages.values import RowValue
 
 
 @pytree
 class Logistic(GeneralizedLinear):
+    link = "logit"
+
     @staticmethod
     def coded(x: Array, y: Array) -> Array:
         """Negated where the label is 0. Then the chance of every atom's own label is expit(xβ)."""
@@ -85,14 +89,16 @@ class PropensityScore(Logistic):
         return Solution(beta, status, measure.integrate(summand) / first.total) if self.weighted else solved
 
 
-def _scaled_ridge(sample: Sample, y: Value, ridge: float) -> float:
+def _scaled_ridge(sample: Sample, y: RowValue, ridge: float) -> float:
     """Rare events carry little information, so a mere stabiliser is scaled down with it."""
+    if not is_binary(sample.values(y)):
+        raise TajaxError("A logistic stage needs a response that is 0 or 1 in every row. Write a comparison.")
     reference = sample.reference
     share = float(reference.shares @ sample.values(y, reference))
     return ridge if ridge > STABILISER else ridge * max(4 * share * (1 - share), 1 / reference.observations)
 
 
-def logistic(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -> Fit:
+def logistic(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − expit(xβ))] = ridge·β, for an indicator y."""
     stage = Logistic.fit(sample, terms, y, _scaled_ridge(sample, y, ridge))
     if stage.is_separated:
@@ -106,14 +112,16 @@ def logistic(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -
 
 @dataclasses.dataclass(frozen=True)
 class Propensity:
-    probability: Value  # P(arm 1 | x)
-    inverse: Value  # 1 / P(an atom's own arm | x), clipped
+    probability: RowValue  # P(arm 1 | x)
+    inverse: RowValue  # 1 / P(an atom's own arm | x), clipped
 
 
 def propensity(
-    sample: Sample, arm: Value, terms: Terms, ridge: float, clip: float, weighted: Sequence[int] = (1, 0)
+    sample: Sample, arm: RowValue, terms: Terms, ridge: float, clip: float, weighted: Sequence[int] = (1, 0)
 ) -> Propensity:
     """The logistic regression of an indicator. The `weighted` arms stand in for the atoms outside them."""
+    if terms.offset is not None:
+        raise TajaxError("A propensity's formula takes no offset. Make it a term.")
     table, labels, source = sample.table, sample.values(arm), sample.source(arm)
     fit = PropensityScore.fit(sample, terms, arm, _scaled_ridge(sample, arm, ridge))
     fitted = np.asarray(fit.fitted[: len(terms)])
@@ -148,4 +156,4 @@ def propensity(
 
     sample.draft.atom_checks.append(check_both_arms)
     sample.record(overlap)
-    return Propensity(Value.named("probability", stage), Value.named("inverse", stage))
+    return Propensity(RowValue.predicted("probability", stage), RowValue.predicted("inverse", stage))

@@ -12,13 +12,15 @@ import numpy as np
 from jax import lax
 
 from tajax.data.expressions import Expression
+from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Index, Scalar
 from tajax.numerics.atoms import Atoms, Inputs, Measure
 from tajax.numerics.fusion import joined, materialise, stacked
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage, fixed_value
-from tajax.stages.values import Given, Value, Varying
+from tajax.stages.value_parts import Given, Varying
+from tajax.stages.values import RowValue, leaves, of_rows
 
 
 class _Arms(NamedTuple):
@@ -76,7 +78,10 @@ class Matching(Stage[_Arms]):
         return matched / (weight + 1e-300)  # with no match in reach, the other arm's full-data mean will do
 
 
-def matched(sample: Sample, y: Value, arm: Value, score: Value, bandwidth: float) -> Value:
+def matched(sample: Sample, y: RowValue, arm: RowValue, score: RowValue, bandwidth: float) -> RowValue:
+    kinds = [leaf.kind for leaf in leaves(of_rows(score))]
+    if score.expression.plain_name is None or kinds != ["probability"]:
+        raise TajaxError("The score for matching must be a propensity's probability, as it stands.")
     outcomes, labels, shares = sample.values(y), sample.values(arm), sample.table.shares
     means = np.array([np.average(outcomes, weights=shares * (labels == each)) for each in (1, 0)])
     nodes = int(np.ceil((1 / bandwidth + 5.5) / 0.6))
@@ -90,4 +95,4 @@ def matched(sample: Sample, y: Value, arm: Value, score: Value, bandwidth: float
         score.expression,
     )
     traits = Traits(0, outcomes=(sample.source(y),), compares=(arm.expression, (~arm).expression))
-    return Value.named("matched", sample.add(stage, traits))
+    return RowValue.predicted("matched", sample.add(stage, traits))

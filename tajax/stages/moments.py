@@ -16,7 +16,8 @@ from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status, failing
 from tajax.stages.sample import ColumnBounds, Sample, Summary, Traits
 from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32, AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Given, Value
+from tajax.stages.value_parts import Given
+from tajax.stages.values import DrawValue
 
 
 @pytree
@@ -35,7 +36,7 @@ class Means(Stage[Array]):
         return z
 
     def features(self, atoms: AtomValues) -> Features[Array]:
-        centred = atoms.inputs[self.columns] - self.centre[:, None, None]
+        centred = atoms.input(self.columns, len(self.centre)) - self.centre[:, None, None]
         z = materialise((centred * (1 / self.scale)[:, None, None]).astype(atoms.dtype))
         return Features(z, self.powers(z))
 
@@ -114,18 +115,18 @@ def _traits(names: Sequence[str]) -> functools.partial[Traits]:
     return functools.partial(Traits, needs_three_moments_only=True, outcomes=tuple(map(Expression.name, names)))
 
 
-def _mean(sample: Sample, stage: int, entry: int, name: str) -> Value:
+def _mean(sample: Sample, stage: int, entry: int, name: str) -> DrawValue:
     return sample.estimate(stage, entry, lambda of_column: of_column(name), Summary("mean", name))
 
 
-def means(sample: Sample, names: Sequence[str]) -> list[Value]:
+def means(sample: Sample, names: Sequence[str]) -> list[DrawValue]:
     size = padded_terms(len(names))
     traits = _traits(names)(size, np.zeros(len(names)), atoms_needed=len(names), may_be_shares=True)
     stage = sample.add(_stage(Means, sample, names, size), traits)
     return [_mean(sample, stage, entry, name) for entry, name in enumerate(names)]
 
 
-def mean_and_variance(sample: Sample, name: str) -> tuple[Value, Value]:
+def mean_and_variance(sample: Sample, name: str) -> tuple[DrawValue, DrawValue]:
     def bounds(of_column: ColumnBounds) -> Bounds:
         low, high = of_column(name)
         return 0.0, (high - low) ** 2 / 4
@@ -135,7 +136,7 @@ def mean_and_variance(sample: Sample, name: str) -> tuple[Value, Value]:
     return _mean(sample, stage, 0, name), sample.estimate(stage, 1, bounds, Summary("variance", name))
 
 
-def standardised_product(sample: Sample, names: Sequence[str]) -> Value:
+def standardised_product(sample: Sample, names: Sequence[str]) -> DrawValue:
     """Of two columns, their correlation; of one with itself twice, its skewness."""
     size, is_single = 1 + 2 * len(names), len(names) == 1
     # When one atom holds nearly all the weight, the light ones decide the shape.

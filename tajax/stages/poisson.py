@@ -2,22 +2,22 @@
 
 from types import ModuleType
 
-import jax.numpy as jnp
 import numpy as np
 
 from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array
-from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import pytree
-from tajax.stages.glm import GeneralizedLinear, Regressors
+from tajax.stages.glm import GeneralizedLinear
 from tajax.stages.linear import Fit, regression_traits
 from tajax.stages.sample import Sample
 from tajax.stages.terms import Terms
-from tajax.stages.values import Given, Value
+from tajax.stages.values import RowValue
 
 
 @pytree
 class Poisson(GeneralizedLinear):
+    link = "log"
+
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
         return xp.exp(linear) - y * linear
@@ -34,21 +34,15 @@ class Poisson(GeneralizedLinear):
     def curvature_slope(residual: Array, y: Array) -> Array:
         return y - residual
 
-    def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
-        return materialise(self.unit.astype(unknowns.dtype) * jnp.exp(kept.linear(given.atoms, unknowns)))
 
-
-def poisson(sample: Sample, y: Value, terms: Terms, ridge: float, label: str) -> Fit:
+def poisson(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − exp(xβ))] = 0, but for the ridge. It is fitted in units of y's mean."""
     table, reference, counts = sample.table, sample.reference, sample.values(y)
     if np.any(counts < 0) or not counts.any():
         cause = f"is negative in {table.where(counts < 0)}" if counts.any() else "is 0 in every row"
         raise TajaxError(f"A Poisson regression needs counts, but {label} {cause}. Check the column.")
-    unit = (
-        float(reference.shares @ sample.values(y, reference)) * sample.exposure(terms)
-        if terms.model.has_intercept
-        else 1.0
-    )
+    rate = float(reference.shares @ sample.values(y, reference)) * sample.exposure(terms)
+    unit = rate if terms.model.has_intercept else 1.0
     stage = Poisson.fit(sample, terms, y, ridge, unit)
     if stage.is_separated:
         raise TajaxError(

@@ -10,7 +10,7 @@ from tajax.numerics.fusion import joined, materialise
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 POINTS = 101
 # A missing outcome travels as this number, because a draw that is NaN would count as failed.
@@ -55,7 +55,7 @@ class Predictive(Stage[Array]):
         return Solution(joined([jnp.where(jnp.isnan(row), ABSENT, row), *shares]))
 
 
-def predictive(sample: Sample, observed_by: dict[str, str]) -> tuple[Predictive, list[Value]]:
+def predictive(sample: Sample, observed_by: dict[str, str]) -> tuple[Predictive, list[DrawValue]]:
     """For all columns of the table. The grid covers each one's range, and a fifth of it beyond each end."""
     columns, names = sample.table.columns.values(), list(sample.table.columns)
     low, high = (np.array([extreme(values) for values in columns]) for extreme in (np.nanmin, np.nanmax))

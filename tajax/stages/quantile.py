@@ -16,7 +16,8 @@ from tajax.numerics.padding import pad
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.sample import Sample, Summary, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Given, Value
+from tajax.stages.value_parts import Given
+from tajax.stages.values import DrawValue
 
 
 def sorted_order(keys: Array, rows: Rows) -> np.ndarray:
@@ -85,7 +86,7 @@ class Quantile(Stage[Array]):
         return dataclasses.replace(stage, bootstrap_cdf=cdf)
 
     def features(self, atoms: AtomValues) -> Features[Array]:
-        return Features(atoms.inputs[self.column][0])
+        return Features(atoms.input(self.column, 1)[0])
 
     def solve(self, measure: Measure[Array], first: FirstPass, safeguarded: bool) -> Solution:
         own, totals = measure.own, None
@@ -148,7 +149,7 @@ def _drawn_from(cdf: Array, states: Array) -> Array:
     return lax.fori_loop(0, steps, leap, jnp.zeros(len(states), jnp.int32))
 
 
-def quantile(sample: Sample, name: str, level: float) -> Value:
+def quantile(sample: Sample, name: str, level: float) -> DrawValue:
     """inf{t: F(t) ≥ level}."""
     table = sample.table
     start = np.quantile(

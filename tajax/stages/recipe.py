@@ -15,7 +15,7 @@ from tajax.numerics.fusion import joined, materialise
 from tajax.numerics.linalg import pair_products
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status
-from tajax.stages.stage import AtomValues, FirstPass, Solution, Stage
+from tajax.stages.stage import AtomValues, FirstPass, Solution, Stage, assert_shape
 
 
 class Prepared(NamedTuple):
@@ -67,6 +67,9 @@ class Recipe:
             terms, members = [], []
             for stage, group in zip(self.stages, self.groups, strict=True):
                 kept, summands, x = stage.features(atoms)
+                for piece in (summands, x):
+                    if piece is not None:
+                        assert_shape(piece, (None, inputs[0].shape[1], 1 if shared else None))
                 member = None if group is None else materialise(atoms[group].astype(dtype))
                 own = [None if member is None else member[None], summands, None]
                 own[2] = pair_products(x) if shared and x is not None else None
@@ -89,8 +92,10 @@ class Recipe:
             first = FirstPass(weight, summands / weight, gram / weight, [solved.values for solved in solutions])
             solutions.append(stage.solve(measure.mapped(functools.partial(_seen_by, index)), first, safeguarded))
         unknowns, statuses, clipped = zip(*solutions, strict=True)
+        estimates = self.estimates(unknowns)
+        assert_shape(estimates, (self.estimate_count, measure.draws))
         return Solution(
-            self.estimates(unknowns),
+            estimates,
             functools.reduce(jnp.maximum, statuses, jnp.zeros(measure.draws, np.int8)),
             functools.reduce(jnp.maximum, clipped, jnp.zeros(measure.draws)).astype(np.float32),
         )

@@ -50,7 +50,7 @@ def roles_of(estimator: Estimator) -> Roles | None:
     fits = [traits.terms for traits in draft.traits if traits.terms and traits.outcomes]
     fits = fits or [traits.terms for traits in draft.traits if traits.terms]
     terms = [each.input for each in {each.index: each for each in fits}.values()]
-    offsets = [t.terms.offset.expression for t in draft.traits if t.terms and t.terms.offset and t.outcomes]
+    offsets = [o for t in draft.traits if t.terms and t.outcomes and (o := t.terms.offset_expression)]
     covariates = {name for each in terms for name in each.columns}
     responses = {_column_of(response): response for traits in draft.traits for response in traits.outcomes or ()}
     outcomes = tuple(name for name in responses if name is not None and name not in covariates)

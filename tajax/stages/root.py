@@ -20,7 +20,7 @@ from tajax.numerics.runtime import pytree, static
 from tajax.numerics.staging import Staged
 from tajax.numerics.status import Status
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Given
+from tajax.stages.value_parts import Given
 
 _FAST_STEPS = 20
 _MOST_WITH_SLOPES = 10  # with more unknowns, a draw's own Jacobian costs more than the steps that it saves
@@ -86,7 +86,7 @@ class Root(Stage[Row]):
             slopes = [(jax.jacfwd(self.of_row, 1)(row, theta) @ self.root).ravel()] if with_slopes else []
             return jnp.concatenate([self.of_row(row, theta), *slopes])
 
-        columns = materialise(list(atoms.inputs[self.columns]))
+        columns = materialise(list(atoms.input(self.columns)))
         if atoms.safeguarded:
             return Features(columns)
         start = jnp.broadcast_to(self.start[:, None], (len(self.start), columns[0].shape[1]))

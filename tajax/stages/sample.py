@@ -16,9 +16,10 @@ from tajax.numerics.arrays import UNBOUNDED, Bounds, Columns
 from tajax.numerics.padding import pad
 from tajax.stages.stage import Stage, fixed_value
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value, apply, leaf
+from tajax.stages.values import DrawValue, Leaf, RowValue, apply, leaves, of_rows, varies
 
 ColumnBounds: TypeAlias = Callable[[str], Bounds]
+_LARGEST_LOG_OFFSET = 80.0  # no exposure is 10³⁵, and float32 ends soon after
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,13 +83,21 @@ class Draft:
 
     def evaluate(self, expression: Expression, columns: Columns) -> np.ndarray:
         """The fixed part of a value, for each row."""
-        is_plain = all(leaf(name)[0] == "input" for name in expression.names())
-        used = {leaf(name)[1] for name in expression.names()} if is_plain else range(len(self.inputs))
+        used = range(len(self.inputs)) if varies(expression) else {leaf.number for leaf in leaves(expression)}
         rows = len(next(iter(columns.values())))
         inputs = [pad(x.on(columns), x.size, rows) if i in used else np.empty(0) for i, x in enumerate(self.inputs)]
         with np.errstate(all="ignore"):
             fixed = fixed_value(expression, tuple(inputs), self.stages, np)
-        return np.zeros(rows) if fixed is None else np.asarray(fixed)
+        return np.broadcast_to(0.0 if fixed is None else fixed, rows)
+
+
+def _fixed(value: RowValue) -> Expression:
+    if varies(expression := of_rows(value)):
+        raise TajaxError(
+            "This stage takes a function of the columns alone, and was given one that rests on an earlier stage's fit. "
+            "Only average takes those; or stack the equations of both steps in an EstimatingEquation."
+        )
+    return expression
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +111,7 @@ class Sample:
     draft: Draft
     table: Table
     reference: Table
-    group: Value | None = None
+    group: RowValue | None = None
     words: str = ""  # for messages, as in " among the treated"
 
     @classmethod
@@ -116,9 +125,11 @@ class Sample:
         vars(further).update({name: copy.copy(value) for name, value in vars(draft).items()}, reference=draft.table)
         return cls(further, draft.table, draft.table)
 
-    def among(self, indicator: Value, name: str) -> "Sample":
+    def among(self, indicator: RowValue, name: str) -> "Sample":
         """The rows, and in a kernel the atoms, for which `indicator` is 1."""
-        table = self.table.take(self.values(indicator) == 1)
+        if not is_binary(members := self.values(indicator)):
+            raise TajaxError(f"The indicator of the {name} must be 0 or 1 in every row. Write a comparison.")
+        table = self.table.take(members == 1)
         if not len(table):
             raise TajaxError(f"There are no rows among the {name}{self.words}. Check the data.")
         same = self.table is self.reference
@@ -126,27 +137,35 @@ class Sample:
         group = indicator if self.group is None else self.group * indicator
         return Sample(self.draft, table, reference, group, f" among the {name}{self.words}")
 
-    def values(self, value: Value, table: Table | None = None) -> np.ndarray:
-        return self.draft.evaluate(value.expression, (self.table if table is None else table).columns)
+    def values(self, value: RowValue, table: Table | None = None) -> np.ndarray:
+        """In each row, for a stage that takes a function of the columns alone."""
+        return self.draft.evaluate(_fixed(value), (self.table if table is None else table).columns)
 
     def columns(self, names: Sequence[str], size: int | None = None) -> int:
         """Ask for several columns as one input, and get its number."""
         self.draft.inputs.append(Input(tuple(map(Expression.name, names)), size or len(names)))
         return len(self.draft.inputs) - 1
 
-    def column(self, variable: Variable | str) -> Value:
+    def column(self, variable: Variable | str) -> RowValue:
         """A column, or an expression of columns that is finite in these rows."""
         if isinstance(variable, str):
-            return Value.named("input", self.columns([variable]))
+            return RowValue.of_input(self.columns([variable]))
         self.table.evaluate(variable.expression, variable.label)
         self.draft.inputs.append(Input((variable.expression.with_codes(self.table.levels),), 1))
-        return Value.named("input", len(self.draft.inputs) - 1)
+        return RowValue.of_input(len(self.draft.inputs) - 1)
 
-    def source(self, value: Value) -> Expression:
-        """The expression of the columns behind a value from `column`."""
-        return self.draft.inputs[leaf(value.expression.names()[0])[1]].expressions[0]
+    def source(self, value: RowValue) -> Expression:
+        """The same value as an expression of the data's columns."""
+        return _fixed(value).substituted(lambda name: self.draft.inputs[Leaf.named(name).number].expressions[0])
 
-    def indicator(self, variable: Variable, role: str, needs_both: bool = True) -> Value:
+    def input_of(self, value: RowValue) -> int:
+        """The number of an input that holds this value, for a stage that sorts the rows by it on the host."""
+        if (name := _fixed(value).plain_name) is not None:
+            return Leaf.named(name).number
+        self.draft.inputs.append(Input((self.source(value),), 1))
+        return len(self.draft.inputs) - 1
+
+    def indicator(self, variable: Variable, role: str, needs_both: bool = True) -> RowValue:
         """A 0/1 column or expression. `role` says what it is, for messages."""
         value, label = self.column(variable), variable.label
         if not is_binary(values := self.values(value)):
@@ -167,7 +186,7 @@ class Sample:
         )
         return value
 
-    def is_observed(self, outcome: str, indicator: Variable) -> Value:
+    def is_observed(self, outcome: str, indicator: Variable) -> RowValue:
         """A base may mark a missing outcome by its indicator, by NaN, or by both."""
         marked, y = (
             self.indicator(indicator, "indicator of an observed outcome", needs_both=False),
@@ -188,14 +207,16 @@ class Sample:
         return terms if formula.offset is None else dataclasses.replace(terms, offset=self.column(formula.offset))
 
     def exposure(self, terms: Terms) -> float:
-        """One over the mean of exp(offset): what turns a mean into a rate."""
+        """For a log link: one over the mean of exp(offset), which turns a mean into a rate."""
         if terms.offset is None:
             return 1.0
-        with np.errstate(over="ignore"):
-            mean = float(self.reference.shares @ np.exp(self.values(terms.offset, self.reference)))
-        if not 0 < mean < np.inf:
-            raise TajaxError("The offset is too large for a log link. Give its logarithm, as in offset(log(time)).")
-        return 1 / mean
+        offset = self.values(terms.offset, self.reference)
+        if np.abs(offset).max() > _LARGEST_LOG_OFFSET:
+            raise TajaxError(
+                f"The offset reaches {offset[np.abs(offset).argmax()]:g}, which is too large for a log link. Give its "
+                "logarithm, as in offset(log(time))."
+            )
+        return 1 / float(self.reference.shares @ np.exp(offset))
 
     def require(self, holds: Callable[[Columns], object], message: str) -> None:
         """Refuse a base unless something `holds` of a sample of its atoms."""
@@ -206,7 +227,7 @@ class Sample:
 
         self.draft.atom_checks.append(check)
 
-    def restrict(self, value: Value, bounds: Bounds) -> None:
+    def restrict(self, value: DrawValue, bounds: Bounds) -> None:
         """Say that a value of the draws has this range. Draws outside it are an error."""
         self.draft.ranges[value.expression] = float(bounds[0]), float(bounds[1])
 
@@ -218,7 +239,7 @@ class Sample:
         """Append a stage, and get its number."""
         self.draft.stages.append(stage)
         self.draft.traits.append(traits)
-        self.draft.groups.append(self.group.expression if self.group else None)
+        self.draft.groups.append(None if self.group is None else self.group.expression)
         return len(self.draft.stages) - 1
 
     def estimate(
@@ -227,8 +248,10 @@ class Sample:
         entry: int = 0,
         bounds: Bounds | Callable[[ColumnBounds], Bounds] = UNBOUNDED,
         summary: Summary | None = None,
-    ) -> Value:
+    ) -> DrawValue:
         """One of a stage's estimates, with its range, which may depend on that of the columns."""
-        value, of_columns = Value.named("estimate", stage, entry), bounds if callable(bounds) else lambda _: bounds
+        if not 0 <= entry < self.draft.traits[stage].size:
+            raise TajaxError(f"The stage has {self.draft.traits[stage].size} estimate(s), and so no entry {entry}.")
+        value, of_columns = DrawValue.estimated(stage, entry), bounds if callable(bounds) else lambda _: bounds
         self.draft.estimates[value.expression.names()[0]] = of_columns, summary if self.group is None else None
         return value

@@ -17,12 +17,20 @@ from tajax.numerics.arrays import Array, DType
 from tajax.numerics.atoms import Inputs, Measure, Rows
 from tajax.numerics.fusion import materialise
 from tajax.numerics.status import Status
-from tajax.stages.values import Given, Varying, fixed_part, leaf, varying_part
+from tajax.stages.value_parts import Given, Varying, fixed_part, varying_part
+from tajax.stages.values import Leaf
 
 K = TypeVar("K")
 # float32 carries seven digits. A solve that loses more than three is done again in float64.
 MOST_INFLATION_IN_FLOAT32 = 1e3
 STABILISER = 1e-6  # a ridge up to this size is there to keep θ defined, not to shrink it
+
+
+def assert_shape(array: Array, shape: Sequence[int | None]) -> None:
+    """While a kernel is traced. Chex is imported only then, which a fit whose kernels are on disk never does."""
+    import chex
+
+    chex.assert_shape(array, shape)
 
 
 class Features(NamedTuple, Generic[K]):
@@ -52,6 +60,7 @@ class Stage(Generic[K]):
     holds_all_rows: ClassVar[bool] = False  # in memory at once, for each draw
     searches_totals: ClassVar[bool] = False  # and so needs no weights of rows, if it is alone
     compiles_quickly: ClassVar[bool] = True  # False for a user's code, or a loop that updates arrays in place
+    link: ClassVar[str | None] = None  # of a regression whose fitted mean later stages may use
     is_fast_before_the_data: ClassVar[bool] = False  # its fast solve copes with prior draws, or says that it has not
 
     @property
@@ -97,8 +106,8 @@ class Stage(Generic[K]):
 
 
 def fixed_value(expression: Expression, inputs: Inputs, stages: Sequence[Stage], xp: ModuleType) -> Array | None:
-    def of_leaf(name: str) -> Array | None:
-        kind, number = leaf(name)
+    def of_leaf(leaf: Leaf) -> Array | None:
+        kind, number, _ = leaf
         return inputs[number][0] if kind == "input" else stages[number].fixed_prediction(kind, inputs, xp)
 
     return fixed_part(expression, of_leaf, xp)
@@ -115,14 +124,19 @@ class AtomValues:
     stages: Sequence[Stage]
     kept: list[object]  # by the stages so far
 
+    def input(self, number: int, size: int | None = None) -> Array:
+        """(size, atoms, draws or 1). A wrong size could broadcast, and give a wrong number with no error."""
+        assert_shape(self.inputs[number], (size, self.inputs[0].shape[1], None))
+        return self.inputs[number]
+
     def __getitem__(self, expression: Expression) -> Array:
         """The fixed part, as (atoms, ·) in float64."""
         fixed = fixed_value(expression, self.inputs, self.stages, jnp)
         return jnp.broadcast_to(0.0 if fixed is None else fixed, self.inputs[0].shape[1:])
 
     def varying(self, expression: Expression) -> Varying:
-        def of_leaf(name: str) -> Varying:
-            kind, number = leaf(name)
+        def of_leaf(leaf: Leaf) -> Varying:
+            kind, number, _ = leaf
             return lambda given: self.stages[number].prediction(kind, self.kept[number], given.unknowns[number], given)
 
         def rounded(part: Expression) -> Array | None:

@@ -16,10 +16,9 @@ from tajax.numerics.linalg import combine
 from tajax.numerics.runtime import pytree, static
 from tajax.stages.glm import GeneralizedLinear
 from tajax.stages.linear import Fit, Linear
-from tajax.stages.logistic import Logistic
 from tajax.stages.sample import Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Value
+from tajax.stages.values import DrawValue
 
 
 class _Terms(NamedTuple):
@@ -39,11 +38,11 @@ class Standardised(Stage[_Terms]):
     terms: int = static()
     slopes: int | None = static()
     offset: Expression | None = static()
-    link: str = static()  # "identity", "logit" or "log"
+    model_link: str = static()  # "identity", "logit" or "log"
 
     def features(self, atoms: AtomValues) -> Features[_Terms]:
         def split(index: int, offset: Array | float) -> tuple[Array, Array]:
-            x = atoms.inputs[index]
+            x = atoms.input(index, len(self.fitted))
             return stored(x.astype(atoms.dtype)), materialise((combine(x, self.fitted) + offset).astype(atoms.dtype))
 
         x, fixed = split(self.terms, 0.0 if self.offset is None else atoms[self.offset])
@@ -51,10 +50,16 @@ class Standardised(Stage[_Terms]):
 
     def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
         linear = kept.fixed + atoms.linear(kept.x, beta)
-        mean = jax.nn.sigmoid(linear) if self.link == "logit" else jnp.exp(linear) if self.link == "log" else linear
+        mean = (
+            jax.nn.sigmoid(linear)
+            if self.model_link == "logit"
+            else jnp.exp(linear)
+            if self.model_link == "log"
+            else linear
+        )
         if kept.slopes is None or kept.fixed_slope is None:
             return mean
-        rate = mean * jax.nn.sigmoid(-linear) if self.link == "logit" else mean if self.link == "log" else 1
+        rate = mean * jax.nn.sigmoid(-linear) if self.model_link == "logit" else mean if self.model_link == "log" else 1
         return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
 
     def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
@@ -68,9 +73,10 @@ class Standardised(Stage[_Terms]):
         return self.origin + self.unit * unknowns
 
 
-def standardised(fit: Fit, treatment: str, level: float | None) -> Value:
+def standardised(fit: Fit, treatment: str, level: float | None) -> DrawValue:
     """E[m(x with the treatment at this level)]; or with no level, E[∂m/∂treatment]."""
     sample, terms, model = fit.sample, fit.terms, fit.sample.draft.stages[fit.stage]
+    link = fit.link
     inputs, expressions, slopes, index = sample.draft.inputs, terms.model.expressions, None, terms.index
     if level is None:
         rises = tuple(derivative(term, treatment) for term in expressions)
@@ -86,10 +92,9 @@ def standardised(fit: Fit, treatment: str, level: float | None) -> Value:
             )
         )
     if isinstance(model, Linear):
-        link, fitted, origin, unit = "identity", model.fitted, model.centre * (level is not None), 1.0
+        fitted, origin, unit = model.fitted, model.centre * (level is not None), 1.0
     else:
         assert isinstance(model, GeneralizedLinear)
-        link = "logit" if isinstance(model, Logistic) else "log"
         fitted, origin, unit = 0 * model.fitted, np.float64(0), float(model.unit)
     stage = Standardised(fitted, origin, np.float64(unit), fit.stage, index, slopes, terms.offset_expression, link)
     bounds = UNBOUNDED if level is None or link == "identity" else (0.0, 1.0 if link == "logit" else np.inf)

@@ -15,7 +15,7 @@ from tajax.data.table import Table, centre_and_spread
 from tajax.errors import TajaxError, listed
 from tajax.numerics.arrays import Columns
 from tajax.numerics.padding import pad, padded_terms
-from tajax.stages.values import Value
+from tajax.stages.values import RowValue
 
 _COLLINEAR = 1e-7  # the share of a term's spread that the earlier terms leave unexplained
 
@@ -41,7 +41,7 @@ class Terms:
     model: ModelMatrix
     whitening: Whitening
     index: int  # among the recipe's inputs
-    offset: Value | None = None
+    offset: RowValue | None = None
 
     @classmethod
     def of(cls, model: ModelMatrix, reference: Table, index: int, among: str) -> "Terms":
@@ -80,6 +80,12 @@ class Terms:
         matrix = np.array(self.whitening.matrix.T)
         matrix[0] -= self.whitening.centre @ matrix
         return matrix
+
+    def no_solution(self, among: str) -> TajaxError:
+        mend = "Look for extreme values in the response and the terms, or shrink with ridge=0.01."
+        if self.offset is not None:
+            mend = "Check the offset: it is added on the scale of the link, so an exposure needs offset(log(time))."
+        return TajaxError(f"The regression does not converge on the data themselves{among}. {mend}")
 
     def check_rows(self, table: Table, among: str) -> None:
         """Refuse rows that cannot determine every coefficient."""

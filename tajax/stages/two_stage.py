@@ -16,7 +16,7 @@ from tajax.stages.linear import Fit
 from tajax.stages.sample import Sample, Traits
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
 from tajax.stages.terms import Terms
-from tajax.stages.values import Value
+from tajax.stages.values import RowValue
 
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the first stage's F
 
@@ -40,7 +40,10 @@ class TwoStage(Stage[None]):
         return True
 
     def features(self, atoms: AtomValues) -> Features[None]:
-        x, z = atoms.inputs[self.terms], materialise(atoms.inputs[self.instruments])
+        x, z = (
+            atoms.input(self.terms, len(self.fitted)),
+            materialise(atoms.input(self.instruments, len(self.first_ridge))),
+        )
         explained = joined([x, (atoms[self.response] - self.centre - combine(x, self.fitted))[None]])
         return Features(None, materialise(z[:, None] * explained).reshape(-1, *z.shape[1:]), z)
 
@@ -78,7 +81,7 @@ def _first_stage_f(table: Table, term: np.ndarray, z: np.ndarray, exogenous: np.
     return float(np.sum((excluded @ (table.shares * term)) ** 2) / max(noise, 1e-300))
 
 
-def two_stage(sample: Sample, y: Value, terms: Terms, instruments: Terms, ridge: float) -> Fit:
+def two_stage(sample: Sample, y: RowValue, terms: Terms, instruments: Terms, ridge: float) -> Fit:
     reference, names, response = sample.reference, terms.model.names, sample.source(y)
     y = y if terms.offset is None else y - terms.offset
     endogenous = [name for name in names if name not in instruments.model.names]

@@ -1,120 +1,168 @@
 """The arithmetic that a recipe is written in.
 
-A `Value` stands for a number for each atom, such as a column or a fitted value, or for each draw, such as a mean.
-An atom's value is computed in two parts. The fixed part is what all draws agree on, and is worked out once in
-float64. Only the small rest varies from draw to draw, so float32 serves for it whatever the data's origin.
+A `RowValue` has a number for each row, such as a column or a fitted value. A `DrawValue` has one for each draw, such
+as a mean. A stage turns the first into the second, and arithmetic never mixes the two.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from types import ModuleType
-from typing import TypeAlias
+import numbers
+from typing import NamedTuple, NoReturn, Self, TypeVar
 
-import jax.numpy as jnp
-
-from tajax.data.expressions import Expression
-from tajax.numerics.arrays import Array
-from tajax.numerics.atoms import Atoms
-
-_LINEAR = ("add", "subtract", "negative", "where")
+from tajax.data.expressions import ARITIES, Expression
+from tajax.errors import TajaxError
 
 
-@dataclasses.dataclass(frozen=True)
-class Value:
-    """Its expression's names are "input 2", "estimate 0 1" (an entry of a stage), or a stage's prediction."""
+class Leaf(NamedTuple):
+    """What a name in a value's expression stands for."""
 
-    expression: Expression
+    kind: str  # "input", "estimate", or the kind of a stage's prediction
+    number: int  # of the input or the stage
+    entry: int = 0  # among the stage's estimates
 
     @classmethod
-    def named(cls, *parts: str | int) -> "Value":
-        return cls(Expression.name(" ".join(map(str, parts))))
+    def named(cls, name: str) -> "Leaf":
+        kind, number, entry = name.split()
+        return cls(kind, int(number), int(entry))
 
-    def __add__(self, other: "Value | float") -> "Value":
-        return apply("add", self, other)
-
-    def __sub__(self, other: "Value | float") -> "Value":
-        return apply("subtract", self, other)
-
-    def __mul__(self, other: "Value | float") -> "Value":
-        return apply("multiply", self, other)
-
-    def __truediv__(self, other: "Value | float") -> "Value":
-        return apply("divide", self, other)
-
-    def __neg__(self) -> "Value":
-        return apply("negative", self)
-
-    def __invert__(self) -> "Value":
-        """The complement of an indicator."""
-        return apply("subtract", 1, self)
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.number} {self.entry}"
 
 
-def apply(operation: str, *operands: Value | float) -> Value:
-    parts = (x.expression if isinstance(x, Value) else Expression.number(x) for x in operands)
-    return Value(Expression(operation, tuple(parts)))
-
-
-def where(indicator: Value, then: Value | float, otherwise: Value | float) -> Value:
-    return apply("where", indicator, then, otherwise)
-
-
-def leaf(name: str) -> tuple[str, int]:
-    """What a name stands for, and the number of its input or stage."""
-    kind, number, *_ = name.split()
-    return kind, int(number)
+def leaves(expression: Expression) -> list[Leaf]:
+    return [Leaf.named(name) for name in expression.names()]
 
 
 def varies(expression: Expression) -> bool:
-    return any(leaf(name)[0] != "input" for name in expression.names())
-
-
-def fixed_part(expression: Expression, of_leaf: Callable[[str], Array | None], xp: ModuleType) -> Array | None:
-    """None stands for 0."""
-    if (name := expression.plain_name) is not None:
-        return of_leaf(name)
-    if not varies(expression):
-        return expression.evaluate({name: of_leaf(name) for name in expression.names()}, xp)
-    if expression.operation not in _LINEAR:
-        return None
-    parts = [fixed_part(operand, of_leaf, xp) for operand in expression.operands]
-    if all(part is None for part in parts):
-        return None
-    return getattr(xp, expression.operation)(*(0.0 if part is None else part for part in parts))
+    """Whether it rests on a stage, and so differs from draw to draw."""
+    return any(leaf.kind != "input" for leaf in leaves(expression))
 
 
 @dataclasses.dataclass(frozen=True)
-class Given:
-    """Some atoms, with the unknowns of the stages that have been solved."""
+class _Value:
+    expression: Expression
 
-    atoms: Atoms
-    unknowns: Sequence[Array]
-    computed: dict[Expression, Array] = dataclasses.field(default_factory=dict)
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to the operators here
+
+    def __add__(self, other: Self | float) -> Self:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Self:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Self | float) -> Self:
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: float) -> Self:
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: Self | float) -> Self:
+        return apply("multiply", self, other)
+
+    def __rmul__(self, other: float) -> Self:
+        return apply("multiply", other, self)
+
+    def __truediv__(self, other: Self | float) -> Self:
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> Self:
+        return apply("divide", other, self)
+
+    def __pow__(self, other: Self | float) -> Self:
+        return apply("power", self, other)
+
+    def __rpow__(self, other: float) -> Self:
+        return apply("power", other, self)
+
+    def __neg__(self) -> Self:
+        return apply("negative", self)
+
+    def __pos__(self) -> Self:
+        return self
+
+    def __abs__(self) -> Self:
+        return apply("abs", self)
+
+    def __lt__(self, other: Self | float) -> Self:
+        return apply("less", self, other)
+
+    def __le__(self, other: Self | float) -> Self:
+        return apply("less_equal", self, other)
+
+    def __gt__(self, other: Self | float) -> Self:
+        return apply("greater", self, other)
+
+    def __ge__(self, other: Self | float) -> Self:
+        return apply("greater_equal", self, other)
+
+    def __and__(self, other: Self) -> Self:
+        return apply("logical_and", self, other)
+
+    def __or__(self, other: Self) -> Self:
+        return apply("logical_or", self, other)
+
+    def __invert__(self) -> Self:
+        """The complement of an indicator."""
+        return 1 - self
+
+    def __bool__(self) -> NoReturn:
+        raise TajaxError("A recipe's value is many numbers, so it is neither true nor false. Use where, & and |.")
 
 
-Varying: TypeAlias = Callable[[Given], Array]
+class RowValue(_Value):
+    """A number for each row, and for each atom of a base."""
+
+    @classmethod
+    def of_input(cls, number: int) -> "RowValue":
+        return cls(Expression.name(Leaf("input", number).name))
+
+    @classmethod
+    def predicted(cls, kind: str, stage: int) -> "RowValue":
+        return cls(Expression.name(Leaf(kind, stage).name))
 
 
-def varying_part(
-    expression: Expression, of_leaf: Callable[[str], Varying], rounded: Callable[[Expression], Array | None]
-) -> Varying:
-    """The rest, for an expression that `varies`. `rounded` gives a fixed part in the type of the weights."""
-    is_linear = expression.operation in _LINEAR
+class DrawValue(_Value):
+    """A number for each draw of F."""
 
-    def operand(index: int, part: Expression) -> Callable[[Given], Array | float]:
-        is_whole = not is_linear or (expression.operation, index) == ("where", 0)
-        fixed = rounded(part) if is_whole else None
-        if not varies(part):
-            return lambda given: 0.0 if fixed is None else fixed
-        rest = varying_part(part, of_leaf, rounded)
-        return rest if fixed is None else lambda given: fixed + rest(given)
+    @classmethod
+    def estimated(cls, stage: int, entry: int) -> "DrawValue":
+        return cls(Expression.name(Leaf("estimate", stage, entry).name))
 
-    operands = [operand(*item) for item in enumerate(expression.operands)]
-    predict = None if expression.plain_name is None else of_leaf(expression.plain_name)
 
-    def compute(given: Given) -> Array:
-        if expression not in given.computed:
-            parts = [part(given) for part in operands]
-            given.computed[expression] = predict(given) if predict else getattr(jnp, expression.operation)(*parts)
-        return given.computed[expression]
+V = TypeVar("V", bound=_Value)
 
-    return compute
+
+def apply(operation: str, *operands: V | float) -> V:
+    """Any function that a formula may call, such as "log" or "maximum"."""
+    if ARITIES.get(operation) != len(operands):
+        raise TajaxError(f"A recipe has no operation {operation!r} of {len(operands)} value(s).")
+    kinds, parts = set[type[V]](), []
+    for operand in operands:
+        if isinstance(operand, _Value):
+            kinds.add(type(operand))
+            parts.append(operand.expression)
+        elif isinstance(operand, numbers.Real) and not isinstance(operand, bool):  # `==` of two values gives a bool
+            parts.append(Expression.number(operand))
+        else:
+            raise TajaxError(
+                f"A recipe's arithmetic takes values and numbers, not {operand!r:.60}. Get a column from the sample, "
+                'and write apply("equal", a, b) for a == b.'
+            )
+    if len(kinds) != 1:
+        raise TajaxError(
+            "Arithmetic needs values of one kind: all for each row, or all for each draw. Average the rows' value "
+            "first, as in average(sample, y * y) - average(sample, y) ** 2."
+        )
+    return kinds.pop()(Expression(operation, tuple(parts)))
+
+
+def where(indicator: V, then: V | float, otherwise: V | float) -> V:
+    return apply("where", indicator, then, otherwise)
+
+
+def of_rows(value: object) -> Expression:
+    """The expression of what a stage was given, which must be a value of the rows."""
+    if not isinstance(value, RowValue):
+        found = "one for each draw" if isinstance(value, DrawValue) else f"{value!r:.60}"
+        raise TajaxError(f"A stage takes a value for each row, such as sample.column gives, and not {found}.")
+    return value.expression

@@ -18,7 +18,7 @@ from tajax.numerics.staging import Staged, stage
 from tajax.numerics.status import Status, failing
 from tajax.stages.root import Root, Row
 from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import Given
+from tajax.stages.value_parts import Given
 
 if TYPE_CHECKING:
     import optax
@@ -45,7 +45,7 @@ class WholeMeasure(Stage[Row]):
         return dataclasses.replace(self, function=_traced(self.function, self.width, atoms))
 
     def features(self, atoms: AtomValues) -> Features[Row]:
-        return Features(list(atoms.inputs[self.columns]))
+        return Features(list(atoms.input(self.columns, self.width)))
 
     def solve(self, measure: Measure[Row], first: FirstPass, safeguarded: bool) -> Solution:
         parts = measure.parts()

@@ -164,6 +164,7 @@ def geyser():
 def test_weighting_the_plain_chain_agrees_with_the_augmented_one(geyser, sampler):
     augmented, weighted = geyser["auto"], geyser[sampler]
     assert 0.3 < augmented.acceptance_rate < 1
+    assert weighted.diagnostics["pareto_k"] < 0.7 and "pareto_k" not in augmented.diagnostics
     for name in ("mean", "q90"):
         assert abs(augmented.mean()[name] - weighted.mean()[name]) < 4 * np.hypot(
             augmented.mcse()[name], weighted.mcse()[name]
