@@ -1,10 +1,12 @@
 """Arithmetic on named values, as in `I(age**2)` or `Normal(0, sqrt(variance))`.
 
-The text is parsed into a tree of known operations and is never executed.
+The text is parsed into a tree of known operations and is never executed. NaN stands for an unknown value, and
+logic has three values, as in R and SQL: true or unknown is true, and false and unknown is false.
 """
 
 import ast
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -14,8 +16,12 @@ from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from tajax.data import limits
+from tajax.data.foreign_syntax import advice_on
 from tajax.errors import TajaxError, quoted, unknown
+from tajax.numerics.arrays import Array
 
 _FUNCTIONS = dict.fromkeys(
     ("I", "abs", "cos", "exp", "expit", "expm1", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt", "tanh"), 1
@@ -30,6 +36,8 @@ _OPERATORS = {
 _UNARY = (ast.USub, ast.UAdd, ast.Not, ast.Invert)
 ARITIES = {name: 1 if node in _UNARY else 2 for node, name in _OPERATORS.items()}  # of the operations on numbers
 ARITIES |= {name: count for name, count in _FUNCTIONS.items() if name != "I"}
+_TESTS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal", "logical_not")
+_DECIDED_BY = {"logical_and": False, "logical_or": True}  # one operand with this truth is the answer
 LOGARITHMS = {"log": 1.0, "log2": 1 / math.log(2), "log10": 1 / math.log(10)}  # as multiples of the natural one
 # Names that a parser would rewrite or trip over, in backticks or accented. Quoted text, the first group, is no name.
 ODD_NAME = re.compile(r"""('[^']*'|"[^"]*")|`[^`]+`|\w*[^\x00-\x7f]\w*""")
@@ -98,6 +106,11 @@ class Expression:
     def is_one_number(self) -> bool:
         return self.operation not in ("list", "text") and all(operand.is_one_number for operand in self.operands)
 
+    @property
+    def can_skip_an_operand(self) -> bool:
+        """Whether it may have a value though one of its names has none."""
+        return self.operation in (*_DECIDED_BY, "where") or any(part.can_skip_an_operand for part in self.operands)
+
     def substituted(self, replacement: Callable[[str], "Expression | None"]) -> "Expression":
         """With each name replaced, unless its replacement is None."""
         if self.operation == "name":
@@ -133,7 +146,21 @@ class Expression:
             return xp.stack(operands)
         if self.operation == "power" and self.operands[1].value in range(9):
             return operands[0] ** int(self.operands[1].value)  # multiplies, where a general power is slow
-        return xp.asarray(getattr(xp, self.operation)(*operands), dtype=float)
+        result = xp.asarray(getattr(xp, self.operation)(*operands), dtype=float)
+        if self.operation == "equal" and self.operands[0] == self.operands[1]:
+            return result  # a recipe's test for a value that is present, which the parser never writes
+        if self.operation in _DECIDED_BY:
+            truth = _DECIDED_BY[self.operation]
+            is_decided = (xp.abs(operands[0]) > 0) | (xp.abs(operands[1]) > 0) if truth else result == 0
+            return xp.where(is_decided, result, _unless_unknown(result, operands, xp))
+        if self.operation == "where":
+            return _unless_unknown(result, operands[:1], xp)
+        return _unless_unknown(result, operands, xp) if self.operation in _TESTS else result
+
+
+def _unless_unknown(result: Array, operands: Sequence[Array], xp: ModuleType) -> Array:
+    is_unknown = functools.reduce(xp.logical_or, map(xp.isnan, operands))
+    return result if xp is np and not is_unknown.any() else xp.where(is_unknown, xp.nan, result)
 
 
 class Parser:
@@ -148,7 +175,8 @@ class Parser:
             with warnings.catch_warnings(action="ignore"):
                 self.tree = ast.parse(_REWRITTEN.sub(self._alias, normal_name(text)).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self.error("check its brackets and commas, and put odd names in `backticks`") from None
+            mend = advice_on(text) or "check its brackets and commas, and put odd names in `backticks`"
+            raise self.error(mend) from None
 
     def _alias(self, match: re.Match[str]) -> str:
         if match[1] or match[0] in _LOGIC:
@@ -191,6 +219,15 @@ class Parser:
                 return self.convert(ast.BoolOp(ast.And(), links), depth)
             case ast.Compare(ast.UnaryOp(ast.Invert())):
                 raise self.error("~ negates only what is next to it; put the comparison in brackets, as in ~(x > 0)")
+            case ast.Compare(left, [ast.NotIn()], rights):
+                return combine("logical_not", ast.Compare(left, [ast.In()], rights))
+            case ast.Compare(left, [ast.In()], [ast.List([item]) | ast.Tuple([item])]):
+                return self.convert(ast.Compare(left, [ast.Eq()], [item]), depth)
+            case ast.Compare(left, [ast.In()], [ast.List([_, *_] as items) | ast.Tuple([_, *_] as items)]):
+                halves = items[: len(items) // 2], items[len(items) // 2 :]  # so that a long list makes a shallow tree
+                return combine("logical_or", *(ast.Compare(left, [ast.In()], [ast.List(half)]) for half in halves))
+            case ast.Compare(_, [ast.In()]):
+                raise self.error("write the values after `in` as a list, as in g in ['a', 'b']")
             case ast.Compare(ast.Constant(str()) as left, [ast.Eq() | ast.NotEq() as test], [ast.Name() as right]):
                 return self.convert(ast.Compare(right, [test], [left]), depth)
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
@@ -201,11 +238,14 @@ class Parser:
                 label = Expression("text", value=normal_name(text))
                 return Expression(_OPERATORS[type(test)], (self.convert(left), label))
             case ast.Compare(left, [test], [right]) if type(test) in _OPERATORS:
-                return combine(_OPERATORS[type(test)], left, right)
+                comparison = combine(_OPERATORS[type(test)], left, right)
+                is_trivial = comparison.operation == "equal" and len(set(comparison.operands)) == 1
+                return Expression("less_equal", comparison.operands) if is_trivial else comparison  # see `evaluate`
             case ast.Call(function, arguments, []):
                 name = self.function_name(function)
                 if name not in _FUNCTIONS:
-                    raise unknown("function", name, _FUNCTIONS)
+                    mend = advice_on(f"{name}(")
+                    raise self.error(mend) if mend else unknown("function", name, _FUNCTIONS)
                 if len(arguments) != _FUNCTIONS[name]:
                     raise self.error(f"{name} takes {_FUNCTIONS[name]} argument(s)")
                 return self.convert(arguments[0], depth + 1) if name == "I" else combine(name, *arguments)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 from tajax.data import limits
 from tajax.data.expressions import Expression, normal_name, parse_expression
+from tajax.data.foreign_syntax import advice_on
+from tajax.data.gaps import needs_of
 from tajax.data.model_matrix import ModelMatrix, model_matrix
 from tajax.data.table import Needs, Table
 from tajax.data.term_algebra import DOT, Algebra
@@ -36,7 +38,7 @@ class Formula:
 
     @functools.cached_property
     def needs(self) -> Needs:
-        needs = Needs() if self.response is None else Needs.of(self.response.expression)
+        needs = Needs() if self.response is None else needs_of(self.response.expression)
         return functools.reduce(operator.or_, (part.needs for part in dict.fromkeys(self._variables)), needs)
 
     @property
@@ -91,7 +93,12 @@ def other_columns(available: Sequence[str], taken: Sequence[str]) -> list[str]:
 @functools.lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
     algebra = Algebra(text)
-    return Formula(text, *algebra.read(), algebra.has_dot)
+    try:
+        return Formula(text, *algebra.read(), algebra.has_dot)
+    except TajaxError:
+        if mend := advice_on(text):
+            raise TajaxError(f"Cannot read the formula {text[:200]!r}: {mend}.") from None
+        raise
 
 
 def parse_formula(text: object, argument: str = "formula", needs_response: bool = True) -> Formula:

@@ -15,6 +15,7 @@ from tajax.data.design import Design
 from tajax.data.design_columns import label_codes, settled, with_design
 from tajax.data.expressions import Expression, normal_name, parse_expression
 from tajax.data.files import DataFile, open_file
+from tajax.data.gaps import needed_gaps
 from tajax.data.memory import MemorySource
 from tajax.data.source import Cells, Source
 from tajax.data.table import ANY_NAME, Needs, Table, find_column
@@ -146,6 +147,11 @@ def _about_rows(role: str, meaning: Expression, headers: dict[str, str], source:
 def _keep_where(table: Table, selection: Selection) -> Table:
     columns, text, missing = dict(table.columns), selection.where, selection.missing
     holds = columns.pop(_CONDITION)
+    if np.any(undefined := np.isinf(holds)):
+        raise TajaxError(
+            f"where={text!r} is undefined in {table.where(undefined)}, as the log of a negative number is. Rule those "
+            'rows out in the condition, as in "x > 0 & log(x) < 2".'
+        )
     if np.any(odd := ~np.isin(holds, (0, 1)) & ~np.isnan(holds)):
         raise TajaxError(f"where={text!r} is neither true nor false in {table.where(odd)}. Write a comparison.")
     if np.any(unknown_in := np.isnan(holds)) and missing == "error":
@@ -210,13 +216,13 @@ def _read(name: str, header: str, source: Source, cells: Cells, needs: Needs) ->
 
 
 def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
-    """An expression in each row: NaN where an input is missing, and infinity where it has no value."""
+    """An expression in each row: NaN where it is unknown for want of an input, and infinity where it is undefined."""
     needs = Needs.of(expression)
     read = {name: _read(name, headers[name], source, cells, needs) for name in needs.columns}
     inputs = {name: values for name, (values, _) in read.items()}
     table = Table(inputs, {name: labels for name, (_, labels) in read.items() if labels is not None})
     values = table.evaluate(expression, f"The expression of {quoted(inputs)}", among=False)
-    return np.where(np.isnan(list(inputs.values())).any(axis=0), np.nan, np.where(np.isnan(values), np.inf, values))
+    return np.where(np.isnan(values) & ~np.isnan(list(inputs.values())).any(axis=0), np.inf, values)
 
 
 def check_level_count(name: str, count: int) -> None:
@@ -251,20 +257,16 @@ def _check_size(table: Table, names: Sequence[str], fault: str = "infinite") -> 
 
 
 def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
-    incomplete = np.zeros(len(table), bool)
-    culprits = []
-    for name, values in table.columns.items():
-        if name not in needs.may_be_empty and np.any(empty := np.isnan(values)):
-            if missing == "error":
-                raise TajaxError(
-                    f"Column {name!r} is empty or NaN in {table.where(empty)}.{hint} "
-                    'Fill in the values, or set missing="drop" to leave those rows out. A function of your own that '
-                    f"deals with them takes may_be_missing=[{name!r}]."
-                )
-            incomplete |= empty
-            culprits.append(name)
-    if not culprits:
+    if not (culprits := needed_gaps(table, needs)):
         return table
+    if missing == "error":
+        name, empty = next(iter(culprits.items()))
+        raise TajaxError(
+            f"Column {name!r} is empty or NaN in {table.where(empty)}.{hint} "
+            'Fill in the values, or set missing="drop" to leave those rows out. A function of your own that '
+            f"deals with them takes may_be_missing=[{name!r}]."
+        )
+    incomplete = np.any(list(culprits.values()), axis=0)
     if incomplete.all():
         raise TajaxError(f"No rows are left: every one lacks a value in {quoted(culprits)}.{hint}")
     kept = table.take(~incomplete)

@@ -7,6 +7,7 @@ from typing import cast
 
 from tajax.data.bases import ARGUMENTS, Argument, Basis
 from tajax.data.expressions import Expression, Parser, normal_name
+from tajax.data.gaps import needs_of
 from tajax.data.table import Needs
 
 Level = str | float
@@ -57,7 +58,7 @@ class Variable:
     @property
     def needs(self) -> Needs:
         if (column := self.expression.plain_name) is None or self.basis or self.is_offset:
-            return Needs.of(self.expression)
+            return needs_of(self.expression)
         return Needs(either=(column,)) if self.coding is None else Needs(factors=(column,))
 
 

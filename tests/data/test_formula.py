@@ -158,3 +158,25 @@ def test_arithmetic(a, b):
         {"a": a, "b": b, "m[b]": b}, np
     )
     assert value == pytest.approx(-(a**2) + a**0.5 * (b > 1) / 2 + max(a, b) + a**0.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "mend"),
+    [
+        ("y ~ x + cluster(id)", "Design(clusters="),
+        ("y ~ x + (1 | id)", "Design(clusters="),
+        ("y ~ x + strata(g)", "ByGroup"),
+        ("Surv(t, d) ~ x", "CoxRegression("),
+        ("y ~ as.factor(g)", "C(g)"),
+        ("y ~ relevel(factor(g), ref='b')", "Treatment('b')"),
+        ("y ~ splines::ns(x, df=3)", "cr(x, df=4"),
+        ("y ~ bs(x, knots=c(1, 2))", "[1, 2]"),
+        ("y ~ I(ifelse(x > 0, x, 0))", "where(condition"),
+        ("y ~ I(g %in% c('a', 'b'))", "g in ['a', 'b']"),
+        ("y ~ `cluster(id)` + lg(x)", "Unknown function 'lg'"),
+    ],
+)
+def test_the_habits_of_r_get_their_mend(text, mend):
+    with pytest.raises(TajaxError) as caught:
+        parse_formula(text)
+    assert mend in str(caught.value)
