@@ -15,7 +15,8 @@ class Design:
         clusters: Rows with the same label here were sampled together. Labels may repeat across strata.
         strata: The groups within which clusters, or else rows, were sampled.
         weights: Sampling weights. Only their ratios matter.
-        population: How many clusters, or else rows, each stratum had to choose from.
+        population: How many clusters, or else rows, each stratum had to choose from. Without weights, it implies
+            them: a stratum's population over the number sampled there.
 
     >>> import tajax
     >>> data = {"y": [1, 2, 6], "w": [10, 10, 20]}

@@ -73,6 +73,22 @@ def _fractions(table: Table, design: Design, strata: np.ndarray, sizes: np.ndarr
     return np.minimum(sizes / population, 1)
 
 
+def _sampling_weights(
+    table: Table, design: Design, given: dict[str, np.ndarray], strata: np.ndarray, fractions: np.ndarray
+) -> np.ndarray:
+    """Of each row, the largest being 1. Unless they are given, a population implies N/n in each stratum."""
+    if "weights" in given:
+        return given["weights"] / given["weights"].max()
+    if "population" not in given or len(fractions) == 1:
+        return np.ones(len(table))
+    if not fractions.all():
+        raise TajaxError(
+            f"The population {design.population!r} is infinite in {table.where(fractions[strata] == 0)}, so it does "
+            "not say how much that stratum weighs. Give its size, or give weights."
+        )
+    return (fractions.min() / fractions)[strata]
+
+
 def with_design(table: Table, design: Design, given: dict[str, np.ndarray]) -> Table:
     """`given` has the design's columns by role. No row has been left out yet, so that every unit is seen."""
     _check(table, design, given)
@@ -101,7 +117,7 @@ def with_design(table: Table, design: Design, given: dict[str, np.ndarray]) -> T
             f"By {design.population!r} the whole population was sampled, so nothing is uncertain. Leave population "
             "out, to infer about the process behind it."
         )
-    weights = given["weights"] / given["weights"].max() if "weights" in given else np.ones(len(table))
+    weights = _sampling_weights(table, design, given, strata, fractions)
     weights = weights if table.counts is None else weights * table.counts
     return dataclasses.replace(table, weights=weights, units=units, layout=Units(of_units, fractions, design.is_survey))
 
