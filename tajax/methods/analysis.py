@@ -76,6 +76,19 @@ def robust_summary(names: Sequence[str], draws: np.ndarray) -> dict[str, dict[st
     return {key: dict(zip(names, values.tolist(), strict=True)) for key, values in found.items()}
 
 
+def _warn_of_narrow_intervals(estimators: Sequence[Estimator], draws: np.ndarray, with_prior: Sequence[str]) -> None:
+    """In one warning, as one row that decides a parameter often leaves another with no spread at all."""
+    names, table = [name for each in estimators for name in each.names], estimators[0].table
+    with collecting_warnings(quiet=True) as few_units:
+        explained = {name for each in estimators for name in warn_of_few_clusters(each, with_prior)}
+    with collecting_warnings(quiet=True) as no_spread:
+        if rest := [index for index, name in enumerate(names) if name not in explained]:
+            draws = draws[rest] if explained else draws
+            warn_of_certainty([names[index] for index in rest], draws, table.columns.values(), table.observations)
+    if no_spread or few_units:
+        warn(" ".join(no_spread + few_units))
+
+
 def assemble(
     method: str,
     functional: Functional,
@@ -86,12 +99,12 @@ def assemble(
     diagnostics: Mapping[str, object],
     messages: list[str],
     selection: Selection,
-    extra_names: tuple[str, ...] = (),
+    with_prior: Sequence[int] = (),
+    further: Sequence[Estimator] = (),
 ) -> Posterior:
-    names, table = estimator.names + extra_names, estimator.table
-    warn_of_certainty(names, chains.draws, table.columns.values(), table.observations)
+    names, table = tuple(name for each in (estimator, *further) for name in each.names), estimator.table
+    _warn_of_narrow_intervals([estimator, *further], chains.draws, [names[index] for index in with_prior])
     common = {"functional": functional.describe(), "rows": table.observations, "dropped_rows": table.dropped}
-    warn_of_few_clusters(estimator)
     if table.design is not None:
         common |= {"rows": table.design["rows"], "design": {k: v for k, v in table.design.items() if k != "rows"}}
     if selection.where is not None:

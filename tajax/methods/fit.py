@@ -128,7 +128,8 @@ def fit(
             diagnostics,
             messages,
             selection,
-            extras.names,
+            p.indices if p else (),
+            extras.estimators,
         )
     q = sampled.weighting and sampled.weighting.q
     return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)

@@ -205,4 +205,6 @@ def pseudo_posterior(
             chains, request, "The posterior is far from elliptical. Raise draws, or use fewer parameters."
         )
         settings = {"prior": p and p.description, "sampler": "mh", **target.likelihood.describe()}
-        return assemble(method, functional, estimator, request, chains, settings, {}, messages, selection)
+        return assemble(
+            method, functional, estimator, request, chains, settings, {}, messages, selection, p.indices if p else ()
+        )

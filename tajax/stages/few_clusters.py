@@ -1,61 +1,100 @@
-"""Find estimates that rest on so few clusters that their spread cannot be judged."""
+"""Warn of estimates that rest on so few clusters, or rows, that their spread cannot be judged."""
+
+from collections import Counter
+from collections.abc import Collection
 
 import numpy as np
 
-from tajax.data.table import Table, is_binary
+from tajax.data.table import is_binary
 from tajax.errors import TajaxError, quoted, warn
 from tajax.numerics.random import host_generator
 from tajax.stages.estimator import Estimator
+from tajax.stages.leverage import Members, deciding_rows, scarce_count
+from tajax.stages.values import Leaf, leaves
 
-_FEWEST_IN_ALL = 6  # the least at which the coverage has been measured
-_FEWEST_FOR_A_PART = 2.5  # one or two, in effect
-_DOMINATED = 1.4  # in effective clusters: one has over four fifths of the weight
+_FEWEST_CLUSTERS = 6  # the least at which the coverage has been measured
+_DOMINATED = 1.4  # in effective units: one has over four fifths of the weight
 _HALF_SAMPLES = 20
-_MEND = "so the interval may be far too narrow. Add clusters, or use fit with a base of your own for how they differ."
+_NARROW = "so the interval may be far too narrow."
+_MENDS = {
+    "clusters": "Add clusters, or use fit with a base of your own for how they differ.",
+    "rows": "Add rows, merge rare levels, transform a term with outliers, or trim extreme weights.",
+}
 
 
-def _thin_terms(estimator: Estimator) -> list[str]:
-    """The reported coefficients whose information comes from one or two clusters (Carter et al., 2017)."""
-    table, thin = estimator.table, []
-    for terms in (traits.terms for traits in estimator.draft.traits):
-        if terms is not None and set(terms.model.names) <= set(estimator.names):
-            x = terms.on(table)
-            for name, row in zip(terms.model.names, terms.to_coefficients(), strict=False):
-                (parts,) = table.unit_totals((row[None, : len(x)] @ x) ** 2)
-                thin += [name] * bool(parts @ parts > parts.sum() ** 2 / _FEWEST_FOR_A_PART)
-    return thin
-
-
-def _effective_count(table: Table) -> float:
-    """Kish's, of the units by their total weights."""
-    if table.units is None:
-        return table.observations
-    masses = np.bincount(table.units, table.shares)
-    return float(1 / (masses @ masses))
-
-
-def warn_of_few_clusters(estimator: Estimator) -> None:
+def _too_few_clusters(estimator: Estimator) -> str | None:
     table, draft = estimator.table, estimator.draft
-    if table.unit_word != "clusters":
-        return
     count, strata = table.unit_count, 1
     if table.layout is not None and table.units is not None:
         strata = len(np.unique(table.layout.strata[np.bincount(table.units, minlength=len(table.layout)) > 0]))
-    groups = [table.take(draft.evaluate(group, table.columns) == 1) for group in estimator.groups]
+    if count - strata + 1 < _FEWEST_CLUSTERS:
+        return f"There are only {count} clusters{f' in {strata} strata' * (strata > 1)}"
     outcomes = {name for traits in draft.traits for outcome in traits.outcomes or () for name in outcome.names()}
     events = [(name, table.columns[name]) for name in sorted(outcomes) if is_binary(table.columns[name])]
-    if count - strata + 1 < _FEWEST_IN_ALL:
-        warn(f"There are only {count} clusters{f' in {strata} strata' * (strata > 1)}, {_MEND}")
-    elif (least := min((group.unit_count for group in groups), default=count)) < _FEWEST_FOR_A_PART:
-        warn(f"One of the groups compared has only {least} of the {count:,} clusters, {_MEND}")
-    elif min(map(_effective_count, [table, *groups])) < _DOMINATED:
-        warn(f"One of the {count:,} clusters has nearly all the weight{' of its group' * bool(groups)}, {_MEND}")
-    elif rare := [
-        name for name, y in events if min(table.take(y == v).unit_count for v in (0, 1)) < _FEWEST_FOR_A_PART
-    ]:
-        warn(f"At most two of the {count:,} clusters have the rarer value of {quoted(rare, 4)}, {_MEND}")
-    elif table.layout is not None and (thin := _thin_terms(estimator)):
-        warn(f"Only one or two of the {count:,} clusters decide {quoted(thin, 4)}, {_MEND}")
+    rare = [name for name, y in events if min(table.take(y == v).unit_count for v in (0, 1)) <= scarce_count(table)]
+    return f"At most two of the {count:,} clusters have the rarer value of {quoted(rare, 4)}" if rare else None
+
+
+def _thin_group(estimator: Estimator) -> str | None:
+    """Whether one or two units make up a group, or one has nearly all its weight."""
+    table, draft = estimator.table, estimator.draft
+    groups = [Members.in_group(draft, group) for group in estimator.groups]
+    for group in groups:
+        if 0 < (count := group.unit_count) <= scarce_count(table) and group.concentration > 0:
+            return f"One of the groups compared has only {count} of the {table.unit_count:,} {table.unit_word}"
+    for group in [] if table.weights is None else [Members(table, slice(None)), *groups]:
+        if group.concentration > 1 / _DOMINATED:
+            whose = " of its group" * (group in groups)
+            return f"One of the {table.unit_count:,} {table.unit_word} has nearly all the weight{whose}"
+    return None
+
+
+def _fixed_effects(estimator: Estimator) -> set[Leaf]:
+    """The coefficients of factors whose levels each lie within one cluster. The intercept is the first level's."""
+    table, draft, found = estimator.table, estimator.draft, set[Leaf]()
+    for number, (traits, group) in enumerate(zip(draft.traits, draft.groups, strict=True)):
+        if traits.terms is None:
+            continue
+        model, members = traits.terms.model, Members.in_group(draft, group)
+        for _, factor, _ in model.factor_levels:
+            levels = np.unique(members.of(factor.evaluate(table.columns, np)), return_inverse=True)[1]
+            if members.unit_counts(levels).max() == 1:
+                names, read = set(factor.names()), [set(term.names()) for term in model.expressions]
+                entries = [j for j, each in enumerate(read) if each >= names or (not each and names in read)]
+                found |= {Leaf("estimate", number, entry) for entry in entries}
+    return found
+
+
+def warn_of_few_clusters(estimator: Estimator, with_prior: Collection[str] = ()) -> list[str]:
+    """Raise at most one warning, which leads with the parameters that matter. Without clusters, the units are rows.
+
+    Returns the clusters' own effects, if it has said that their intervals mean nothing.
+    """
+    table, word = estimator.table, estimator.table.unit_word
+    estimates = {name: leaves(value.expression) for name, value in estimator.parameters.items()}
+    rows = deciding_rows(estimator.draft, dict.fromkeys(one for each in estimates.values() for one in each))
+    fixed = _fixed_effects(estimator) if rows and word == "clusters" else set()
+    own = [name for name, each in estimates.items() if each and fixed.issuperset(each) and name not in with_prior]
+    decided = [name for name, each in estimates.items() if rows.keys() & each and name not in own]
+    families = Counter(name.partition("[")[0] for name in decided)  # a factor's many levels must not bury the rest
+    decided.sort(key=lambda name: (name not in with_prior, families[name.partition("[")[0]]))
+    sentences = []
+    if cause := (_too_few_clusters(estimator) if word == "clusters" else None) or _thin_group(estimator):
+        sentences.append(f"{cause}, {_NARROW} {_MENDS[word]}")
+    elif decided:
+        first = next(rows[one] for one in estimates[decided[0]] if one in rows)
+        sentences += [
+            f"Only one or two of the {table.unit_count:,} {word} decide {quoted(decided, 4)}, {_NARROW}",
+            f"For {decided[0]!r}, see {table.where(first)}. {_MENDS[word]}",
+        ]
+    if own:
+        sentences.append(
+            f"Ignore the intervals of the clusters' own effects, {quoted(own, 2)}: one cluster cannot show how "
+            "clusters differ. They do the other parameters no harm."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+    return own
 
 
 def check_half_samples(estimator: Estimator) -> None:
