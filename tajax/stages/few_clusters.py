@@ -24,11 +24,15 @@ _MENDS = {
 
 def _too_few_clusters(estimator: Estimator) -> str | None:
     table, draft = estimator.table, estimator.draft
-    count, strata = table.unit_count, 1
-    if table.layout is not None and table.units is not None:
-        strata = len(np.unique(table.layout.strata[np.bincount(table.units, minlength=len(table.layout)) > 0]))
-    if count - strata + 1 < _FEWEST_CLUSTERS:
-        return f"There are only {count} clusters{f' in {strata} strata' * (strata > 1)}"
+    count = sampled = table.unit_count
+    strata = 1
+    if (layout := table.layout) is not None and table.units is not None:
+        of_units = layout.strata[np.bincount(table.units, minlength=len(layout)) > 0]
+        of_units = of_units[layout.fractions[of_units] < 1]  # a census says nothing of the sampling error
+        sampled, strata = len(of_units), len(np.unique(of_units))
+    if sampled and sampled - strata + 1 < _FEWEST_CLUSTERS:
+        others = ", apart from those that were certain to be sampled" * (sampled < count)
+        return f"There are only {sampled} clusters{f' in {strata} strata' * (strata > 1)}{others}"
     outcomes = {name for traits in draft.traits for outcome in traits.outcomes or () for name in outcome.names()}
     events = [(name, table.columns[name]) for name in sorted(outcomes) if is_binary(table.columns[name])]
     rare = [name for name, y in events if min(table.take(y == v).unit_count for v in (0, 1)) <= scarce_count(table)]

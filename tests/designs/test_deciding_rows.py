@@ -121,6 +121,11 @@ def test_a_row_that_was_certain_to_be_sampled_hides_no_noise():
     )
 
 
+def test_clusters_that_were_certain_to_be_sampled_do_not_make_up_for_few_others():
+    rows = noise(10).assign(c=np.arange(100) // 5, N=lambda d: np.where(d.a, 50, 18))
+    assert "only 2 clusters, apart from" in said(rows, fn.Mean("y"), design=Design("c", "a", population="N"))
+
+
 @given(st.integers(0, 2**32))
 def test_the_rule_is_the_effective_number_of_rows_and_counts_are_copies(seed):
     generator = np.random.default_rng(seed)
