@@ -9,6 +9,7 @@ import numpy as np
 
 from tajax.data import dates
 from tajax.data.expressions import normal_name
+from tajax.data.labels import number_label
 from tajax.errors import TajaxError
 
 MISSING_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL", ".")
@@ -28,7 +29,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 def tidy(cell: object) -> str:
     """One text for a cell, whichever type its source gave it."""
     if isinstance(cell, float | np.floating):
-        return f"{float(str(cell)):.15g}"
+        return number_label(float(str(cell)))
     if isinstance(cell, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
         return dates.as_text(cell)
     return normal_name(cell).replace("\u2212", "-")

@@ -2,36 +2,43 @@
 
 import decimal
 import numbers
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from tajax.data import dates
 from tajax.data.cells import choose_decimal, missing_marks, plain_numbers, tidy, to_number
+from tajax.data.labels import has_long_integers
 from tajax.data.source import Cells
 from tajax.data.table import Needs, name_rows
 from tajax.errors import TajaxError, quoted, warn
 
 Labels = tuple[str, ...]
+_LONG_INTEGER = re.compile(r"-?[0-9]{16,}")
 
 
 def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, Labels | None]:
     """The column under `header`, as `needs` asks for it by `name`. A missing value is NaN."""
     values, order = cells.columns[header], cells.categories.get(header)
-    spellings, codes = missing_marks(tuple(cells.missing_values))
     is_number = name in needs.numbers or name in needs.binary
     is_factor = not is_number and (order is not None or name in needs.factors)
+    if order is not None and (is_factor or (name in needs.binary and _has_words(values, cells))):
+        cells = cells.with_declared_labels(header)
+    spellings, codes = missing_marks(tuple(cells.missing_values))
     if values.dtype.kind == "M" and not is_factor:
         return dates.array_to_days(values), None
     if values.dtype.kind in "mM":
         values = pd.Series(values).to_numpy(object)
-    if values.dtype != object:
-        return _as_float64(values, codes), None
     is_declared = order is not None and not is_number
+    if values.dtype != object:
+        if not (is_declared or (is_factor and values.dtype.kind in "iu" and has_long_integers(values))):
+            return _as_float64(values, codes), None
+        values = np.fromiter(values, object, len(values))
     has_points = (cells.decimal or cells.likely_decimal) == "."
-    if has_points and not is_declared and (plain := plain_numbers(values)) is not None:
+    if has_points and not is_factor and (plain := plain_numbers(values)) is not None:
         return _as_float64(plain, codes), None
 
     try:
@@ -61,7 +68,11 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
             f"in {where}. Mend those cells, or list them in missing_values if they mean 'no value'{other}."
         )
 
+    # As floats, long identifiers would run together.
+    is_declared |= is_factor and any(map(_LONG_INTEGER.fullmatch, labels.values()))
     if not words and not is_declared:
+        if is_factor:
+            _warn_of_merged_codes(name, labels, parsed)
         return in_rows(parsed), _truth_labels(labels, parsed) if name in needs.compared else None
     declared = [tidy(label) for label in order or ()]
     if name in needs.binary and (len(words) == len(labels) or order is not None):
@@ -76,8 +87,26 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
         dates.refuse_other_times(name, [labels[index] for index in words])
         if is_number or len(words) < len(labels):
             raise refusal("numbers", words)
-    levels = _ordered_labels(name, set(labels.values()), declared)
+    sizes = {} if words else {label: parsed[index] or 0.0 for index, label in labels.items()}
+    levels = _ordered_labels(name, set(labels.values()), declared, sizes)
     return coded(levels), levels
+
+
+def _has_words(values: np.ndarray, cells: Cells) -> bool:
+    """Whether a declared factor has a label that is neither a number nor a spelling of "no value"."""
+    labels = {tidy(cell).lower() for cell in pd.factorize(values)[1]} - missing_marks(tuple(cells.missing_values))[0]
+    return any(to_number(label, ".") is None for label in labels)
+
+
+def _warn_of_merged_codes(name: str, labels: dict[int, str], parsed: dict[int, float | None]) -> None:
+    firsts: dict[float | None, str] = {}
+    for index, label in labels.items():
+        if not label.isalpha() and (first := firsts.setdefault(parsed[index], label)) != label:
+            warn(
+                f"Column {name!r} has {first!r} and {label!r}, which are one number and so count as one level. If "
+                "they are different codes, pass the column as a pandas Categorical."
+            )
+            return
 
 
 def _is_number(cell: object) -> bool:
@@ -111,15 +140,26 @@ def _truth_labels(labels: dict[int, str], parsed: dict[int, float | None]) -> La
     return min(no, default="0"), min(yes, default="1")
 
 
-def _ordered_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:
+def _ordered_labels(name: str, labels: set[str], declared: Sequence[str], sizes: dict[str, float]) -> Labels:
+    """In the declared order, else by their `sizes` if they are numbers, else by the alphabet."""
     rank = {label: index for index, label in enumerate(declared)}
-    ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), label)))
-    plain = {unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") for label in labels}
-    if len(plain) < len(labels) and not declared:
-        warn(
-            f"Column {name!r} has labels that differ only in case or style: {quoted(ordered)}. They count as different."
-        )
+    ordered = tuple(sorted(labels, key=lambda label: (rank.get(label, 0), sizes.get(label, 0), label)))
+    if not declared:
+        warn_of_alike_labels(name, ordered)
     return ordered
+
+
+def warn_of_alike_labels(name: str, labels: Iterable[str]) -> None:
+    """Such as "North" and "north.", or "7" and "007.0"."""
+    firsts: dict[str, str] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".,;").removesuffix(".0").lstrip("0")
+        if (first := firsts.setdefault(plain, label)) != label and tidy(first) != tidy(label):
+            warn(
+                f"Column {name!r} has labels that differ only in case or style, such as {first!r} and {label!r}. They "
+                "count as different."
+            )
+            return
 
 
 def _two_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:

@@ -14,14 +14,16 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tajax.data import limits
 from tajax.data.foreign_syntax import advice_on
 from tajax.errors import TajaxError, quoted, unknown
-from tajax.numerics.arrays import Array
+
+if TYPE_CHECKING:  # reading data does not wait for JAX
+    from tajax.numerics.arrays import Array
 
 _FUNCTIONS = dict.fromkeys(
     ("I", "abs", "cos", "exp", "expit", "expm1", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt", "tanh"), 1
@@ -158,7 +160,7 @@ class Expression:
         return _unless_unknown(result, operands, xp) if self.operation in _TESTS else result
 
 
-def _unless_unknown(result: Array, operands: Sequence[Array], xp: ModuleType) -> Array:
+def _unless_unknown(result: "Array", operands: Sequence["Array"], xp: ModuleType) -> "Array":
     is_unknown = functools.reduce(xp.logical_or, map(xp.isnan, operands))
     return result if xp is np and not is_unknown.any() else xp.where(is_unknown, xp.nan, result)
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,11 +16,20 @@ from numpy.typing import ArrayLike
 from tajax.data import limits
 from tajax.data.cells import MISSING_VALUES
 from tajax.data.expressions import normal_name
-from tajax.data.memory import MemorySource, lacks_order
+from tajax.data.memory import MemorySource, declared_factors
 from tajax.data.source import Cells, Source
 from tajax.data.text import open_text
 from tajax.data.workbooks import open_workbook
-from tajax.errors import TajaxError, one_line
+from tajax.errors import TajaxError, one_line, quoted
+
+# By the patterns of their first bytes.
+_COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ": "xz", rb"\x28\xb5\x2f\xfd": "Zstandard"}
+_OTHER_FORMATS = {
+    rb"ARROW1\0|FEA1": ("a Feather (Arrow)", "read_feather"),
+    rb"\$FL[23]@": ("an SPSS", "read_spss"),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": ("a SAS", "read_sas"),
+}
+_UNPACK = "Unpack it, or pass the frame from pandas.read_csv."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +75,15 @@ def open_file(file: DataFile, expected: Sequence[str]) -> Source:
             start = stream.read(16)
     except OSError as error:
         raise TajaxError(f"Cannot open the data file {str(path)!r}: {error.strerror}. Check its path.") from None
+    _refuse_other_kinds(path, start)
     source: Source
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         with _reading(path, "Excel"):
             if zipfile.is_zipfile(path):
                 with zipfile.ZipFile(path) as archive:
                     _check_size(path, sum(member.file_size for member in archive.infolist()))
+                    if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"}.isdisjoint(archive.namelist()):
+                        raise TajaxError(f"{path.name} is a zip archive of {quoted(archive.namelist(), 3)}. {_UNPACK}")
             source = open_workbook(path, file.sheet, expected)
     elif start.startswith(b"PAR1"):
         source = _ParquetSource(path)
@@ -80,6 +93,20 @@ def open_file(file: DataFile, expected: Sequence[str]) -> Source:
         source = open_text(path, file.encoding, file.separator, expected)
     source.decimal, source.missing_values = file.decimal, ("", *file.missing_values)
     return source
+
+
+def _refuse_other_kinds(path: Path, start: bytes) -> None:
+    if path.suffix.lower() in (".rds", ".rda", ".rdata"):  # which start as any compressed file does
+        raise TajaxError(f"{path.name} is a file of R's own, which tajax does not read. Save it as CSV or Parquet.")
+    for signature, kind in _COMPRESSED.items():
+        if re.match(signature, start):
+            raise TajaxError(f"{path.name} is compressed with {kind}. {_UNPACK}")
+    for signature, (kind, reader) in _OTHER_FORMATS.items():
+        if re.match(signature, start):
+            raise TajaxError(
+                f"{path.name} is {kind} file, which tajax does not read. Save it as CSV or Parquet, or pass the frame "
+                f"from pandas.{reader}."
+            )
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -111,17 +138,34 @@ class _ParquetSource(Source):
 
             schema = pyarrow.parquet.read_schema(path)
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        levels = (level["name"] if isinstance(level, dict) else level for level in index)  # a range is only described
-        self.index_names = [normal_name(key) for key in levels if key is not None and "__index_level_" not in str(key)]
-        self.path, self.fields = path, {normal_name(field.name): field for field in schema if field.name not in index}
+        self.path, self.fields = path, {normal_name(field.name): field for field in schema}
         self.names = [normal_name(key) for key in schema.names if key not in index]
+        self.ranges = {  # such an index is only described
+            normal_name(level["name"]): range(level["start"], level["stop"], level["step"])
+            for level in index
+            if isinstance(level, dict) and level["name"] is not None
+        }
+        stored = (normal_name(key) for key in index if isinstance(key, str) and "__index_level_" not in key)
+        self.index_names = [*stored, *self.ranges]
+        self.factors = set(map(normal_name, declared_factors(schema)))
 
     def read(self, names: Sequence[str]) -> Cells:
+        from pyarrow import BaseExtensionType, parquet, types
+
         fields = {name: self.fields[name] for name in names if name in self.fields}
         with _reading(self.path, "Parquet"):
-            frame = pd.read_parquet(self.path, columns=[field.name for field in fields.values()])
-        cells = MemorySource(frame.set_axis(list(fields), axis="columns")).read(names)
-        cells.categories |= {name: [] for name, field in fields.items() if lacks_order(field.type)}
+            table = parquet.read_table(self.path, columns=[field.name for field in fields.values()])
+            source = MemorySource(table)
+            source.columns = self.ranges | source.columns
+            for name, field in fields.items():
+                if isinstance(field.type, BaseExtensionType) or b"ARROW:extension:name" in (field.metadata or {}):
+                    source.columns[name] = pd.read_parquet(self.path, columns=[field.name]).reset_index()[field.name]
+                # pandas would give every dictionary an order, and round long integers if one is null.
+                elif not (types.is_dictionary(field.type) or types.is_integer(field.type)):
+                    source.columns[name] = table[field.name].to_pandas()
+        cells = source.read(names)
+        # Only a factor of text comes back as a dictionary. One of numbers has lost its order.
+        cells.categories = {name: [] for name in names if name in self.factors} | cells.categories
         return dataclasses.replace(cells, decimal=self.decimal, missing_values=self.missing_values)
 
 
@@ -136,7 +180,15 @@ class _StataSource(MemorySource):
     def value_labels(self, name: str) -> dict[float, str]:
         key = self.frame.columns[self.names.index(name)]
         with _reading(self.path, "Stata"):
-            labels = pd.read_stata(self.path, convert_dates=False, columns=[key])[key]
+            try:
+                labels = pd.read_stata(self.path, convert_dates=False, columns=[key])[key]
+            except ValueError as error:
+                if "not unique" not in str(error):
+                    raise
+                raise TajaxError(
+                    f"In {self.path.name}, several values of {name!r} share one label, so it cannot be compared with "
+                    f"labels. Compare its numbers, as in I({name} in [1, 2])."
+                ) from None
         if not isinstance(labels.dtype, pd.CategoricalDtype):
             return {}
         return dict(zip(self.frame[key].dropna(), labels.dropna(), strict=True))

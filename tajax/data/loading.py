@@ -7,10 +7,11 @@ import os
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tajax.data import limits
 from tajax.data.cells import missing_marks
-from tajax.data.columns import Labels, read_column
+from tajax.data.columns import Labels, read_column, warn_of_alike_labels
 from tajax.data.design import Design
 from tajax.data.design_columns import label_codes, settled, with_design
 from tajax.data.expressions import Expression, normal_name, parse_expression
@@ -96,7 +97,7 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     if counts in variables or (counts in plain and list(plain.values()).count(plain[counts]) > 1):
         raise TajaxError(f"Column {counts!r} cannot be both the counts and a variable. Copy it first.")
     cells = source.read(list(dict.fromkeys(headers.values())))
-    columns, levels = {}, {}
+    columns, levels, hint = {}, {}, cells.hint
     for name, meaning in meanings.items():
         if name not in plain:
             columns[name] = _computed(meaning, headers, source, cells)
@@ -104,6 +105,7 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
         columns[name], labels = _read(name, plain[name], source, cells, needs)
         if labels is not None:
             levels[name] = labels
+            hint += _hint_at_a_label(name, cells.columns[plain[name]][np.isnan(columns[name])])
     table = Table(columns, levels, positions=cells.positions, position_word=cells.position_word)
     if not len(table):
         raise TajaxError("The data have no rows.")
@@ -119,7 +121,7 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     if selection.where is not None:
         table = _keep_where(table, selection)
     _check_size(table, [name for name in plain if name != counts])
-    table = _drop_missing(table, needs, selection.missing, cells.hint)
+    table = _drop_missing(table, needs, selection.missing, hint)
     _check_size(table, [name for name in variables if name not in plain], "undefined, infinite")
     table = _drop_unused_levels(table, needs)
     for name, labels in table.levels.items():
@@ -140,7 +142,10 @@ def _about_rows(role: str, meaning: Expression, headers: dict[str, str], source:
         cells, name = dataclasses.replace(cells, columns={role: values}), role
         return label_codes(name, cells) if role in ("clusters", "strata") else values
     if role in ("clusters", "strata"):
-        return label_codes(headers[name], cells)
+        header = headers[name]
+        if cells.columns[header].dtype == object and header not in cells.categories:
+            warn_of_alike_labels(name, (cell for cell in pd.unique(cells.columns[header]) if isinstance(cell, str)))
+        return label_codes(header, cells.with_declared_labels(header))
     return read_column(name, headers[name], cells, Needs(numbers=(name,)))[0]
 
 
@@ -213,6 +218,12 @@ def _read(name: str, header: str, source: Source, cells: Cells, needs: Needs) ->
         if name not in needs.numbers or name in needs.binary:
             cells = dataclasses.replace(cells, columns={header: values}, categories={header: list(labels.values())})
     return read_column(name, header, cells, needs)
+
+
+def _hint_at_a_label(name: str, missing_cells: np.ndarray) -> str:
+    if not (words := [cell for cell in missing_cells[:100] if isinstance(cell, str) and cell.isalpha()]):
+        return ""
+    return f" If {words[0]!r} is a label of {name!r}, make that a pandas Categorical, or set a file's missing_values."
 
 
 def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:

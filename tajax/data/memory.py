@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tajax.data.expressions import normal_name
+from tajax.data.labels import has_long_integers
 from tajax.data.source import Cells, Source
 from tajax.data.table import ANY_NAME
 from tajax.errors import TajaxError, quoted
@@ -30,6 +31,8 @@ class MemorySource(Source):
             for position, key in enumerate(data.index.names):
                 if key is not None and key not in keys:
                     levels[normal_name(key)] = data.index.get_level_values(position)
+        elif nw.dependencies.is_pyarrow_table(data):
+            keys, columns = data.column_names, _with_declared_orders(data)
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
             keys, columns = list(frame.columns), [values.to_native() for values in frame.iter_columns()]
@@ -127,7 +130,9 @@ def _from_pandas(series: pd.Series) -> tuple[np.ndarray, Order]:
         labels = list(labels.to_numpy() if labels.dtype == np.float32 else labels)  # else 0.1 gains digits
         return _objects([*labels, None])[series.cat.codes], labels
     if dtype.kind in "biuf":
-        return series.to_numpy(np.float32 if dtype == "Float32" else np.float64, na_value=np.nan), None
+        numbers = series.to_numpy(np.float32 if dtype == "Float32" else np.float64, na_value=np.nan)
+        if dtype.kind not in "iu" or not has_long_integers(numbers):
+            return numbers, None
     return series.to_numpy(object), None
 
 
@@ -135,26 +140,48 @@ def _from_arrow(values: "pa.Array | pa.ChunkedArray") -> tuple[np.ndarray, Order
     import pyarrow as pa
 
     if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
-        return values.to_numpy(zero_copy_only=False), None
-    order = None
-    if pa.types.is_dictionary(values.type):
-        whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
-        order = [] if lacks_order(values.type) else whole.dictionary.to_pylist()
-    return _objects(values.to_pylist()), order
+        numbers = values.to_numpy(zero_copy_only=False)
+        is_rounded = pa.types.is_integer(values.type) and values.null_count and has_long_integers(numbers)
+        return _objects(values.to_pylist()) if is_rounded else numbers, None
+    if not pa.types.is_dictionary(values.type):
+        return _objects(values.to_pylist()), None
+    whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    labels = list(_from_arrow(whole.dictionary)[0])
+    rows = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+    return _objects([*labels, None])[rows], labels if values.type.ordered else []
 
 
-def lacks_order(kind: "pa.DataType") -> bool:
-    """Whether an Arrow type is that of a Polars Categorical, whose dictionary is in the order of first use."""
+def declared_factors(schema: "pa.Schema") -> set[str]:
+    """The fields that pandas, Polars or R wrote from a factor. Any other dictionary is in the order of first use."""
     import pyarrow as pa
 
-    # pandas and R, whose dictionaries are in the declared order, write signed indices.
-    return bool(pa.types.is_dictionary(kind) and not kind.ordered and pa.types.is_unsigned_integer(kind.index_type))
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    # pandas calls a column that it holds as an Arrow dictionary categorical too, but gives it no type of codes.
+    names = {x["field_name"] for x in described if x["pandas_type"] == "categorical" and "arrow" not in x["numpy_type"]}
+    for field in schema:
+        is_enum = any(key.startswith(b"_PL_ENUM") for key in field.metadata or {})
+        if pa.types.is_dictionary(field.type) and (is_enum or b"r" in (schema.metadata or {})):
+            names.add(field.name)
+    return names
+
+
+def _with_declared_orders(table: "pa.Table") -> list[object]:
+    import pyarrow as pa
+
+    declared, columns = declared_factors(table.schema), []
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        if name in declared and pa.types.is_dictionary(values.type):
+            whole = values.combine_chunks()
+            values = pa.DictionaryArray.from_arrays(whole.indices, whole.dictionary, ordered=True)
+        columns.append(values)
+    return columns
 
 
 def _from_narwhals(series: nw.Series) -> tuple[np.ndarray, Order]:
     dtype = series.dtype
     if dtype.is_numeric():
-        return (series if dtype == nw.Float32 else series.cast(nw.Float64)).to_numpy(), None
+        numbers = (series if dtype == nw.Float32 else series.cast(nw.Float64)).to_numpy()
+        return _objects(series.to_list()) if dtype.is_integer() and has_long_integers(numbers) else numbers, None
     order: Order = list(dtype.categories) if isinstance(dtype, nw.Enum) else [] if dtype == nw.Categorical else None
     return _objects(series.to_list()), order
 

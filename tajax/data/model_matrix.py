@@ -19,6 +19,7 @@ import numpy as np
 from tajax.data import limits
 from tajax.data.bases import learned
 from tajax.data.expressions import Expression
+from tajax.data.labels import level_labels, number_label
 from tajax.data.loading import check_level_count
 from tajax.data.table import Table
 from tajax.data.variables import Coding, Level, Term, Variable
@@ -107,10 +108,10 @@ def _coded(variable: Variable, table: Table) -> _Coded:
     check_level_count(name, len(distinct))
     if len(distinct) == 1:
         raise TajaxError(f"The factor {name} has only one level in the data. Remove it from the formula.")
-    labels = [texts[int(value)] if texts else f"{value:.15g}" for value in distinct]
+    labels = level_labels(name, distinct, texts)
 
     def index(level: Level) -> int:
-        for spelling in (str(level), level if isinstance(level, str) else f"{level:.15g}"):
+        for spelling in (str(level), level if isinstance(level, str) else number_label(level)):
             if spelling in labels:
                 return labels.index(spelling)
         raise unknown(f"level in {name}:", level, labels)

@@ -22,6 +22,11 @@ class Cells:
     missing_values: Sequence[str] = MISSING_VALUES
     hint: str = ""  # added to the error for a missing value
 
+    def with_declared_labels(self, header: str) -> "Cells":
+        """A factor has nulls of its own, so its label "NA" is a label, unless the user says what means no value."""
+        is_usual = {"", *self.missing_values} == set(MISSING_VALUES)
+        return dataclasses.replace(self, missing_values=("",)) if is_usual and header in self.categories else self
+
 
 class Source:
     """Named columns that can be read on demand."""

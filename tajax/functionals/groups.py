@@ -8,6 +8,7 @@ import numpy as np
 
 from tajax.data.expressions import Expression
 from tajax.data.formula import Variable, other_columns
+from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.interface import Functional, column_name
@@ -67,7 +68,7 @@ class ByGroup(Functional):
     def _groups(self, sample: Sample) -> dict[str, Sample]:
         name, groups = column_name(self.group), {}
         codes, levels = np.unique(sample.reference.columns[name]), sample.table.levels.get(name)
-        labels = [levels[int(code)] if levels else f"{code:.15g}" for code in codes]
+        labels = level_labels(f"The group {name!r}", codes, levels)
         if not 2 <= len(codes) <= _MOST_GROUPS:
             raise TajaxError(
                 f"The group {name!r} must have 2 to {_MOST_GROUPS} values{sample.words}, but has {len(codes):,}: "

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from tajax.data.derivatives import has_steps
+from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, unknown
 from tajax.functionals.groups import CONTRASTS, contrasts
@@ -78,6 +79,7 @@ class MarginalEffect(FormulaFunctional):
                         f"C({name}) or make a column of them; for a hinge, write maximum({name} - 1, 0)."
                     )
             return {"slope": standardised(fit, name, None)}
-        arms = {labels[int(x)] if labels else f"{x:.15g}": x for x in (factors[0] if factors else codes)}
+        levels = factors[0] if factors else codes
+        arms = dict(zip(level_labels(f"The treatment {name!r}", levels, labels), levels, strict=True))
         means = {label: {"mean": standardised(fit, name, code)} for label, code in arms.items()}
         return contrasts(sample, name, means, self.contrast)

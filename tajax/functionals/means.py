@@ -8,6 +8,7 @@ import numpy as np
 
 from tajax.data.expressions import Expression
 from tajax.data.formula import Variable
+from tajax.data.labels import level_labels
 from tajax.data.table import Needs, centre_and_spread
 from tajax.errors import TajaxError, listed
 from tajax.functionals.interface import Functional, column_name
@@ -61,7 +62,7 @@ class _TwoGroups(Functional):
     def _groups(self, sample: Sample, compared_by: str) -> tuple[Sample, Sample]:
         name, table = column_name(self.group), sample.table
         codes = np.unique(table.columns[name])
-        if len(labels := table.levels.get(name) or [f"{code:g}" for code in codes]) != 2:
+        if len(labels := level_labels(f"The group {name!r}", codes, table.levels.get(name))) != 2:
             raise TajaxError(
                 f"The group {self.group!r} must have two values, but has {len(labels):,}: {listed(labels)}. Keep or "
                 "make two groups."

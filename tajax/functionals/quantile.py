@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional, column_name
@@ -44,6 +45,7 @@ class Quantile(Functional):
         return Needs(numbers=(column_name(self.column),))
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        names = [f"quantile[{level:.15g}]" for level in self._levels] if np.ndim(self.level) else ["quantile"]
+        labels = level_labels("The list of levels", self._levels)
+        names = [f"quantile[{label}]" for label in labels] if np.ndim(self.level) else ["quantile"]
         values = (quantile(sample, column_name(self.column), float(level)) for level in self._levels)
         return dict(zip(names, values, strict=True))

@@ -304,3 +304,23 @@ def test_a_binary_column_that_is_a_factor_too_keeps_its_levels():
 def test_other_labels_are_not_taken_for_0_and_1(arm):
     with pytest.raises(TajaxError, match=r"I\(arm == 'drug'\)"):
         load(pd.DataFrame({"arm": arm}), Needs(binary=("arm",)))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "message"),
+    [("feather", "a Feather"), ("csv.zip", "zip archive of 'data.csv'"), ("csv.gz", "gzip"), ("csv.bz2", "bzip2"),
+     ("csv.xz", "with xz"), ("rds", "of R's own")],
+)  # fmt: skip
+def test_a_file_of_another_kind_is_named(suffix, message, tmp_path):
+    frame, path = pd.DataFrame({"y": [1, 2]}), tmp_path / f"data.{suffix}"
+    (frame.to_feather if suffix == "feather" else frame.to_csv)(path)
+    with pytest.raises(TajaxError, match=message):
+        load(path, Needs(("y",)))
+
+
+def test_stata_values_that_share_a_label_are_compared_as_numbers(tmp_path):
+    labels = {"arm": {1: "drug", 2: "drug", 3: "placebo"}}
+    pd.DataFrame({"arm": [1, 2, 3]}).to_stata(path := tmp_path / "data.dta", value_labels=labels)
+    with pytest.raises(TajaxError, match=r"share one label.*I\(arm in \[1, 2\]\)"):
+        load(path, Needs(("I(arm == 'drug')",)))
+    assert contents(load(path, Needs(("I(arm in [1, 2])",)))) == {"I(arm in [1, 2])": [1, 1, 0]}

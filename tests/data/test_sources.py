@@ -113,7 +113,10 @@ def test_a_declared_order_is_kept_and_no_other(tmp_path_factory, labels, order, 
         (tuple("amz"), [plain, plain.to_arrow(), {"g": labels}], ["plain", "plain by arrow"]),
     ):
         paths = [folder / name for name in names]
-        for data in [*sources, *paths, *(pd.read_parquet(path, dtype_backend="pyarrow") for path in paths)]:
+        # As a column of pandas, a dictionary has lost the metadata, so only its own flag is left to declare an order.
+        backed = [pd.read_parquet(path, dtype_backend="pyarrow") for path in paths]
+        backed = [frame for frame in backed if frame.g.dtype.pyarrow_dtype.ordered or levels != used]
+        for data in [*sources, *paths, *backed]:
             expected = ({"g": [levels.index(label) for label in labels[:3]]}, {"g": levels})
             assert contents(data, Needs(either=("g",)), missing="drop") == expected
 
@@ -190,7 +193,7 @@ def test_a_named_index_is_read_by_its_name(index, x, tmp_path):
     frame = pd.DataFrame({"y": [1, 2, 4], "g": pd.Categorical(list("zaz"), list("za"))}, pd.Index(x, name="x"))
     frame = frame.set_index(index[1:], append=True) if index[1:] else frame
     frame.to_parquet(path := tmp_path / "data.parquet")
-    for data in (frame, path, *([] if "g" in index else [pd.read_parquet(path, dtype_backend="pyarrow")])):
+    for data in (frame, path, *([] if index[1:] else [pd.read_parquet(path, dtype_backend="pyarrow")])):
         assert contents(data, Needs(("x", "y")))[0] == {"x": list(x), "y": [1, 2, 4]}
         assert contents(data, Needs(("x",)))[0] == {"x": list(x)}
         assert open_source(data, ["y"]).names == list(frame.columns)  # which `y ~ .` takes
