@@ -3,12 +3,16 @@ import os
 
 import hypothesis
 import jax
+import jaxlib
 import pytest
 
-from tajax.numerics import cache
+from tajax.numerics import cache, internals
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 hypothesis.settings.load_profile("seeded")
+
+# This run is what tests the installed JAX, so the cache on disk is used in full even under a new release.
+internals.TESTED_RELEASES |= {jax.__version__, jaxlib.__version__}
 
 _lowered = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -38,3 +42,10 @@ def compilations(monkeypatch):
         seen.extend(_lowered[start:])
 
     return watch
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty cache on disk, for one test."""
+    monkeypatch.setenv("TAJAX_CACHE_DIR", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"

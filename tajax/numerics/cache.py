@@ -9,17 +9,16 @@ import hashlib
 import os
 import pickle
 import re
-import tempfile
+import secrets
 import time
 import zlib
 from pathlib import Path
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from tajax.errors import TajaxError
+from tajax.numerics import internals
 
 _DEFAULT_MEGABYTES = 256
 _OURS = re.compile(r"[0-9a-f]{64}\.(kernel|\w+\.part)")  # nothing else in the folder is ever removed
@@ -59,9 +58,7 @@ def load(place: Path, key: str, device: jax.Device, arguments: jax.tree_util.PyT
         if stored[:_CHECKSUM] != _checksum(key, stored[_CHECKSUM:]):
             return None
         executable, results = pickle.loads(zlib.decompress(stored[_CHECKSUM:]))  # noqa: S301 (the user's own file)
-        if b"lapack_" in executable:  # JAX finds LAPACK when it lowers a call to it, and crashes on one before that
-            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
-        compiled = serialize_executable.deserialize_and_load(executable, arguments, results, device.client, [device])
+        compiled = internals.deserialise(executable, arguments, results, device)
     except Exception:  # the file system, pickle and XLA each have their own
         return None
     with contextlib.suppress(OSError):
@@ -70,21 +67,18 @@ def load(place: Path, key: str, device: jax.Device, arguments: jax.tree_util.PyT
 
 
 def store(place: Path, key: str, compiled: Compiled) -> None:
-    # What JAX has read from a cache of its own does not survive being written again.
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with contextlib.suppress(Exception):  # as above; and a kernel that calls back into Python cannot be written
-        executable, _, results = serialize_executable.serialize(compiled)
-        content = zlib.compress(pickle.dumps((executable, results)), 1)
+    with contextlib.suppress(Exception):  # as above
+        content = zlib.compress(pickle.dumps(internals.serialise(compiled)), 1)
         place.mkdir(parents=True, exist_ok=True, mode=0o700)
-        # The file is readable by its owner alone, and gets its name only when it is whole.
-        handle, part = tempfile.mkstemp(".part", f"{key}.", place)
+        # The file is readable by its owner alone, and gets its name only when it is whole. `tempfile` will not do:
+        # on Windows it takes a denied folder for a name that is in use, and tries billions of others.
+        part = place / f"{key}.{secrets.token_hex(8)}.part"
         try:
-            with open(handle, "wb") as file:
+            with open(part, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                 file.write(_checksum(key, content) + content)
             os.replace(part, place / f"{key}.kernel")
         finally:
-            Path(part).unlink(missing_ok=True)
+            part.unlink(missing_ok=True)
         _trim(place)
 
 

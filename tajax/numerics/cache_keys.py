@@ -1,80 +1,120 @@
-"""Name a kernel on disk by everything that decides its machine code.
+"""Name a kernel by everything that decides its machine code, or give it no name.
 
-That is the source of tajax, the libraries, the processor, and the kernel's own function, shapes and static settings.
-Where all of those can be spelled out, a kernel is found without tracing. Otherwise its lowered text names it.
+`key_by_name` needs no tracing. It holds our source, and the kernel's function, shapes and static settings.
+`key_by_text` holds the lowered text in their place. Both hold the libraries and the processor.
+Each takes only the kinds of things that it lists, and a kernel with no key is compiled.
 """
 
 import dataclasses
-import functools
+import enum
 import hashlib
 import os
 import platform
+import re
 import sys
 import types
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
-import jaxlib
 import numpy as np
+import numpyro
+import scipy
+from jax.stages import Lowered
 
+from tajax.numerics import internals, source
 from tajax.numerics.machine import processor
 
-_PACKAGE = Path(__file__).parent.parent
-# Settings of JAX that change what it compiles, and that `runtime.precise` leaves to the user.
-_JAX_SETTINGS = ("jax_disable_most_optimizations", "jax_exec_time_optimization_effort", "jax_optimization_level")
+_PACKAGES = ("tajax", "builtins", "numpy", "jax", "jaxlib")  # those whose code the key names
+# NumPyro orders a distribution's arrays by their names' hashes, which differ from one process to the next.
+_PACKAGES_IN_MEMORY = (*_PACKAGES, "numpyro")
+# Calls out of a kernel that run a library of JAX's. Any other, such as a callback, runs code that the text leaves out.
+_LIBRARY_CALL = re.compile(r"(lapack|cusolver|cublas|cusparse|cu|hipsolver|hipblas|hip)_\w+|mhlo\.\w+|Sharding")
 
 
 class UnknownCode(Exception):
-    """The thing may behave otherwise in another process, under the same name."""
-
-
-@functools.cache
-def _code() -> str:
-    digest = hashlib.blake2b()
-    for path in sorted(_PACKAGE.rglob("*.py")) or sorted(_PACKAGE.rglob("*.pyc")):
-        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
-    return digest.hexdigest()
+    """The thing may behave otherwise at another time, under the same name."""
 
 
 def _environment(device: jax.Device) -> tuple[object, ...]:
     return (
-        _code(),
-        (sys.version, jax.__version__, jaxlib.__version__, np.__version__),
+        (sys.version, np.__version__, scipy.__version__, numpyro.__version__),
         (platform.system(), platform.machine(), processor()),
-        (device.client.platform_version, device.device_kind, device.id, device.client.device_count()),
-        (os.environ.get("XLA_FLAGS"), [jax.config.values.get(name) for name in _JAX_SETTINGS]),
+        (internals.compiler(device), os.environ.get("XLA_FLAGS")),
     )
 
 
-def _name(thing: type | types.FunctionType) -> str:
-    if thing.__module__.partition(".")[0] not in ("tajax", "builtins", "numpy", "jax"):
+def _name(module: str, name: str, on_disk: bool) -> str:
+    if module.partition(".")[0] not in (_PACKAGES if on_disk else _PACKAGES_IN_MEMORY):
         raise UnknownCode
-    return f"{thing.__module__}.{thing.__qualname__}"
+    return f"{module}.{name}"
 
 
-def _spell(item: object) -> Iterator[str]:
-    if item is None or type(item) in (bool, int, float, str) or isinstance(item, np.dtype | np.generic):
+def _spell(item: object, on_disk: bool) -> Iterator[str]:
+    parts: object
+    if item is None or type(item) in (bool, int, float, str, bytes) or isinstance(item, np.dtype):
         yield repr(item)
-    elif isinstance(item, type):
-        yield _name(item)
-    elif type(item) in (tuple, list):
-        yield f"sequence of {len(item)}"  # type: ignore[arg-type]
-        for part in item:  # type: ignore[attr-defined]
-            yield from _spell(part)
+        return
+    if isinstance(item, type):
+        yield _name(item.__module__, item.__qualname__, on_disk)
+        return
+    yield _name(type(item).__module__, type(item).__qualname__, on_disk)
+    if isinstance(item, tuple | list):
+        yield str(len(item))
+        for part in item:
+            yield from _spell(part, on_disk)
+        return
+    if isinstance(item, np.generic):
+        parts = item.dtype, item.tobytes()
+    elif isinstance(item, enum.Enum):
+        parts = item.name
+    elif isinstance(item, dict):
+        parts = list(item.items())
     elif isinstance(item, jax.tree_util.PyTreeDef):
-        yield from _spell((item.node_data(), item.children()))
+        parts = item.node_data(), item.children()
     elif isinstance(item, types.FunctionType):
-        yield from _spell((_name(item), item.__code__.co_firstlineno, item.__defaults__))
-        yield from _spell([cell.cell_contents for cell in item.__closure__ or ()])
+        # `functools.wraps` copies a function's module and name, but not its globals and its code.
+        code, cells = item.__code__, [cell.cell_contents for cell in item.__closure__ or ()]
+        name = _name(item.__globals__.get("__name__", ""), code.co_qualname, on_disk)
+        parts = name, code.co_firstlineno, code.co_linetable, item.__defaults__, item.__kwdefaults__, cells
     elif hasattr(item, "identity"):
-        yield from _spell((type(item), item.identity()))
+        parts = item.identity() if on_disk else None  # in memory its own `==` is the proof
     elif dataclasses.is_dataclass(item):
-        yield from _spell((type(item), [getattr(item, field.name) for field in dataclasses.fields(item)]))
+        parts = [getattr(item, field.name) for field in dataclasses.fields(item)]
     else:
         raise UnknownCode
+    yield from _spell(parts, on_disk)
 
 
-def key_of(description: object, device: jax.Device) -> str:
-    """Raises `UnknownCode`. An object that is no plain value or dataclass says what it is through `identity()`."""
-    return hashlib.blake2b(repr(list(_spell((_environment(device), description)))).encode(), digest_size=32).hexdigest()
+def _key(description: object, device: jax.Device) -> str | None:
+    try:
+        words = list(_spell((_environment(device), description), on_disk=True))
+    except (UnknownCode, internals.Unavailable):
+        return None
+    return hashlib.blake2b(repr(words).encode(), digest_size=32).hexdigest()
+
+
+def is_fixed(description: object) -> bool:
+    """Whether all that equals this behaves as it does, for as long as the process lasts."""
+    try:
+        list(_spell(description, on_disk=False))
+    except UnknownCode:
+        return False
+    return True
+
+
+def key_by_name(description: object, device: jax.Device) -> str | None:
+    """An object of ours that is no plain value or dataclass says what it is through `identity()`."""
+    code = source.digest()
+    return None if code is None else _key((code, description), device)
+
+
+def key_by_text(lowered: Lowered, options: internals.Options, device: jax.Device) -> str | None:
+    text = lowered.as_text()
+    calls = re.findall(r"custom_call\b(?: @([\w.]+))?", text)
+    if not all(map(_LIBRARY_CALL.fullmatch, calls)) or re.search(r"dense_resource|stablehlo\.(send|recv)", text):
+        return None
+    try:
+        constants = [hashlib.blake2b(array.tobytes()).digest() for array in internals.hidden_constants(lowered, text)]
+    except internals.Unavailable:
+        return None
+    return _key((text, constants, lowered.out_tree, dict(options)), device)

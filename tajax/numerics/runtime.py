@@ -4,14 +4,16 @@ import contextlib
 import dataclasses
 import functools
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, dataclass_transform
+from typing import TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 import threadpoolctl
 
+from tajax.numerics import internals
 from tajax.numerics.arrays import PyTree
 from tajax.numerics.machine import cores
 
@@ -19,6 +21,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _thread = threading.local()
+_copying = threading.Lock()
+_copies: dict[tuple[int, jax.Device], jax.Array] = {}
 
 
 def static(default: object = dataclasses.MISSING) -> PyTree:
@@ -44,7 +48,7 @@ _JAX_DEFAULTS = {
     "numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard", "disable_jit": False,
     "debug_nans": False, "debug_infs": False, "debug_key_reuse": False, "check_tracer_leaks": False,
     "default_prng_impl": "threefry2x32", "threefry_partitionable": True, "legacy_prng_key": "allow",
-    "transfer_guard_host_to_device": "allow", "transfer_guard_deviceto_host": "allow",
+    "transfer_guard_host_to_device": "allow", "transfer_guard_device_to_host": "allow",
     "transfer_guard_device_to_device": "allow",
 }  # fmt: skip
 
@@ -57,14 +61,18 @@ def precise() -> Iterator[None]:
     """
     with jax.enable_x64(True), jax.default_matmul_precision("highest"), contextlib.ExitStack() as stack:
         for name, value in _JAX_DEFAULTS.items():
-            if getattr(jax.config, f"jax_{name}", None) not in (value, None):
+            if internals.setting(f"jax_{name}") not in (value, None):
                 stack.enter_context(getattr(jax, name)(value))
         yield
 
 
+def _chosen_device() -> "jax.Device | str | None":
+    return cast("jax.Device | str | None", internals.setting("jax_default_device"))
+
+
 def devices() -> list[jax.Device]:
     """All local devices, or the one chosen by `jax.default_device`."""
-    chosen = jax.default_device.value
+    chosen = _chosen_device()
     if chosen is None:
         return jax.local_devices()
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
@@ -82,8 +90,21 @@ def to_device(tree: PyTree) -> PyTree:
     """Move a pytree's arrays to this thread's device, keeping float64."""
     if shares_host_memory():  # a jitted call takes NumPy arrays many times faster than `device_put` does
         return tree
+    device = devices()[0]
     with precise():
-        return jax.device_put(tree, devices()[0])
+        return jax.device_put(jax.tree.map(lambda leaf: _copy_on(device, leaf), tree), device)
+
+
+def _copy_on(device: jax.Device, leaf: object) -> object:
+    """An array on another device is copied once, and the copy is kept for as long as the array is."""
+    if not isinstance(leaf, jax.Array) or leaf.devices() == {device}:
+        return leaf
+    key = id(leaf), device
+    with _copying:
+        if key not in _copies:
+            _copies[key] = jax.device_put(leaf, device)
+            weakref.finalize(leaf, _copies.pop, key)
+        return _copies[key]
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -145,7 +166,7 @@ def _executor(workers: int) -> ThreadPoolExecutor:
 
 def in_background(function: Callable[[], object]) -> None:
     """Start a call on a thread of its own, for this thread's device. XLA compiles without holding Python's lock."""
-    device = jax.default_device.value
+    device = _chosen_device()
 
     def run() -> None:
         with as_worker(), jax.default_device(device):
@@ -161,7 +182,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         return map(function, items)
 
     if len(targets) == 1:  # JAX keys its cache on this setting, so naming the only device would compile twice
-        targets = [jax.default_device.value]
+        targets = [_chosen_device()]
 
     def run(index: int) -> R:
         with as_worker(), jax.default_device(targets[index % len(targets)]):

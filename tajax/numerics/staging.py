@@ -2,41 +2,36 @@
 
 `jax.jit` keys its cache on a function's identity. A fresh lambda would then compile anew, and, far worse, a
 function that reads a global would keep running with the old value. Here the function is traced at every
-fit. Its numbers become arguments, and the rest of the trace becomes the cache key.
+fit. Its numbers become arguments, and the rest of the trace becomes the cache key (`trace_keys.py`).
 """
 
-import hashlib
-import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import numpy as np
-import numpyro
 from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
+from tajax.numerics import internals
 from tajax.numerics.arrays import PyTree
 from tajax.numerics.cache_keys import UnknownCode
 from tajax.numerics.fusion import materialise
 from tajax.numerics.runtime import precise, pytree, static
+from tajax.numerics.trace_keys import Atom, key_of_trace, value_of
 
-Atom = core.Var | core.Literal
-_LIBRARIES = tuple(os.path.dirname(package.__file__ or "") + os.sep for package in (jax, numpyro))
-_FOREIGN_RULE = "a derivative rule from elsewhere"
+_DERIVATIVES = 2  # the most that a kernel takes of a user's function: Newton's method on a loss
 
 
 class _Program:
-    """A jaxpr that equals any other with the same operations.
+    """A jaxpr that equals any other that is proved to compute the same.
 
     It is held in two parts: `constants` is all that depends on the first `numbers` inputs alone, and `body` the rest.
     """
 
-    def __init__(self, jaxpr: core.Jaxpr, numbers: int, outputs: jax.tree_util.PyTreeDef) -> None:
-        self.outputs = outputs
-        words = list(_spell(jaxpr))
-        self.digest = hashlib.blake2b("\n".join([str(outputs), *words]).encode()).hexdigest()
-        self.calls_python = any(" at 0x" in word or word == _FOREIGN_RULE for word in words)
+    def __init__(self, jaxpr: core.Jaxpr, numbers: int, outputs: jax.tree_util.PyTreeDef, differentiable: bool) -> None:
+        self.outputs, self.differentiable = outputs, differentiable
+        self.key = key_of_trace(jaxpr, numbers, outputs, differentiable, derivatives=_DERIVATIVES * differentiable)
         known, early, late = set(jaxpr.invars[:numbers]), [], []
         for equation in jaxpr.eqns:
             if not equation.effects and known.issuperset(equation.invars):
@@ -51,17 +46,27 @@ class _Program:
         )
         self.body = jaxpr.replace(invars=[*passed, *jaxpr.invars[numbers:]], eqns=late)
 
-    def identity(self) -> tuple[str, ...]:
-        """For the cache on disk. The trace names its Python functions, but does not show what they do."""
-        if self.calls_python:
+    def identity(self) -> str:
+        """For the cache on disk."""
+        if not (self.key.outlives_process and internals.is_tested()):
             raise UnknownCode
-        return self.digest, numpyro.__version__
+        return self.key.digest
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.digest == other.digest
+        return isinstance(other, _Program) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return hash(self.key.digest)
+
+
+@jax.custom_jvp
+def _never_differentiated(arguments: list[ArrayLike]) -> list[ArrayLike]:
+    return arguments
+
+
+@_never_differentiated.defjvp
+def _refuse_derivative(*_: object) -> NoReturn:
+    raise TypeError("This function's key leaves out its derivative rules. Stage it with differentiable=True.")
 
 
 @pytree
@@ -76,7 +81,9 @@ class Staged:
     ) -> PyTree:
         # Unless it is stored, a normalising constant would be computed again for every draw.
         constants = materialise(jax.core.eval_jaxpr(self.program.constants, (), *self.numbers))
-        results = evaluate(self.program.body, (), *constants, *jax.tree.leaves(arguments))
+        leaves = jax.tree.leaves(arguments)
+        leaves = leaves if self.program.differentiable else _never_differentiated(leaves)
+        results = evaluate(self.program.body, (), *constants, *leaves)
         return jax.tree.unflatten(self.program.outputs, results)
 
 
@@ -106,8 +113,11 @@ def scalar(dtype: DTypeLike = np.float64) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), dtype)
 
 
-def stage(function: Callable[..., object], *examples: object) -> tuple[Staged, PyTree]:
-    """Trace `function` in float64. Returns it as a pytree, and the shapes of its results."""
+def stage(function: Callable[..., object], *examples: object, differentiable: bool = True) -> tuple[Staged, PyTree]:
+    """Trace `function` in float64. Returns it as a pytree, and the shapes of its results.
+
+    If it need not be `differentiable`, its derivative rules are not traced, which saves milliseconds at each fit.
+    """
     with precise():
         # The lambda is new each time, which keeps JAX from answering with an earlier trace.
         closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
@@ -118,61 +128,11 @@ def stage(function: Callable[..., object], *examples: object) -> tuple[Staged, P
         if not isinstance(atom, core.Literal):
             return atom
         inputs.append(core.Var(atom.aval))
-        numbers.append(_value_of(atom))
+        numbers.append(value_of(atom))
         return inputs[-1]
 
     equations = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
     outputs = [hoist(atom) for atom in jaxpr.outvars]
     hoisted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs)
-    with precise():  # spelling a constant reads it
-        return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes))), shapes
-
-
-def type_of(atom: Atom) -> jax.core.ShapedArray:
-    return cast(jax.core.ShapedArray, atom.aval)
-
-
-def _value_of(literal: core.Literal) -> np.ndarray:
-    return np.asarray(literal.val, type_of(literal).dtype)
-
-
-def _spell(item: object) -> Iterator[str]:
-    """Spell out a jaxpr in full. Its printed form will not do: that leaves out nested constants."""
-    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        yield from _spell(tuple(getattr(item, "consts", ())))
-        yield from _spell_equations(item if isinstance(item, core.Jaxpr) else item.jaxpr)
-    elif isinstance(item, tuple | list):
-        yield f"sequence of {len(item)}"
-        for part in item:
-            yield from _spell(part)
-    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
-        yield from _spell(jax.random.key_data(item))
-    elif hasattr(item, "__array__") and not isinstance(item, type):
-        array = np.asarray(item)
-        yield f"{array.dtype} {array.shape} {hashlib.blake2b(array.tobytes()).hexdigest()}"
-    else:
-        yield repr(item)
-
-
-def _spell_equations(jaxpr: core.Jaxpr) -> Iterator[str]:
-    numbering: dict[core.Var, int] = {}
-
-    def spell_atoms(atoms: Sequence[Atom]) -> Iterator[str]:
-        for atom in atoms:
-            if isinstance(atom, core.Literal):
-                yield from _spell(_value_of(atom))
-            else:
-                yield f"{numbering.setdefault(atom, len(numbering))}:{type_of(atom).dtype}{type_of(atom).shape}"
-
-    yield from spell_atoms([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from spell_atoms([*equation.invars, *equation.outvars])
-        for name, value in sorted(equation.params.items()):
-            # Custom derivative rules are wrapped anew by every trace; the source that they wrap is stable.
-            rule = getattr(value, "debug_info", None) if hasattr(value, "call_wrapped") else None
-            yield name
-            if rule is not None and not (rule.func_filename or "").startswith(_LIBRARIES):
-                yield _FOREIGN_RULE
-            yield from _spell(value if rule is None else rule.func_src_info)
-    yield from spell_atoms(jaxpr.outvars)
+    with precise():  # the key reads constants, and traces rules
+        return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes), differentiable)), shapes

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from tajax.numerics.arrays import Array
 from tajax.numerics.elementary import log, log1p
-from tajax.numerics.staging import Atom, type_of
+from tajax.numerics.trace_keys import Atom, type_of
 
 
 def _power(x: Array, y: Array) -> Array:

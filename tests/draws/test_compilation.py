@@ -28,6 +28,7 @@ def draw_kernels(compiled):
     return [name for name in compiled if "solve_draws" in name]
 
 
+@pytest.mark.newest_jax
 def test_the_count_sees_a_draw_kernel(compilations):
     with compilations() as compiled:
         tajax.bayesian_bootstrap({"y": np.arange(650.0)}, fn.Quantile("y"), draws=200)
@@ -35,6 +36,7 @@ def test_the_count_sees_a_draw_kernel(compilations):
 
 
 @pytest.mark.filterwarnings("ignore::tajax.TajaxWarning")
+@pytest.mark.newest_jax
 def test_other_rows_names_terms_and_codings_compile_nothing(compilations):
     def run(data, formula, name):
         return tajax.fit(data, fn.LinearRegression(formula), {name: dist.Normal(0, 9)}, **FIT)
@@ -113,6 +115,7 @@ def test_padded_sizes_are_few_and_close(count):
     assert len({padding.padded_rows(n) for n in range(250, 401)}) == 3
 
 
+@pytest.mark.newest_jax
 def test_a_loop_over_new_shapes_keeps_a_bounded_number_of_kernels(monkeypatch, compilations):
     monkeypatch.setattr(kernel, "MOST_KEPT", 4)
     monkeypatch.setattr(kernel, "_kept", type(kernel._kept)())
@@ -128,6 +131,7 @@ def test_a_loop_over_new_shapes_keeps_a_bounded_number_of_kernels(monkeypatch, c
 
 
 @pytest.mark.slow
+@pytest.mark.newest_jax
 def test_a_loop_over_users_functions_does_not_gather_memory_mappings(monkeypatch):
     def mappings_after(powers):
         for power in powers:

@@ -1,7 +1,9 @@
 """What can be shown about a GPU without one."""
 
 import contextlib
+import os
 import re
+import subprocess
 import sys
 import types
 
@@ -17,7 +19,8 @@ from tajax.numerics import kernel as kernels
 from tajax.numerics.blocking import Blocking, choose_blocking
 from tajax.numerics.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
-from tests.examples import EXAMPLES, make_data, model_of
+from tajax.studies import processes
+from tests.examples import EXAMPLES, ROOT, make_data, model_of
 from tests.oracles import TEN
 
 
@@ -49,6 +52,7 @@ def assert_fit_for_a_gpu(module):
     assert all("HIGHEST" in line for line in module.splitlines() if "dot_general" in line and "xf32>" in line)
 
 
+@pytest.mark.newest_jax
 def test_the_check_can_fail():
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         assert_fit_for_a_gpu(lowered_for_cuda(Kernel(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(2)))
@@ -130,6 +134,7 @@ def test_every_other_kernel_lowers_for_cuda_and_nothing_is_transferred_unasked(m
         assert_fit_for_a_gpu(lowered_for_cuda(kernel, *arguments, **settings))
 
 
+@pytest.mark.newest_jax
 def test_the_sampling_loop_runs_under_a_transfer_guard(monkeypatch):
     monkeypatch.setattr(runtime, "shares_host_memory", lambda: False)
     model = model_of(make_data(), EXAMPLES["logistic_regression"].functional)
@@ -157,6 +162,7 @@ def test_blocks_follow_the_devices_kind_and_memory():
     assert choose_blocking(2**24, 100, device=gpu(2)).draws * small.tile * 8 < 2**31 / 12
 
 
+@pytest.mark.newest_jax
 def test_memory_does_not_grow_with_rows_times_draws():
     model = model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
     solver = model.posterior_stream(model.estimator, 0).first
@@ -167,9 +173,60 @@ def test_memory_does_not_grow_with_rows_times_draws():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**20
 
 
+@pytest.mark.newest_jax
 def test_a_kernel_is_compiled_once_for_the_caller_and_its_threads(compilations):
     kernel = Kernel(lambda x: x + 1)
     kernel(np.zeros(3))
     with compilations() as compiled:
         assert len(list(runtime.parallel_map(kernel, np.zeros((4, 3))))) == 4
     assert not compiled
+
+
+SEVERAL_DEVICES = """
+import gc, jax, numpy as np, tajax
+from tajax.numerics import runtime
+from tajax.numerics.kernel import Kernel
+
+runtime.shares_host_memory = lambda: False
+moved, put = [], jax.device_put
+
+def watched(tree, device):
+    moved.extend(leaf.size for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and leaf.device != device)
+    return put(tree, device)
+
+jax.device_put = watched
+data, kernel = runtime.to_device(np.arange(1000.0)), Kernel(lambda data, factor: factor * data.sum())
+totals = list(runtime.parallel_map(lambda factor, data=data: kernel(data, np.float64(factor)), range(30)))
+assert totals == [499500 * factor for factor in range(30)]
+assert moved == [1000, 1000], moved
+del data
+gc.collect()
+assert not runtime._copies
+
+def draws():
+    return tajax.bayesian_bootstrap({"y": np.arange(500.0)}, tajax.functionals.Mean("y"), draws=50_000).draws["mean"]
+
+on_all = draws()
+with jax.default_device(jax.devices()[1]):
+    np.testing.assert_array_equal(draws(), on_all)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.newest_jax
+def test_data_are_copied_once_to_each_further_device():
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
+    subprocess.run([sys.executable, "-c", SEVERAL_DEVICES], cwd=ROOT, env=environment, check=True)
+
+
+@pytest.mark.slow
+def test_a_studys_processes_keep_to_the_cpu(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    helpers = processes._Processes(types.SimpleNamespace(scenarios=[]), [], [], 0)
+    helpers.count = 1
+    helpers._start()
+    pool, _ = helpers.started
+    try:
+        assert pool.submit(lambda: jax.config.jax_platforms).result() == "cpu" and helpers.free.acquire(timeout=60)
+    finally:
+        pool.shutdown()

@@ -2,24 +2,24 @@
 
 import io
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+import types
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tajax
-from tajax.numerics import cache, cache_keys, kernel, progress
+from tajax.numerics import cache, cache_keys, kernel, progress, source
 from tajax.numerics.fusion import materialise
 from tajax.numerics.kernel import Kernel
 
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("TAJAX_CACHE_DIR", str(tmp_path / "kernels"))
-    return tmp_path / "kernels"
+pytestmark = pytest.mark.newest_jax
 
 
 @pytest.fixture
@@ -44,7 +44,8 @@ def test_a_kernel_is_served_without_tracing_and_only_for_its_shape(folder, compi
 
 
 @pytest.mark.parametrize(
-    ("name", "other"), [("_code", lambda: "edited"), ("processor", lambda: "another"), ("jax.__version__", "0.0")]
+    ("name", "other"),
+    [("source.digest", lambda: "edited"), ("processor", lambda: "another"), ("jax.__version__", "0.0")],
 )
 def test_other_code_or_another_machine_is_never_served(folder, compiles, monkeypatch, name, other):
     assert compiles()
@@ -97,6 +98,55 @@ def test_a_folder_that_cannot_be_written_only_costs_time(folder, compiles, monke
         compiles()
 
 
+def test_a_denied_folder_is_tried_once(folder, compiles, monkeypatch):
+    """Windows denies a file in a folder that `os.access` calls writable, and `tempfile` then keeps trying."""
+    tries, original = [], os.open
+
+    def deny(path, flags, *others, **options):
+        if not str(path).endswith(".part"):
+            return original(path, flags, *others, **options)
+        tries.append(path)
+        raise PermissionError if len(tries) < 50 else OSError
+
+    windows = types.SimpleNamespace(**vars(os) | {"name": "nt", "open": deny})
+    monkeypatch.setattr(tempfile, "_os", windows)
+    monkeypatch.setattr(os, "open", deny)
+    assert compiles() and len(tries) == 1 and not list(folder.iterdir())
+
+
+def test_a_source_that_is_touched_and_restored_names_no_code(tmp_path, monkeypatch):
+    (module := tmp_path / "module.py").write_text("FACTOR = 2")
+    os.utime(module, (0, 0))
+    monkeypatch.setattr(source, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(source, "_content", source._content.__wrapped__)
+    monkeypatch.setattr(source, "_AT_IMPORT", source._stamps())
+    assert source.digest()
+    module.write_text("FACTOR = 2")  # a module that was read in between may hold anything
+    assert source.digest() is None
+
+
+EDITED = """
+import sys, pathlib, numpy as np
+from tajax.numerics import probe
+from tajax.numerics.kernel import Kernel
+if sys.argv[1:]:
+    path = pathlib.Path(probe.__file__)
+    path.write_text(path.read_text().replace("2 *", "20 *"))
+print(Kernel(probe.times)(np.float64(1)))
+"""
+
+
+@pytest.mark.slow
+def test_code_that_was_read_before_its_source_changed_is_not_kept_as_the_new_code(folder, tmp_path):
+    shutil.copytree(Path(tajax.__file__).parent, tmp_path / "tajax")
+    (tmp_path / "tajax/numerics/probe.py").write_text("def times(x):\n    return 2 * x\n")
+
+    def run(*arguments):
+        return float(subprocess.check_output([sys.executable, "-c", EDITED, *arguments], cwd=tmp_path))
+
+    assert (run("edit"), run()) == (2, 20)
+
+
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_terminal_is_told_once_of_compiling(folder, compiles, monkeypatch, is_terminal):
     stream = io.StringIO()
@@ -108,7 +158,8 @@ def test_a_terminal_is_told_once_of_compiling(folder, compiles, monkeypatch, is_
 
 
 SCRIPT = """
-import sys, jax, numpy as np, tajax
+import sys, jax, numpy as np, tajax, tajax.numerics.internals
+tajax.numerics.internals.is_tested = lambda: True
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **details: event.endswith("backend_compile_duration") and print("compiled", details)
 )

@@ -12,6 +12,7 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
+from tajax.numerics import runtime
 from tajax.numerics.runtime import precise
 from tests.examples import ROOT
 from tests.oracles import TEN
@@ -23,6 +24,7 @@ SETTINGS = {
 }  # fmt: skip
 
 
+@pytest.mark.newest_jax
 def test_settings_in_a_context():
     usual = tajax.bayesian_bootstrap({"y": TEN}, fn.Mean("y")).draws["mean"]
     with contextlib.ExitStack() as stack:
@@ -33,6 +35,7 @@ def test_settings_in_a_context():
         assert jax.config.values == before
 
 
+@pytest.mark.newest_jax
 def test_a_global_setting_is_set_aside_in_one_thread_only():
     def setting():
         return jax.config.jax_numpy_rank_promotion
@@ -43,6 +46,19 @@ def test_a_global_setting_is_set_aside_in_one_thread_only():
             assert (setting(), thread.submit(setting).result()) == ("allow", "raise")
     finally:
         jax.config.update("jax_numpy_rank_promotion", "allow")
+
+
+@pytest.mark.newest_jax
+def test_every_transfer_guard_is_set_aside():
+    with jax.transfer_guard("disallow"), precise():
+        assert {value for name, value in jax.config.values.items() if "transfer_guard_" in name} == {"allow"}
+
+
+@pytest.mark.newest_jax
+def test_a_misspelt_setting_is_not_passed_over(monkeypatch):
+    monkeypatch.setitem(runtime._JAX_DEFAULTS, "debug_nan", False)
+    with pytest.raises(AttributeError, match="debug_nan"), precise():
+        pass
 
 
 def results():

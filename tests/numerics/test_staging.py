@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from tajax.numerics.kernel import Kernel
 from tajax.numerics.staging import scalar, stage
+
+pytestmark = pytest.mark.newest_jax
 
 apply = Kernel(lambda function, x: function(x))
 

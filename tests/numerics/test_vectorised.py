@@ -12,6 +12,8 @@ from tajax.density.interface import log_density
 from tajax.numerics import vectorised
 from tajax.numerics.runtime import precise
 
+pytestmark = pytest.mark.newest_jax
+
 VALUES = [-np.inf, -3, -2, -1, -0.5, -1e-18, 0, 1e-300, 1e-18, 1e-9, 0.0019, 0.0021, 0.5, 1, 2, 3, 1e10, np.inf, np.nan]
 
 
