@@ -15,7 +15,7 @@ from concurrent.futures import Executor, Future
 import cloudpickle
 
 from tajax.errors import TajaxError, collecting_warnings
-from tajax.numerics import runtime
+from tajax.numerics import runtime, source
 from tajax.numerics.machine import cores, host_memory
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row
@@ -25,11 +25,16 @@ from tajax.studies.setup import Setup, SharedQ
 _WORTH_STARTING = 8.0  # seconds of work that seem to be left
 _IDLE = 20.0  # seconds after which a process ends; until then it serves the next study too
 _MEMORY_EACH = 2**31
+# Only a study on the CPU starts processes. They would not inherit a choice that was made through `jax.config` or
+# `jax.default_device`, and each would take most of a GPU's memory.
+_ON_THE_CPU = {"JAX_PLATFORMS": "cpu"}
 
 
 @functools.lru_cache(maxsize=1)
 def _unpacked(job: bytes) -> tuple[Plan, list[Setup]]:
-    plan, shared, expected = cloudpickle.loads(job)
+    plan, shared, code, expected = cloudpickle.loads(job)
+    if code is None or code != source.digest():
+        raise TajaxError("The files of tajax have changed since the study's program read them.")
     setups = [Setup.of(plan, scenario) for scenario in plan.scenarios]
     if repr([setup.describe(plan) for setup in setups]) != expected:
         raise TajaxError("The scenarios rest on a state of the program that did not travel with them.")
@@ -83,8 +88,10 @@ class _Processes:
                 self.free.release()
 
         described = repr([setup.describe(self.plan) for setup in self.setups])
-        job = cloudpickle.dumps((self.plan, self.shared, described))
-        pool = loky.get_reusable_executor(self.count, timeout=_IDLE, initializer=_end_with, initargs=(os.getpid(),))
+        job = cloudpickle.dumps((self.plan, self.shared, source.digest(), described))
+        pool = loky.get_reusable_executor(
+            self.count, timeout=_IDLE, initializer=_end_with, initargs=(os.getpid(),), env=_ON_THE_CPU
+        )
         self.started = pool, job
         for _ in range(self.count):
             pool.submit(_run_in_a_process, job, None).add_done_callback(announce)
