@@ -16,7 +16,7 @@ from tajax.data.expressions import find_parameter
 from tajax.density.interface import Density
 from tajax.errors import TajaxError, listed, unknown
 from tajax.functionals.user_function import call
-from tajax.numerics import models, supports, vectorised
+from tajax.numerics import models, supports, truncation, vectorised
 from tajax.numerics.arrays import Array
 from tajax.numerics.runtime import precise, pytree
 from tajax.numerics.staging import Staged, stage
@@ -53,7 +53,12 @@ def _peaks(distribution: Distribution) -> list[tuple[float, float]]:
     for weight, part in zip(np.asarray(mixture.weights), mixture.distributions, strict=True):
         plain = part.support is constraints.real and {"loc", "scale"} <= vars(part).keys()
         with precise(), contextlib.suppress(NotImplementedError):
-            centre, scale = (vars(part)["loc"], vars(part)["scale"]) if plain else (part.mean, np.sqrt(part.variance))
+            if plain:
+                centre, scale = vars(part)["loc"], vars(part)["scale"]
+            elif isinstance(part, truncation.Truncated):
+                centre, scale = truncation.peak(part)
+            else:
+                centre, scale = part.mean, np.sqrt(part.variance)
             peaks += [(float(centre), float(scale))] * bool(weight > 0)
     return peaks
 

@@ -5,7 +5,6 @@ import dataclasses
 import graphlib
 from collections.abc import Mapping, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -67,6 +66,7 @@ def _read(parser: Parser, node: ast.expr, constants: Mapping[str, float]) -> Cal
         raise unknown("distribution", name, NAMES)
     if "scale_tril" in keywords:  # a result describes a multivariate prior by both
         keywords.pop("covariance_matrix", None)
+        keywords.pop("precision_matrix", None)
     numbers = {key: Expression.number(value) for key, value in constants.items()}
     return Call(
         name,
@@ -154,8 +154,7 @@ def parse_distributions(given: Mapping[str, object], role: str) -> dict[str, dis
     model = parse_model(given, role)
     if any(map(references, model.calls.values())):
         return model
-    # As NumPyro would make them by default, so that the same text is the same distribution under any setting.
-    with precise(), jax.enable_x64(False):
+    with precise():
         built = {name: build(model.calls[name], text, {}) for name, text in model.texts.items()}
     for name, distribution in built.items():
         if isinstance(model.calls[name], Call):
@@ -166,12 +165,14 @@ def parse_distributions(given: Mapping[str, object], role: str) -> dict[str, dis
 def parse_model(given: Mapping[str, object], role: str, constants: Mapping[str, float] | None = None) -> TextModel:
     texts: dict[str, str] = {}
     calls: dict[str, Call | dist.Distribution] = {}
+    # A result describes an open end as `inf`, which may also be a parameter's name.
+    numbers = ({} if "inf" in given else {"inf": np.inf}) | dict(constants or {})
     for written, entry in given.items():
         if (name := normal_name(written)) in calls:
             raise TajaxError(f"The {role} names {name!r} twice. Remove one.")
         if isinstance(entry, str):
             parser = Parser(entry)
-            texts[name], calls[name] = entry, _read(parser, parser.tree, constants or {})
+            texts[name], calls[name] = entry, _read(parser, parser.tree, numbers)
         else:
             calls[name] = models.check_distribution(entry, f"The {role} for {name!r}")
             texts[name] = models.describe(entry)

@@ -13,7 +13,7 @@ import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import BetaProportion, Distribution, NegativeBinomial2, constraints
 
 from tajax.errors import TajaxError, one_line, warn
 from tajax.numerics import supports
@@ -125,6 +125,11 @@ def check_distribution(distribution: object, label: str) -> Distribution:
             valid = np.all(np.asarray(constraint.check(np.asarray(value))))
         if not valid:
             raise TajaxError(f"{label}, {describe(distribution)}, has an impossible {name}: it must be {constraint}.")
+    low, high = (vars(distribution).get(end) for end in ("low", "high"))
+    if low is not None and high is not None and _is_known(low) and _is_known(high):
+        is_empty = np.greater if distribution.is_discrete else np.greater_equal
+        if np.any(is_empty(np.asarray(low), np.asarray(high))):
+            raise TajaxError(f"{label}, {describe(distribution)}, has no values: low must be below high.")
     _check_precision(distribution, label)
     return distribution
 
@@ -148,21 +153,50 @@ def describe(item: object) -> str:
     if (mixture := supports.components(item)) is not None:
         weights = _numbers(np.asarray(mixture.weights)) if _is_known(mixture.weights) else "weights"
         return f"Mixture({weights}, [{', '.join(map(describe, mixture.distributions))}])"
+    arguments = _arguments(item)
     parts = []
-    for name in inspect.signature(type(item).__init__).parameters:
-        value = vars(item).get(name)
+    for name, value in arguments.items():
         if isinstance(value, Distribution):
             parts.append(f"{name}={describe(value)}")
-        elif isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
-            parts.append(f"{name}={_numbers(np.asarray(value))}" if _is_known(value) else name)
+        else:
+            parts.append(f"{name}={_numbers(np.asarray(value), _finest(arguments))}" if _is_known(value) else name)
     return f"{type(item).__name__.removesuffix('Probs').removesuffix('Logits')}({', '.join(parts)})"
+
+
+def _arguments(distribution: Distribution) -> dict[str, Distribution | ArrayLike]:
+    """Those of its constructor that are numbers or distributions."""
+    stored = dict(vars(distribution))
+    if isinstance(distribution, BetaProportion | NegativeBinomial2):  # which keep their mean only in other terms
+        with precise():
+            stored["mean"] = distribution.mean
+    names = inspect.signature(type(distribution).__init__).parameters
+    kinds = Distribution | int | float | np.ndarray | np.generic | jax.Array
+    return {name: stored[name] for name in names if isinstance(stored.get(name), kinds)}
+
+
+def _finest(arguments: Mapping[str, Distribution | ArrayLike]) -> float:
+    """The scale or the width, against which the digits of a location count."""
+    known = {name: value for name, value in arguments.items() if _is_known(value)}
+    widths = [_finest(_arguments(value)) for value in known.values() if isinstance(value, Distribution)]
+    if "low" in known and "high" in known:
+        widths.append(np.min(np.asarray(known["high"]) - np.asarray(known["low"])))
+    if "scale_tril" in known:
+        widths.append(np.min(np.diagonal(np.asarray(known["scale_tril"]), 0, -2, -1)))
+    return float(min(*widths, np.min(np.asarray(known.get("scale", np.inf))), np.inf))
 
 
 def _is_known(value: object) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
-def _numbers(array: np.ndarray) -> str:
+def _numbers(array: np.ndarray, finest: float = np.inf) -> str:
+    """With 15 digits, which hide the rounding of arithmetic, unless the number dwarfs the `finest` detail."""
     if array.ndim:
-        return f"[{', '.join(map(_numbers, array))}]"
-    return f"{float(array):.{7 if array.dtype == np.float32 else 15}g}"
+        return f"[{', '.join(_numbers(part, finest) for part in array)}]"
+    number = float(array)
+    short = f"{number:.{7 if array.dtype == np.float32 else 15}g}"
+    return (
+        short
+        if array.dtype == np.float32 or abs(float(short) - number) <= 1e-12 * abs(finest) or np.isinf(number)
+        else repr(number)
+    )

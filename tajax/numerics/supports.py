@@ -20,6 +20,7 @@ from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
 from scipy.special import expit
 
 from tajax.errors import TajaxError, one_line
+from tajax.numerics import truncation
 
 _WRAPPERS = (
     dist.ExpandedDistribution, dist.FoldedDistribution, dist.Independent, dist.MaskedDistribution, ZeroInflatedProbs,
@@ -171,7 +172,8 @@ class _Confined:
         if not self._inner and _support(self._original).is_discrete:
             given = jnp.round(value).astype(int)
             value = jnp.where(jnp.abs(value - given) < 1e-9, given, value)  # undoing a transform rounds
-        logs = jnp.asarray(self._copy.log_prob(given))
+        is_truncated = isinstance(self._copy, truncation.Truncated)
+        logs = truncation.log_prob(self._copy, given) if is_truncated else jnp.asarray(self._copy.log_prob(given))
         inside = ~jnp.isnan(logs)
         for constraint, point in _conditions(self._original, value):
             met = jnp.asarray(constraint.check(point))

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from tajax.data.distributions import TextModel, build, parse_model, references
 from tajax.data.expressions import find_parameter
 from tajax.errors import TajaxError, collecting_warnings
-from tajax.numerics import models, supports
+from tajax.numerics import models, supports, truncation
 from tajax.numerics.runtime import precise
 
 if TYPE_CHECKING:
@@ -122,6 +122,9 @@ class StatedPrior:
         """Fixed draws (parameters, ·) of a factor that stands alone, or of one of its components."""
         with precise(), models.unvalidated():
             draws = np.asarray(distribution.sample(jax.random.key(0), (_SAMPLE,)), float).reshape(_SAMPLE, -1).T
+            if isinstance(distribution, truncation.Truncated) and not distribution.shape():
+                low, high = supports.bounds(distribution)  # beyond 37 sds NumPyro's draws miss the interval
+                draws = np.where((draws > low) & (draws < high), draws, truncation.peak(distribution)[0])
         return draws if factor.element is None else draws[[factor.element % len(draws)]]
 
     def log_density(self, factors: Iterable[Factor], theta: Theta) -> np.ndarray:
