@@ -16,6 +16,7 @@ from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.blocking import map_draws
 from tajax.numerics.fusion import stacked
+from tajax.numerics.point_masses import point_masses
 from tajax.numerics.runtime import parallel_map, pytree
 
 MOST_DIMENSIONS = 20
@@ -86,12 +87,6 @@ def _on_frame(frame: Frame, theta: Array) -> Array:
     return frame(theta)[0]
 
 
-def point_masses(draws: np.ndarray) -> np.ndarray:
-    sample = draws[:_SAMPLE]
-    values, counts = np.unique(sample, return_counts=True)
-    return values[counts >= max(5, len(sample) / 500)]
-
-
 def _margin(
     bins: np.ndarray, low: float, step: float, generator: np.random.Generator, variants: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +112,7 @@ def estimate_density(
             f"A joint density can be estimated for {MOST_DIMENSIONS} parameters, not {size}. Put the prior on fewer."
         )
     lower, upper = np.array(bounds, float).T.copy()
-    all_lumps = tuple(map(point_masses, draws))
+    all_lumps = tuple(point_masses(row[:_SAMPLE]).heavy for row in draws)
     usable = np.ones(count, bool)
     for row, low, high, lumps in zip(draws, lower, upper, all_lumps, strict=True):
         usable &= (row > low) & (row < high)

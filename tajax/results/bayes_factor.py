@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tajax.data.expressions import one_parameter
-from tajax.density.estimate import point_masses
 from tajax.density.interface import TAIL_DRAWS
 from tajax.errors import TajaxError, quoted, warn
+from tajax.numerics.point_masses import point_masses
+from tajax.results.likelihood import WIDE_KERNEL, require_a_density
 from tajax.results.reweighting_cache import ReweightingCache, required
 from tajax.results.stated_prior import StatedPrior
 
@@ -86,7 +87,7 @@ def _estimate(
         root = np.linalg.cholesky(np.atleast_2d(np.cov(core)))
     except np.linalg.LinAlgError:
         return BayesFactor(math.nan, math.inf, at)
-    is_lumpy = _is_lumpy(theta[:, log_weights > -np.inf])
+    is_lumpy = any(point_masses(row).exist for row in theta[:, log_weights > -np.inf])
     for row, end in itertools.product(range(len(theta)), (0, -1)):
         # Where the draws stop short at the end of the parameter's range, their mirror image fills the kernel.
         edge, inner, spread = ordered[row, end], np.quantile(ordered[row], 0.99 if end else 0.01), core[row].std()
@@ -96,8 +97,7 @@ def _estimate(
             theta, log_weights = theta.repeat(2, axis=1), log_weights.repeat(2)
             theta[row, 1::2] = 2 * edge - theta[row, 1::2]
     z = np.linalg.solve(root, theta - at[:, None])
-    # A quantile's draws pile up on the data, so only a wide kernel sees a density.
-    widths = [0.8] if is_lumpy else _WIDTHS * len(z) ** 0.5
+    widths = [WIDE_KERNEL] if is_lumpy else _WIDTHS * len(z) ** 0.5
     fits = [_jackknife(_local_fit(z, log_weights, width) - log_total - np.log(np.diag(root)).sum()) for width in widths]
     # Near an edge or a kink, narrower kernels contradict the wide ones. The first that they do not is still a little
     # biased, so the next is taken.
@@ -107,12 +107,6 @@ def _estimate(
         if not any(abs(log - other) > 3.5 * noise for other, noise in fits[index + 1 :] if noise < 0.3)
     )
     return BayesFactor(*fits[min(first + 1, len(fits) - 1) if first else 0], at)
-
-
-def _is_lumpy(theta: np.ndarray) -> bool:
-    """Whether values recur far apart. A sampler's own repeats come in runs."""
-    distinct = theta[:, np.append(True, np.any(np.diff(theta) != 0, axis=0))]
-    return any(len(point_masses(row)) for row in distinct)
 
 
 def _split_prior(
@@ -158,6 +152,8 @@ def bayes_factor(posterior: "Posterior", values: Mapping[str, float]) -> BayesFa
     if discrete and np.any(point % 1):
         raise TajaxError("The prior is discrete, so a Bayes factor needs whole numbers.")
     rest, own = _split_prior(posterior, cache, asked)
+    if not discrete:
+        require_a_density(asked, cache.weighable[rows], "A Bayes factor", point)
     with np.errstate(all="ignore"):
         log_m = np.nan_to_num(cache.unweighted_log_p - cache.unweighted_log_q, nan=-np.inf, neginf=-np.inf)
         found = _estimate(cache.unweighted[rows], rest - cache.unweighted_log_q, log_m, point, discrete)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tajax.data.exact_arithmetic import COMPARISONS, evaluate_exactly
 from tajax.data.expressions import Expression, one_parameter, parse_expression
 from tajax.errors import TajaxError, number_between
-
-_COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
+from tajax.numerics.point_masses import merged_with_errors, point_masses
 
 
 def _is_a_statement(expression: Expression) -> bool:
     if expression.operation.startswith("logical_"):
         return all(map(_is_a_statement, expression.operands))
-    return expression.operation in _COMPARISONS
+    return expression.operation in COMPARISONS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,15 +39,20 @@ class Condition:
     def holds(self, theta: Mapping[str, np.ndarray]) -> np.ndarray:
         named = zip(self.expression.names(), self.parameters(list(theta)), strict=True)
         values = {written: np.asarray(theta[name], float) for written, name in named}
+        masses = {name: point_masses(draws) for name, draws in values.items()}
+        discrete = {name for name in values if masses[name].exist}
         with np.errstate(all="ignore"):
-            self._check(self.expression, values)
-            return self.expression.evaluate(values, np) != 0
+            self._check(self.expression, values, discrete)
+            if not discrete:
+                return self.expression.evaluate(values, np) != 0
+        rounded = {name: merged_with_errors(values[name], masses[name]) for name in values}
+        return evaluate_exactly(self.expression, rounded).values != 0
 
-    def _check(self, part: Expression, values: Mapping[str, np.ndarray]) -> None:
+    def _check(self, part: Expression, values: Mapping[str, np.ndarray], discrete: set[str]) -> None:
         """A comparison with NaN, or an equality of real numbers, would be false without a word."""
-        if part.operation not in _COMPARISONS:
+        if part.operation not in COMPARISONS:
             for operand in part.operands:
-                self._check(operand, values)
+                self._check(operand, values, discrete)
             return
         left, right = (operand.evaluate(values, np) for operand in part.operands)
         if (undefined := np.isnan(left) | np.isnan(right)).any():
@@ -57,7 +62,7 @@ class Condition:
             )
         if part.operation not in ("equal", "not_equal") or np.size(left - right) == 1 or np.any(left == right):
             return
-        if np.any(left % 1 + right % 1):
+        if not discrete.issuperset(part.names()) and np.any(left % 1 + right % 1):
             raise TajaxError(
                 f"{self.text!r:.80} asks for one exact value of a continuous parameter, which no draw has. Ask for a "
                 "range, or for the bayes_factor of that value."

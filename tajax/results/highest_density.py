@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tajax.numerics.point_masses import PointMasses, onto_point_mass, point_masses
 from tajax.results.regions import equal_tailed
 
 _SAMPLE = 2**12
@@ -86,22 +87,27 @@ def _on_grid(
     return Region(taken * float(np.prod(step)), bool(at_point >= threshold))
 
 
-def _has_point_masses(values: np.ndarray) -> bool:
-    """A sampler's repeats lie side by side. Values that recur far apart are the posterior's own."""
-    return bool(np.isin(values[-min(256, len(values) // 2) :], values[: min(2048, len(values) // 2)]).mean() > 0.05)
+def _box(draws: np.ndarray, masses: list[PointMasses], point: np.ndarray, level: float) -> Region:
+    """Equal-tailed intervals that together hold at least the level, with their ends."""
+    size, covers = 1.0, True
+    for row, own, value in zip(draws, masses, point, strict=True):
+        lower, upper = equal_tailed(row, 1 - (1 - level) / len(draws))
+        size *= upper - lower
+        covers &= bool(lower <= onto_point_mass(value, own) <= upper)
+    return Region(size, covers)
 
 
 def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 0.95) -> Region:
     """For draws (parameters, count) in the order that they were made.
 
     One parameter with point masses, such as a quantile, has no density, and gets the equal-tailed interval. The
-    shortest one would shun the wide gaps between the points, where the truth most often lies. Three or more
-    parameters get the ellipsoid that holds the level.
+    shortest one would shun the wide gaps between the points, where the truth most often lies. Several parameters
+    get a box if one has coarse point masses. Otherwise three or more get the ellipsoid that holds the level.
     """
     size, count = draws.shape
-    if size == 1 and _has_point_masses(draws[0]):
-        lower, upper = equal_tailed(draws[0], level)
-        return Region(upper - lower, bool(lower <= point[0] <= upper))
+    masses = [point_masses(row) for row in draws]
+    if masses[0].exist if size == 1 else any(each.are_coarse for each in masses):
+        return _box(draws, masses, point, level)
     sample = draws[:, :: max(count // _SAMPLE, 1)]
     centre = np.median(sample, axis=1, keepdims=True)
     sample, point = sample - centre, point - centre[:, 0]

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from tajax.errors import TajaxError, unknown
+from tajax.numerics.point_masses import point_masses
 from tajax.results.likelihood import smoothed
 from tajax.results.reweighting_cache import required
 
@@ -74,9 +75,11 @@ def chosen(posterior: "Posterior", parameters: Names, most: int = _MOST_PANELS) 
 
 
 def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) -> np.ndarray:
-    return np.histogram(values, np.append(points, points[-1] + 1) - 0.5, weights=weights)[0] / (
-        len(values) if weights is None else weights.sum()
-    )
+    """The share of the draws that is nearest to each of the ascending `points`, among those within their range."""
+    inside = (values >= points[0]) & (values <= points[-1])
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+    weights = np.ones(len(values)) if weights is None else weights
+    return np.bincount(nearest, weights * inside, len(points)) / weights.sum()
 
 
 def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) -> None:
@@ -92,36 +95,43 @@ def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) ->
     )
     margin = np.ptp(ends) / 8 or max(abs(ends[0]) * 1e-6, 1e-6)
     discrete = slot is not None and posterior.settings["discrete_prior"]
-    points = (
+    line = (
         np.arange(ends.min() - 1, ends.max() + 2).round()
         if discrete
         else np.linspace(ends.min() - margin, ends.max() + margin, _POINTS)
     )
-    curve = _masses if discrete else smoothed
-    plot = functools.partial(axes.plot, marker="o" if discrete else "", markersize=4)
+    # Under a continuous prior, or none, coarse point masses are drawn as stems: a curve would show only its kernel.
+    masses = point_masses(draws)
+    stems = not discrete and masses.are_coarse and masses.shares.sum() > 0.8
+    points = line
+    if stems:
+        proposed = masses if cache is None else point_masses(cache.unweighted[position])
+        points = np.union1d(masses.heavy, proposed.heavy)
+    curve = _masses if discrete or stems else smoothed
+    plot = functools.partial(
+        axes.plot, marker="o" if discrete or stems else "", markersize=4, linestyle="" if stems else "-"
+    )
     result = curve(draws, None, points)
     lower, upper = posterior.interval(level)[name]
-    axes.fill_between(
-        points,
-        result,
-        where=(points >= lower) & (points <= upper),
-        color=BLUE,
-        alpha=0.18,
-        linewidth=0,
-        label=f"{100 * level:g}% interval",
-    )
+    inside, label = (points >= lower) & (points <= upper), f"{100 * level:g}% interval"
+    if stems:
+        axes.vlines(points[inside], 0, result[inside], color=BLUE, alpha=0.18, linewidth=9, label=label)
+        axes.vlines(points, 0, result, color=BLUE, linewidth=2.2)
+    else:
+        axes.fill_between(points, result, where=inside, color=BLUE, alpha=0.18, linewidth=0, label=label)
     plot(points, result, color=BLUE, linewidth=2.2, label="posterior", zorder=3)
     if cache is not None:
         alone = curve(cache.unweighted[position], None, points)
         plot(points, alone, color=GREY, linewidth=1.3, label="proposal's posterior")
     if cache is not None and slot is not None:
         prior = np.exp(
-            np.interp(points, cache.curve_points[slot], np.maximum(cache.curve_log_p[slot], -700), np.nan, np.nan)
+            np.interp(line, cache.curve_points[slot], np.maximum(cache.curve_log_p[slot], -700), np.nan, np.nan)
         )
         several = len(cache.indices) > 1
-        prior *= 0.5 * result.max() / np.nanmax(prior) if several else 1
-        label = "prior (a scaled slice)" if several else "prior"
-        plot(points, np.minimum(prior, 1.5 * max(result.max(), alone.max())), color=ORANGE, linewidth=1.8, label=label)
+        prior *= 0.5 * result.max() / np.nanmax(prior) if several or stems else 1
+        label = "prior (a scaled slice)" if several else "prior (scaled)" if stems else "prior"
+        prior = np.minimum(prior, 1.5 * max(result.max(), alone.max()))
+        axes.plot(line, prior, marker="o" if discrete else "", markersize=4, color=ORANGE, linewidth=1.8, label=label)
         # Weighting the proposal's draws by 1/q leaves the likelihood. A few far draws would swamp it, so they are
         # capped.
         weights = np.minimum(np.exp(np.minimum(np.median(cache.unweighted_log_q) - cache.unweighted_log_q, 50)), 30)
@@ -129,12 +139,12 @@ def _draw_update(axes: Axes, posterior: "Posterior", name: str, level: float) ->
             points,
             curve(cache.unweighted[position], weights, points),
             color=GREEN,
-            linestyle="--",
+            linestyle="" if stems else "--",
             linewidth=1.5,
             label="effective likelihood (scaled)",
         )
     axes.set_xlabel(name, parse_math=False)
-    axes.set(ylim=(0, None), yticks=[], xlim=(points[0], points[-1]))
+    axes.set(ylim=(0, None), yticks=[], xlim=(line[0], line[-1]))
     axes.locator_params(axis="x", nbins=6)
     axes.spines["left"].set_visible(False)
 

@@ -17,7 +17,7 @@ from tajax.results import diagnostics, export, regions, storage
 from tajax.results.bayes_factor import bayes_factor
 from tajax.results.borrowing import Tipping, prior_worth
 from tajax.results.conditions import Condition, Rule
-from tajax.results.likelihood import effective_likelihood
+from tajax.results.likelihood import effective_likelihood, require_a_density
 from tajax.results.predictive import Predictive
 from tajax.results.questions import about_the_prior
 from tajax.results.report import summary_html
@@ -117,7 +117,8 @@ class Posterior:
         """How many times better a point value predicts the data than the prior does.
 
         It is the effective likelihood at that value, over its average under the prior. Above 1 it favours the value.
-        Any other parameters keep their prior. It warns where the draws cannot tell.
+        Any other parameters keep their prior. It warns where the draws cannot tell. A parameter with heavy point
+        masses, such as a median of counts, needs a discrete prior.
 
         Args:
             values: A number for each of some parameters that have a prior, such as {"ate": 0}.
@@ -171,6 +172,8 @@ class Posterior:
         if not isinstance(theta, Mapping) or set(names) - set(theta):
             raise TajaxError(f"The effective likelihood needs a dict with values for {quoted(names)}.")
         values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)
+        if not self.settings["discrete_prior"]:
+            require_a_density(names, cache.weighable[cache.indices], "The effective likelihood")
         log_q = self.log_q and (lambda points: self.log_q(dict(zip(names, points, strict=True))))
         found = effective_likelihood(cache, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
         return found.reshape(values.shape[1:])[()]

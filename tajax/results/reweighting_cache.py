@@ -44,6 +44,11 @@ class ReweightingCache:
     curve_points: np.ndarray  # (indices, points): each parameter varied, with the others at their posterior medians
     curve_log_p: np.ndarray
 
+    @property
+    def weighable(self) -> np.ndarray:
+        """The proposal's draws, without those that rounding put on the edge of θ's range."""
+        return self.unweighted[:, self.unweighted_log_q < np.inf]
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {_stored_name(field.name): getattr(self, field.name) for field in dataclasses.fields(self)}
 

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.density.interface import log_density
 from tajax.errors import TajaxError
+from tajax.numerics.point_masses import point_masses
 from tajax.numerics.random import host_generator
 from tajax.samplers.interface import Chains, Pool, effective_draws, normalised
 
@@ -17,11 +18,6 @@ def check_size(parameters: int) -> None:
         raise TajaxError(
             f'A grid holds {MOST_PARAMETERS} parameters, and this functional has {parameters}. Use sampler="auto".'
         )
-
-
-def _repeated(values: np.ndarray) -> np.ndarray:
-    _, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return counts[groups] >= 3
 
 
 def _edges(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -75,7 +71,8 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
     generator = host_generator(seed, "grid")
     # A quantile's posterior has point masses on the data. They stay points, and only the rest is smoothed.
     on_edge = (pool.theta <= pool.bounds[:, :1]) | (pool.theta >= pool.bounds[:, 1:])
-    lumpy = np.any(on_edge | [_repeated(values) for values in pool.theta], axis=0)
+    on_mass = [np.isin(values, point_masses(values, len(values)).values) for values in pool.theta]
+    lumpy = np.any(on_edge | on_mass, axis=0)
     try:
         cells = _Cells(pool, ~lumpy, generator)
     except TooFewDraws:

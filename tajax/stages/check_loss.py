@@ -22,6 +22,7 @@ from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
 from tajax.numerics.linalg import combine, is_wide, pair_products
 from tajax.numerics.padding import pad
+from tajax.numerics.rounding import nearest_decimal
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status, failing
 from tajax.stages.linear import Fit, least_squares
@@ -34,6 +35,7 @@ from tajax.stages.values import RowValue
 _MOST_STEPS = 80
 _GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds
 _GRID = 2.0**-19
+_ON_THE_LINE = np.array([1e-4, 3e-6, 1e-7, 3e-9])  # residuals, in sds, that may be 0 at the exact solution
 _TO_THE_EDGE = 0.995
 _NEAR = 3.2  # times √(rows × terms) rows count as near; about one draw in a hundred then needs them all
 _PILOT_STEPS = 12
@@ -166,11 +168,53 @@ class CheckLoss(Stage[_Regressed]):
             advance,
             (jnp.int32(0), beta, beta, points, _gap(parts, points)),
         )
-        # Many draws share a vertex of the programme. Rounding makes them equal, so that they show as point masses.
-        return Solution(jnp.round(solution / _GRID) * _GRID, failing(~(gap <= _GAP), Status.NOT_CONVERGED))
+        return Solution(_vertex(parts, solution), failing(~(gap <= _GAP), Status.NOT_CONVERGED))
 
     def estimates(self, unknowns: Array) -> Array:
-        return jnp.matmul(self.to_coefficients, self.fitted[:, None] + self.scale * unknowns).at[0].add(self.centre)
+        """With tied data a coefficient is often a short decimal, such as 0, which whitening must not move."""
+        whitened = self.fitted[:, None] + self.scale * unknowns
+        centred = jnp.matmul(self.to_coefficients, whitened)
+        # The data's own rounding, which grows with their origins, and that of the solve.
+        sizes = 2 * (jnp.abs(self.centre) + jnp.abs(centred[0])) + 256 * (self.scale + jnp.abs(whitened).max(axis=0))
+        errors = np.finfo(float).eps * jnp.abs(self.to_coefficients).sum(axis=1)[:, None] * sizes
+        coefficients = materialise(centred.at[0].add(self.centre))
+        decimals, is_near = nearest_decimal(coefficients, materialise(errors), jnp)
+        return jnp.where(is_near, decimals, coefficients)
+
+
+def _vertex(parts: list[Atoms[_Regressed]], beta: Array) -> Array:
+    """The line through the atoms that this one nearly passes through.
+
+    Many draws share a vertex of the programme, and an interior point only comes close to it. If the atoms nearby
+    are on no one line, fewer are tried.
+    """
+    start = jnp.round(beta / _GRID) * _GRID  # so that draws at one vertex do the same arithmetic
+
+    def residual(atoms: Atoms[_Regressed], line: Array, among: Array) -> Array:
+        return materialise(jnp.where(among > 0, atoms.features.residual - atoms.linear(atoms.features.x, line), 0))
+
+    distances = [jnp.where(a.weights > 0, jnp.abs(residual(a, beta, a.weights)), jnp.inf) for a in parts]
+
+    def attempt(carry: Carry) -> Carry:
+        count, best, is_found = carry
+        reach = jnp.asarray(_ON_THE_LINE)[count]
+        pairs = [(a, materialise(1.0 * (distance < reach))) for a, distance in zip(parts, distances, strict=True)]
+        gram = _added(a.gram(a.features.x, a.features.products, near) for a, near in pairs)
+        system = factorise(gram, jnp.full(len(beta), 1e-8))  # the ridge holds what those atoms leave open
+
+        def refine(_: Array, line: Array) -> Array:
+            return line + system.solve(_added(a.sum(a.features.x, residual(a, line, near)) for a, near in pairs))
+
+        line = lax.fori_loop(0, 2, refine, start)
+        miss = _added(jnp.max(jnp.abs(residual(a, line, near)), axis=0) for a, near in pairs)
+        fits = (miss < 1e-3 * reach) & (jnp.max(jnp.abs(line - beta), axis=0) < 10 * reach + _GRID)
+        return count + 1, jnp.where(fits & ~is_found, line, best), is_found | fits
+
+    return lax.while_loop(
+        lambda carry: (carry[0] < len(_ON_THE_LINE)) & ~jnp.all(carry[2]),
+        attempt,
+        (jnp.int32(0), start, jnp.zeros(beta.shape[1], bool)),
+    )[1]
 
 
 def _gap(parts: list[Atoms[_Regressed]], points: list[_Point]) -> Array:

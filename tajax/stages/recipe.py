@@ -8,11 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.data.exact_arithmetic import evaluate_exactly
 from tajax.data.expressions import Expression
 from tajax.numerics.arrays import Array, DType
 from tajax.numerics.atoms import Atoms, Featurise, Inputs, Measure
 from tajax.numerics.fusion import joined, materialise
 from tajax.numerics.linalg import pair_products
+from tajax.numerics.point_masses import are_tied, merged, merged_with_errors, point_masses
+from tajax.numerics.rounding import Rounded
 from tajax.numerics.runtime import pytree, static
 from tajax.numerics.status import Status
 from tajax.stages.stage import AtomValues, FirstPass, Solution, Stage, assert_shape
@@ -138,8 +141,27 @@ class Report:
             named = {str(index): used[index] for index in range(len(used))}
             return xp.stack([formula.evaluate(named, xp) for formula in self.formulas])
 
+    def _theta_on_host(self, estimates: np.ndarray) -> Array:
+        """As `theta`, but rounding neither moves a point mass nor splits it."""
+        used = estimates[self.entries]
+        tied = are_tied(used)
+        if self.formulas is None:
+            for j in np.flatnonzero(tied):
+                used[j] = merged(used[j], point_masses(used[j]))
+            return used
+        # A single draw, such as the plain estimate, cannot show whether it is on a point mass.
+        if not tied.any() and used.shape[1] > 1:
+            return self.theta(estimates, np)
+        named = {
+            str(j): merged_with_errors(row, point_masses(row)) if tied[j] else Rounded.of(row)
+            for j, row in enumerate(used)
+        }
+        theta = [evaluate_exactly(formula, named).values for formula in self.formulas]
+        pairs = zip(self.formulas, theta, strict=True)
+        return np.stack([row if each.plain_name else merged(row, point_masses(row)) for each, row in pairs])
+
     def __call__(self, solution: Solution, xp: ModuleType) -> Solution:
         """A value that is not a number never passes as solved."""
-        theta = self.theta(solution.values, xp)
+        theta = self._theta_on_host(np.asarray(solution.values)) if xp is np else self.theta(solution.values, xp)
         broken = (solution.status == Status.OK.value) & ~xp.all(xp.isfinite(theta), axis=0)
         return Solution(theta, xp.where(broken, np.int8(Status.NOT_FINITE), solution.status), solution.clipped)
