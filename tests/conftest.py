@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import hypothesis
@@ -14,12 +15,19 @@ hypothesis.settings.load_profile("seeded")
 # This run is what tests the installed JAX, so the cache on disk is used in full even under a new release.
 internals.TESTED_RELEASES |= {jax.__version__, jaxlib.__version__}
 
+# Importing and tracing make millions of objects that stay. The collector would look them over again and again.
+gc.set_threshold(20_000, 10, 10)
+
 _lowered = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **details: (
         _lowered.append(details["fun_name"]) if event.endswith("jaxpr_to_mlir_module_duration") else None
     )
 )
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
