@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from tajax.errors import TajaxError, TajaxWarning
+from tajax.numerics import source as _source  # noqa: F401 (it notes the files before any other module is read)
 from tajax.version import __version__
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import inspect
 import logging
 import os
 import re
+import secrets
 import sys
-import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -203,7 +203,9 @@ def _check_writable(folder: Path) -> None:
     """Fail before a long fit, not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, tempfile tries new names almost for ever in a folder that is denied.
+        (probe := folder / f".{secrets.token_hex(8)}").touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise TajaxError(
             f"Cannot write to the folder {str(folder)!r}: {error.strerror}. Choose another --out."

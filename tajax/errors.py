@@ -85,7 +85,7 @@ def number_between(name: str, value: object, low: float, high: float) -> float:
     return float(value)
 
 
-def one_line(error: BaseException) -> str:
+def one_line(error: BaseException | str) -> str:
     """The gist of another library's exception, for use inside one of our messages."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0] if lines else 'no message'}"

@@ -44,6 +44,11 @@ def model_of(data, functional, proposal=None, **options):
     return model_for(table_of(data, functional, **options), functional, proposal)
 
 
+def rows_model_of(data, functional, proposal=None, **options):
+    """With the made-up rows that the default has for predictions."""
+    return model_for(table_of(data, functional, **options), functional, proposal, predict=True)
+
+
 def linear(y, x, w):
     return sm.WLS(y, sm.add_constant(x), weights=w).fit().params
 

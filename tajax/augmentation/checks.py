@@ -143,7 +143,7 @@ def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.nda
     if prior is None or pool is None or len(prior.indices) > 1 or prior.discrete:
         return
     (index,) = prior.indices
-    alone, (lower, upper) = pool.theta[index, : 2**16], pool.bounds[index]
+    alone, (lower, upper) = pool.theta[index, : 2**13], pool.bounds[index]
     low, centre, high = np.quantile(alone, [0.16, 0.5, 0.84])
     if low == high:
         return
@@ -156,9 +156,11 @@ def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.nda
     logs = np.full(len(points), -np.inf)
     # m looks at this parameter alone, so the others may be anything.
     logs[possible] = pool.log_m(np.tile(points[possible], (len(pool.theta), 1))) - scores[possible] ** 2 / 2
-    log_evidence = logsumexp(pool.log_weights) - np.log(len(pool.log_weights))
+    log_evidence = pool.log_weights.max() - np.log(pool.weights.max() * len(pool.weights))
     for side in (scores < 0, scores > 0):
-        odds = np.exp(min(logsumexp(logs[side]) - log_evidence, 50)) * (scores[1] - scores[0]) / np.sqrt(2 * np.pi)
+        odds = np.sum(np.exp(np.minimum(logs[side] - log_evidence, 50))) * (scores[1] - scores[0]) / np.sqrt(2 * np.pi)
+        if odds < 0.05:
+            continue
         peak = points[side][np.argmax(logs[side])]
         found = np.mean(np.sign(peak - centre) * (draws[index] - centre) > 3 * (high - low) / 2)
         if odds / (1 + odds) > max(0.05, 5 * found):

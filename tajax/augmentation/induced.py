@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tajax.augmentation.closed_forms import closed_form
 from tajax.density.discrete import estimate_masses
 from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.density.interface import Density, Estimate, log_density
@@ -68,7 +67,7 @@ class InducedDensity:
     def of(
         cls, model: Model, indices: tuple[int, ...], discrete: bool, seed: int, draws: int | None = None
     ) -> "InducedDensity":
-        if (exact := closed_form(model, indices)) is not None:
+        if (exact := model.closed_form(indices)) is not None:
             return cls(model, indices, discrete, seed, Estimate(exact))
         stream = model.prior_stream(seed)
         empty = cls(model, indices, discrete, seed, Estimate(Density()), 0, stream, np.empty((len(indices), 0)))

@@ -1,7 +1,9 @@
 """The user's prior on θ, or on part of it, as one traced log density."""
 
 import contextlib
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -33,7 +35,13 @@ class TracedDensity(Density):
 
     @classmethod
     def of(cls, function: Callable[[Array], ArrayLike], size: int) -> "TracedDensity":
-        return cls(stage(lambda theta: jnp.asarray(function(theta), float), jax.ShapeDtypeStruct((size,), float))[0])
+        return cls(
+            stage(
+                lambda theta: jnp.asarray(function(theta), float),
+                jax.ShapeDtypeStruct((size,), float),
+                differentiable=False,
+            )[0]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +71,44 @@ def _peaks(distribution: Distribution) -> list[tuple[float, float]]:
     return peaks
 
 
+def _identity(given: object) -> object | None:
+    """What fixes a distribution beyond doubt: its text, or a class of NumPyro's with plain numbers. Else None."""
+    if isinstance(given, str):
+        return given
+    if not isinstance(given, Distribution) or not type(given).__module__.startswith("numpyro."):
+        return None
+    fields = []
+    for name, value in vars(given).items():
+        is_plain = isinstance(value, int | float | np.generic | np.ndarray | jax.Array) or name.endswith("_shape")
+        if not is_plain or (array := np.asarray(value)).dtype.kind not in "biuf":
+            return None
+        fields.append((name, type(value), array.dtype.str, array.shape, array.tobytes()))
+    return type(given), *fields
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: tuple[object, ...]
+    prior: object = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=32)
+def _traced_once(keyed: _Keyed, names: tuple[str, ...]) -> Prior:
+    return _traced(copy.deepcopy(keyed.prior), names)  # the user may change its arrays later
+
+
 def build_prior(prior: object, names: Sequence[str]) -> Prior:
-    """Trace a mapping of distributions or texts, or a NumPyro model, for a functional with these parameter `names`."""
+    """Trace a mapping of distributions or texts, or a NumPyro model, for a functional with these parameter `names`.
+
+    Tracing takes as long as thousands of draws, so a prior that is provably the same as an earlier one is spared it.
+    """
+    if isinstance(prior, Mapping) and None not in (texts := [_identity(each) for each in prior.values()]):
+        found = _traced_once(_Keyed(tuple(zip(prior, texts, strict=True)), prior), tuple(names))
+        return dataclasses.replace(found, description=dict(found.description))
+    return _traced(prior, names)
+
+
+def _traced(prior: object, names: Sequence[str]) -> Prior:
     if isinstance(prior, Mapping):
         prior = parse_distributions(prior, "prior")
     if isinstance(prior, Mapping):
@@ -141,7 +185,7 @@ def trace_log_function(function: object, names: Sequence[str], argument: str) ->
             raise unknown(f"parameter in {argument}:", name, names)
 
     def flat(theta: Array) -> Array:
-        value = call(jnp.asarray, call(function, Parameters(zip(names, theta, strict=True))))
+        value = call(lambda: jnp.asarray(function(Parameters(zip(names, theta, strict=True)))), is_estimator=False)
         if np.size(value) != 1:
             raise TajaxError(f"{argument} must return one number, not an array of shape {np.shape(value)}.")
         return value.reshape(())

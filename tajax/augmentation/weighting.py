@@ -51,7 +51,7 @@ class PriorRatio(Density):
         bounds, summaries = model.bounds[list(prior.indices)], model.estimator.summaries
         if prior.discrete or any((each := summaries[j]) and each.kind == "quantile" for j in prior.indices):
             bounds = bounds + np.array([-np.inf, np.inf])  # these do put mass on a bound
-        return cls(prior.density, q, bounds)
+        return cls(prior.density, q.floored(), bounds)
 
 
 def thinned(draws: np.ndarray, count: int = _SAMPLE) -> np.ndarray:

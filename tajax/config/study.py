@@ -73,7 +73,7 @@ def _staged(texts: tuple[tuple[str, str], ...], constants: tuple[tuple[str, floa
 
         return {name: site["value"] for name, site in models.run_model(model, draw, "data").items()}
 
-    return stage(one_row, jax.ShapeDtypeStruct((len(texts), 2), np.uint32))[0]
+    return stage(one_row, jax.ShapeDtypeStruct((len(texts), 2), np.uint32), differentiable=False)[0]
 
 
 class _AnalysisKeys(Section):

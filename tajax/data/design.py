@@ -62,6 +62,11 @@ class Units:
         """Of the strata."""
         return np.bincount(self.strata)
 
+    @property
+    def has_a_census(self) -> bool:
+        """Whether some stratum was sampled whole."""
+        return bool(np.any(self.fractions == 1))
+
     def deviations(self, totals: np.ndarray) -> np.ndarray:
         """From the units' totals (k, units) to numbers whose squares add up to the variance of the grand total."""
         sizes = self.sizes

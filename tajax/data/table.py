@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from tajax.data.design import Units
 from tajax.data.expressions import Expression
@@ -53,6 +54,7 @@ class Table:
     units: np.ndarray | None = None
     layout: Units | None = None
     design: dict[str, object] | None = None  # for the record
+    frame: pd.DataFrame | None = None  # all that the user gave, if a Python function is to see it
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))

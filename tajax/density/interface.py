@@ -21,6 +21,10 @@ class Density:
     def log_density(self, theta: Array) -> Array:
         raise NotImplementedError
 
+    def floored(self) -> Self:
+        """As a divisor: without the far tail that would make the quotient explode."""
+        return self
+
     def in_tail(self, theta: Array) -> Array:
         """Where too few draws lay for the density to be trusted."""
         return jnp.zeros(theta.shape[1], bool)

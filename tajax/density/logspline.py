@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tajax.density.interface import TAIL_DRAWS
+from tajax.numerics.host_newton import shortened
 
 _FEWEST_KNOTS = 13  # with fewer, the bias at a peak outgrows the noise, which is all that the variants show
 _MOST_KNOTS = 64
@@ -46,16 +47,16 @@ def _poisson_fit(
         expected = widths * np.exp(np.minimum(log_rate, 300))
         return expected, expected.sum() - counts @ log_rate + beta @ ridge @ beta / 2
 
-    expected, loss = expected_and_loss(beta)
     for _ in range(200):
+        expected = expected_and_loss(beta)[0]
         information = (basis.T * expected) @ basis + ridge
         gradient = basis.T @ (counts - expected) - ridge @ beta
         step = np.linalg.solve(information, gradient)
         if step @ gradient < 1e-3:
             break
-        while not (trial := expected_and_loss(beta + step))[1] <= loss:
-            step /= 2
-        beta, (expected, loss) = beta + step, trial
+        if (shorter := shortened(lambda at: expected_and_loss(at)[1], beta, step)) is None:
+            break
+        beta = beta + shorter
     return beta, information
 
 
@@ -76,12 +77,12 @@ def fit_log_counts(counts: np.ndarray, generator: np.random.Generator, variants:
     if len(knots) < 4:
         knots = np.union1d(knots, np.linspace(0, bins, 4))
     guess = np.log((observed + 0.5) / widths)
-    while True:
+    for rounds_left in range(_MOST_KNOTS, -1, -1):
         basis = natural_basis(knots, centres)
         beta, information = _poisson_fit(basis, observed, widths, guess)
         expected = widths * np.exp(basis @ beta)
         added = _knots_for_misfit(knots, centres, observed, expected)[: _MOST_KNOTS - len(knots)]
-        if not added:
+        if not added or not rounds_left:
             break
         knots = np.union1d(knots, added)
     noise = np.linalg.solve(np.linalg.cholesky(information).T, generator.standard_normal((len(beta), variants)))

@@ -1,6 +1,7 @@
 """The hot loop: random measures to a recipe's estimates, block by block."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -22,6 +23,22 @@ from tajax.stages.stage import Solution
 _MOST_RESULTS = 2**18  # numbers from one call, unless one block has more
 
 
+def over_blocks(solve_block: Callable[[Index], Solution], recipe: Recipe, count: Array, blocking: Blocking) -> Solution:
+    """Solve the blocks that hold `count` draws, each from its offset, into arrays of the blocking's capacity."""
+
+    def fill_block(block: Index, results: Solution) -> Solution:
+        offset = block * blocking.draws
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solve_block(offset)
+        )
+
+    size = blocking.capacity
+    empty = Solution(jnp.zeros((recipe.estimate_count, size)), jnp.zeros(size, jnp.int8), jnp.zeros(size, jnp.float32))
+    if size == blocking.draws:
+        return fill_block(np.int64(0), empty)
+    return lax.fori_loop(0, -(-count // blocking.draws), fill_block, empty)
+
+
 def solve_draws(
     recipe: Recipe,
     process: RandomMeasure,
@@ -40,21 +57,12 @@ def solve_draws(
     featurise = recipe.featuriser(safeguarded, rows is not None and rows.is_summed)
     shared = SharedRows.of(rows, featurise, blocking.tile) if rows else None
 
-    def fill_block(block: Index, results: Solution) -> Solution:
-        offset = block * blocking.draws
+    def solve_block(offset: Index) -> Solution:
         indices = offset + jnp.arange(blocking.draws)
         states = materialise(random.word(state, numbers[indices] if numbers.ndim else numbers + indices))
-        solved = recipe.solve(process.block(states, shared, featurise, recipe.dtype(safeguarded)), safeguarded)
+        return recipe.solve(process.block(states, shared, featurise, recipe.dtype(safeguarded)), safeguarded)
 
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, offset, -1), results, solved
-        )
-
-    size = blocking.capacity
-    empty = Solution(jnp.zeros((recipe.estimate_count, size)), jnp.zeros(size, jnp.int8), jnp.zeros(size, jnp.float32))
-    if size == blocking.draws:
-        return fill_block(np.int64(0), empty)
-    return lax.fori_loop(0, -(-count // blocking.draws), fill_block, empty)
+    return over_blocks(solve_block, recipe, count, blocking)
 
 
 _KERNELS = {quickly: Kernel(solve_draws, compiles_quickly=quickly) for quickly in (True, False)}
@@ -103,6 +111,9 @@ class Solver:
         draws = self.blocking.draws
         draws = draws if self.arguments[2] is None else max(min(draws, 8), draws // 16)
         return dataclasses.replace(self, blocking=Blocking(draws, self.blocking.tile, 32 * draws))
+
+    def with_state(self, state: np.uint64) -> Self:
+        return dataclasses.replace(self, arguments=(*self.arguments[:3], state))
 
     def on_device(self) -> Self:
         return dataclasses.replace(self, arguments=runtime.to_device(self.arguments))

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from tajax.data.table import Table
 from tajax.data.ties import collapse_ties
 from tajax.numerics import runtime
 from tajax.numerics.arrays import Array
@@ -19,16 +20,17 @@ from tajax.stages.recipe import Recipe
 _MOST_NUMBERS = 2**19
 
 
-def rows_for(estimator: Estimator) -> Rows:
+def rows_for(estimator: Estimator) -> tuple[Table, Rows]:
     """Equal rows are merged only among many, where the kernel takes as many tiles as it is given rows."""
     table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
     check_half_samples(estimator)
     if tile_for(size) == size or not recipe.reads_row_weights or table.layout is not None:
-        return estimator.rows(table)
+        return table, estimator.rows(table)
+    table = collapse_ties(table)
     if recipe.holds_all_rows or not runtime.on_cpu():
-        return estimator.rows(collapse_ties(table))
-    rows = estimator.rows(collapse_ties(table), int(power_of_two_from(size)))
-    return dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
+        return table, estimator.rows(table)
+    rows = estimator.rows(table, int(power_of_two_from(size)))
+    return table, dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
 
 
 @Kernel

@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tajax.draws.given import GivenSolver
 from tajax.draws.kernel import Solver
+from tajax.draws.python_stages import PythonStages, drawn_weights
 from tajax.draws.rows import rows_for, summed_by_unit
 from tajax.errors import TajaxError, warn
 from tajax.numerics import batching, random, runtime
@@ -40,6 +42,7 @@ class DrawStream:
     """Draws from the posterior of `process` given the estimator's data, or from its prior.
 
     A draw is tried with the fast solve if there is one; a prior draw, on its `heavy_atoms` if those are given.
+    `in_ranges` conditions the process on the ranges that the recipe vouches for.
     """
 
     def __init__(
@@ -49,8 +52,9 @@ class DrawStream:
         seed: int,
         is_prior: bool = False,
         heavy_atoms: RandomMeasure | None = None,
+        in_ranges: bool = False,
     ) -> None:
-        rows = None if is_prior else rows_for(estimator)
+        self.table, rows = (estimator.table, None) if is_prior else rows_for(estimator)
         state = random.stream(seed, "prior" if is_prior else "posterior")
         recipe = estimator.prepared(rows, process.own_atoms)
         is_fast = heavy_atoms is not None if rows is None else recipe.has_fast_solve and estimator.suits_float32(rows)
@@ -60,8 +64,10 @@ class DrawStream:
         self.to_theta, self.is_prior = estimator.report, is_prior
         self.work = work_per_draw(estimator, (heavy_atoms or process).weighty_atoms, int(rows.count) if rows else 0)
         self.label = "Prior draws" if is_prior else "Posterior draws"
+        self.python = PythonStages(estimator) if estimator.draft.python_calls else None
         self._ready: Solution | None = None
-        self.attempted = 0
+        self.ranges = estimator.vouched_ranges if in_ranges else {}
+        self.attempted = self.returned = 0
         self.failures: collections.Counter[str] = collections.Counter()
         self.clipped_draws = 0
         self.clipped_weight = 0.0
@@ -76,14 +82,35 @@ class DrawStream:
         fork.failures = self.failures.copy()
         return fork
 
+    def restarted(self, seed: int) -> "DrawStream":
+        """This stream of posterior draws, of which none may have been taken, under another seed."""
+        fresh, state = self.fork(), random.stream(seed, "posterior")
+        fresh.first, fresh.second = self.first.with_state(state), self.second and self.second.with_state(state)
+        return fresh
+
     def compile_ahead(self, count: int) -> None:
         """Start compiling the kernel for so many draws, on another core."""
-        if not runtime.is_worker():
+        if not runtime.is_worker() and self._has_a_kernel:
             self.first.compile_ahead(split_draws(count, self.first.blocking, self.work)[0][1])
+
+    @property
+    def _has_a_kernel(self) -> bool:
+        return self.python is None or not self.python.are_alone
 
     def _solve(self, count: int) -> Solution:
         solver, first = self.first.on_device(), self.attempted
-        return self._gather(lambda offset, length: solver(np.int64(first + offset), length), count)
+
+        def in_kernels() -> Solution:
+            return self._gather(lambda offset, length: solver(np.int64(first + offset), length), count)
+
+        def weights(draws: range) -> np.ndarray:
+            _, _, rows, state = self.first.arguments
+            assert rows is not None
+            return drawn_weights(rows, state, range(first + draws.start, first + draws.stop))
+
+        if self.python is None:
+            return in_kernels()
+        return self.python.filled(in_kernels() if self._has_a_kernel else None, weights, count, self.label)
 
     def _retry(self, second: Solver, results: Solution) -> None:
         """A draw is a function of its number, so the failures can be gathered into dense blocks and made again."""
@@ -134,7 +161,14 @@ class DrawStream:
             theta, clipped = theta[:, status == Status.OK], clipped[status == Status.OK]
         self.clipped_draws += int(np.count_nonzero(clipped > _NOTICEABLE_WEIGHT))
         self.clipped_weight += float(np.sum(clipped, dtype=float))
+        for index, (low, high) in self.ranges.items():
+            theta = theta[:, (theta[index] >= low) & (theta[index] <= high)]
+        self.returned += theta.shape[1]
         return theta
+
+    def attempts(self, count: int) -> np.ndarray:
+        """Those of the next `count` draws that have a value."""
+        return self._record(self._solve(count))
 
     def take(self, count: int) -> np.ndarray:
         """The next `count` solved draws, as (parameters, count)."""
@@ -147,9 +181,46 @@ class DrawStream:
                     "If it is a ratio, look for a denominator of 0, such as a group with no events. Otherwise make it "
                     "defined for every distribution, for example with a small ridge, or raise the concentration."
                 )
-            pieces.append(self._record(self._solve(math.ceil(missing / max(1 - self.failed_share, 0.1)))))
+            if self.attempted >= 1000 and self.returned < 0.01 * self.attempted:
+                raise TajaxError("Nearly all draws lie outside the bounds of a derived parameter. Mend its bounds.")
+            success = self.returned / self.attempted if self.attempted else 1
+            pieces.append(self.attempts(math.ceil(missing / max(success, 0.1))))
             missing -= pieces[-1].shape[1]
         return pieces[0] if len(pieces) == 1 and not missing else np.concatenate(pieces, axis=1)[:, :count]
+
+    def _solve_given(self, factors: np.ndarray, solver: Solver) -> Solution:
+        if self.python is None:
+            return GivenSolver.like(solver)(factors)
+        table, solved = self.table, GivenSolver.like(solver)(factors) if self._has_a_kernel else None
+        weights = factors.T if table.units is None else factors[table.units].T * table.weights
+        solved = self.python.filled(
+            solved, lambda some: weights[some.start : some.stop], len(weights), "Scaling the base"
+        )
+        self.python.forget()
+        return solved
+
+    def under(self, factors: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
+        """θ (parameters, count), or NaN, under chosen weights in place of random ones.
+
+        `factors` gives a few sets of them at a time: the weights of the `table`'s rows, or under a design the
+        multipliers of its units.
+        """
+
+        def solved(factors: np.ndarray, solver: Solver) -> np.ndarray:
+            step = GivenSolver.like(solver).blocking.capacity
+            parts = (self._solve_given(factors[:, j : j + step], solver) for j in range(0, factors.shape[1], step))
+            results = [self.to_theta(part, np) for part in parts]
+            return np.hstack([np.where(status == Status.OK, theta, np.nan) for theta, status, _ in results])
+
+        def of_piece(first: int) -> np.ndarray:
+            theta = solved(given := factors(slice(first, first + length)), self.first)
+            if self.second is not None and np.any(failed := np.isnan(theta[0])):
+                theta[:, failed] = solved(given[:, failed], self.second)
+            return theta
+
+        length = GivenSolver.like(self.first).blocking.capacity
+        firsts = range(0, count, length)
+        return np.hstack(list(map(of_piece, firsts) if self.python else runtime.parallel_map(of_piece, firsts)))
 
     @property
     def failed_share(self) -> float:
@@ -157,10 +228,16 @@ class DrawStream:
 
     @property
     def commonest_failure(self) -> str:
-        return self.failures.most_common(1)[0][0]
+        cause = self.failures.most_common(1)[0][0]
+        if self.python is not None and cause == Status.RAISED.message:
+            return f"the function raised {self.python.errors.most_common(1)[0][0]!r}"
+        return cause
 
     def warn_of_failures(self) -> None:
-        if self.failed_share > 1e-3:
+        if self.python is not None:
+            left_out = self.failures.total()
+            self.python.warn_once(self.attempted, left_out, self.commonest_failure if left_out else "")
+        elif self.failed_share > 1e-3:
             warn(
                 f"{self.failures.total():,} of {self.attempted:,} posterior draws ({self.failed_share:.1%}) were left "
                 f"out, because {self.commonest_failure}. The posterior is conditional on the functional having a "
@@ -174,6 +251,7 @@ class DrawStream:
             f"{prefix}failed_solves": dict(self.failures),
             f"{prefix}clipped_draws": self.clipped_draws / solved,
             f"{prefix}clipped_weight": self.clipped_weight / solved,
+            **({} if self.python is None else {"warned_calls": dict(self.python.warned)}),
         }
 
 
@@ -192,6 +270,7 @@ def draw_together(streams: Sequence[DrawStream], count: int, batch: int) -> None
 
         return group[0]._gather(call, count, (batch,))
 
+    streams = [stream for stream in streams if stream.python is None]
     for indices in batching.alike([(stream.first.arguments, [None] * stream.first.safeguarded) for stream in streams]):
         solved = solve(group := [streams[index] for index in indices])
         for index, stream in enumerate(group):

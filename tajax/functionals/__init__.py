@@ -9,6 +9,7 @@ from tajax.functionals.marginal import MarginalEffect
 from tajax.functionals.means import Mean, MeanDifference, MeanRatio
 from tajax.functionals.moments import Correlation, MeanVariance, Skewness
 from tajax.functionals.propensity import MatchedEffect, WeightedEffect
+from tajax.functionals.python import PythonEstimator
 from tajax.functionals.quantile import Quantile
 from tajax.functionals.regression import (
     GeneralizedLinear,
@@ -43,6 +44,7 @@ __all__ = [
     "MeanRatio",
     "MeanVariance",
     "PoissonRegression",
+    "PythonEstimator",
     "Quantile",
     "QuantileRegression",
     "RestrictedMeanSurvival",

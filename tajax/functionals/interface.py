@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from tajax.data.expressions import normal_name
 from tajax.data.table import Needs, Table
@@ -46,12 +47,18 @@ class Functional:
         """The functional with each dot in its formulas written out, from the columns `available`."""
         return self
 
+    def gaps_read(self, frame: pd.DataFrame) -> list[str]:
+        """For a functional that takes the data as a whole frame: the columns with missing values that it needs."""
+        return [name for part in self.parts for name in part.gaps_read(frame)]
+
     def prepare(self, table: Table) -> Table:
         """Add any column that a base must be able to give, but that the data only imply."""
         return functools.reduce(lambda table, part: part.prepare(table), self.parts, table)
 
-    def bind(self, table: Table, reference: Table | None = None, is_resampled: bool = True) -> Estimator:
-        sample = Sample.of(table, table if reference is None else reference, is_resampled)
+    def bind(
+        self, table: Table, reference: Table | None = None, is_resampled: bool = True, may_be_separated: bool = False
+    ) -> Estimator:
+        sample = Sample.of(table, table if reference is None else reference, is_resampled, may_be_separated)
         return Estimator(sample.draft, self.recipe(sample))
 
     def describe(self) -> dict[str, object]:
@@ -65,8 +72,10 @@ class Functional:
         return any(field.name == "function" for field in dataclasses.fields(cls))
 
     @property
-    def holds_a_function(self) -> bool:
-        return self.takes_a_function() or any(part.holds_a_function for part in self.parts)
+    def functions(self) -> tuple[object, ...]:
+        """The user's functions that it and its parts hold."""
+        own = (vars(self)["function"],) if self.takes_a_function() else ()
+        return own + tuple(function for part in self.parts for function in part.functions)
 
 
 def _plain(value: object) -> object:

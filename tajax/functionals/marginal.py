@@ -60,13 +60,19 @@ class MarginalEffect(FormulaFunctional):
             raise TajaxError(f"The treatment {name!r} must be among the formula's terms, and not in an offset. Add it.")
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return self.model.binary_needs if self.family == "logistic" else self.model.needs
+        needs = self.model.binary_needs if self.family == "logistic" else self.model.needs
+        for expression in (part.expression for term in self.model.terms for part in term):
+            if expression.can_skip_an_operand and column_name(self.treatment) in expression.names():
+                needs |= Needs.of(expression)  # with the treatment set, a skipped operand may matter
+        return needs
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         name, terms = column_name(self.treatment), sample.terms(self.model)
         fit = outcome_model(sample, self.family, self.model.left, terms, self.ridge)
         codes, labels = np.unique(sample.reference.columns[name]).tolist(), sample.table.levels.get(name)
         factors = [levels for _, expression, levels in terms.model.factor_levels if expression.plain_name == name]
+        if len(codes) < 2:
+            raise TajaxError(f"The treatment {name!r} has only one value{sample.words}. At least two must occur.")
         if len(codes) > 2 and not factors and not labels:
             if self.contrast != "difference":
                 raise TajaxError(

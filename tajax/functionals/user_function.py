@@ -97,15 +97,16 @@ class Row(Mapping[str, Array]):
         return len(self._values)
 
 
-def call(function: Callable[..., R], *arguments: object) -> R:
+def call(function: Callable[..., R], *arguments: object, is_estimator: bool = True) -> R:
     try:
         return function(*arguments)
     except TajaxError:
         raise
     except Exception as error:  # the user's own code
+        other = " For NumPy, pandas or any other library, use a PythonEstimator." * is_estimator
         raise TajaxError(
             f"The function {getattr(function, '__name__', '')} failed ({one_line(error)}). It must use jax.numpy, "
-            "and choose with jnp.where, not with `if`."
+            f"and choose with jnp.where, not with `if`.{other}"
         ) from error
 
 
@@ -133,7 +134,7 @@ def undefined_rows(what: str, table: Table, columns: Sequence[str], rows: np.nda
     )
 
 
-def _names(given: object, argument: str) -> tuple[str, ...]:
+def column_names(given: object, argument: str) -> tuple[str, ...]:
     names = () if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return tuple(column_name(name, f"Each of {argument}") for name in names)
 
@@ -149,9 +150,9 @@ class UserFunctional(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         if self.columns is None and not available:
             return Needs()
-        read = self._columns_read(available) if self.columns is None else _names(self.columns, "columns")
+        read = self._columns_read(available) if self.columns is None else column_names(self.columns, "columns")
         gappy = []
-        for name in _names(self.may_be_missing, "may_be_missing"):
+        for name in column_names(self.may_be_missing, "may_be_missing"):
             if (found := find_column(name, read)) is None:
                 raise unknown("column in may_be_missing:", name, read)
             gappy.append(found)

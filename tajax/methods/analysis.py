@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tajax.data.formula import other_columns
+from tajax.data.frames import ROW_NUMBER, NumberedSource, whole_frame
 from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
 from tajax.draws.request import Request
@@ -51,7 +52,7 @@ def read_data(data: object, functional: object, selection: Selection = _EVERY_RO
     if not isinstance(functional, Functional):
         raise TajaxError(
             f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
-            "Wrap a function of your own in Statistic, EstimatingEquation or LossMinimizer."
+            "Wrap a function of your own in PythonEstimator, or if it is in JAX, Statistic or EstimatingEquation."
         )
     if not isinstance(also := {} if also is None else also, Mapping) or not all(
         isinstance(key, str) and isinstance(value, Functional) for key, value in also.items()
@@ -60,7 +61,12 @@ def read_data(data: object, functional: object, selection: Selection = _EVERY_RO
     source = open_source(data, _needs([functional, *also.values()], ()).columns)
     available = other_columns(source.names, selection.columns)
     main, *others = (each.with_columns(available) for each in (functional, *also.values()))
-    table = load_table(source, _needs([main, *others], source.names), selection)
+    needs, frame = _needs([main, *others], source.names), None
+    if ROW_NUMBER in needs.columns:
+        frame = whole_frame(data, source)
+        needs |= Needs(either=tuple(name for each in (main, *others) for name in each.gaps_read(frame)))
+        source = NumberedSource(source, len(frame))
+    table = dataclasses.replace(load_table(source, needs, selection), frame=frame)
     return Read(main.prepare(table), main, dict(zip(also, others, strict=True)))
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
+
 from tajax.augmentation.checks import warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.priors import LogFunction, Prior, build_prior, trace_log_function
@@ -25,11 +27,10 @@ from tajax.results.posterior import Posterior
 from tajax.sampling.choice import check_sampler, proposal_posterior
 from tajax.sampling.extra_outputs import ExtraOutputs
 from tajax.sampling.interface import Sampled
-from tajax.stages.arithmetic_checks import check_arithmetic
 
 _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
-    'units, and use sampler="auto" or "smc".'
+    'units, and use sampler="auto" or "smc". For a PythonEstimator, raise draws.'
 )
 _SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen the prior."
 
@@ -64,7 +65,7 @@ def fit(
         functional: One of `tajax.functionals`.
         prior: A NumPyro distribution, or text such as "Normal(0, 5)", for each of some parameters; or a NumPyro
             model whose sample sites are named after them. None leaves the proposal unweighted.
-        proposal: By default one that is scaled to the data. The result records it.
+        proposal: By default one that is scaled to the data, and so is empirical Bayes. The result records it.
         sampler: "mh", "importance", "grid" or "smc". "auto" resamples, or tempers if too few draws are effective.
         draws: The draws in each chain.
         chains: The number of chains.
@@ -78,7 +79,7 @@ def fit(
         log_q: The `log_q` of an earlier result, to use it again; or a JAX function from a dict of the prior's
             parameters to log q.
         log_m: In place of a prior, a JAX function from a dict of all parameters to log m.
-        prior_draws: How many draws estimate q. By default, as many as the posterior needs, within a budget.
+        prior_draws: How many draws estimate q, where it is not exact. By default, as many as the posterior needs.
 
     >>> import numpyro.distributions as dist
     >>> from tajax import functionals as fn
@@ -93,19 +94,22 @@ def fit(
         table, functional, also = read_data(data, functional, selection, also)
         functional, also = _with_those_in_the_prior(functional, also, prior, table)
         # 2. A proposal for F induces a density q on θ.
-        model = _model_of(log_q, functional, proposal) or model_for(table, functional, proposal, also.values())
+        if (model := _model_of(log_q, functional, proposal)) and not model.serves(table):
+            model = log_q = None  # the default is chosen again, and so is its q
+        model = model or model_for(table, functional, proposal, also.values(), predict is True or predict is np.True_)
         # 3. The user has a prior p on θ.
         p = None if prior is None else build_prior(prior, model.estimator.names)
         model = model.for_a_discrete_prior() if p and p.discrete else model
         # 4. The posterior is the proposal's posterior times m = p/q.
         estimator = model.bind(table) if isinstance(log_q, InducedDensity) else model.estimator
+        estimator.check_separation(p.indices if p else ())
         extras = ExtraOutputs.of(also, predict, model, estimator)
         proposed = proposal_posterior(model, estimator, sampler, request, extras)
         m = _weighting(model, p, log_q, log_m, prior_draws, request)
         # 5. So: draw F, map it to θ, and correct by m.
         sampled = proposed.sample(m)
 
-        check_arithmetic(estimator, sampled.unweighted)
+        proposed.check_arithmetic(sampled)
         diagnostics = _diagnose(sampled, estimator.table, request)
         settings = {
             "prior": p and p.description,
@@ -154,7 +158,7 @@ def _with_those_in_the_prior(
     """The further functionals become part of θ if the prior needs them."""
     if also and prior is not None:
         with collecting_warnings(quiet=True):
-            names = functional.bind(table).names
+            names = functional.bind(table, may_be_separated=True).names
             try:
                 build_prior(prior, names)
             except TajaxError:  # any other fault of the prior shows again

@@ -29,11 +29,12 @@ def _selection(theta: np.ndarray) -> np.ndarray:
 
 def _curves(prior: Prior, unweighted: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     indices = list(prior.indices)
-    ends = np.concatenate([np.quantile(draws[indices], [0.002, 0.998], axis=1) for draws in (unweighted, kept)])
+    unweighted, kept = thinned(unweighted)[indices], thinned(kept)[indices]
+    ends = np.concatenate([np.quantile(draws, [0.002, 0.998], axis=1) for draws in (unweighted, kept)])
     low, high = ends.min(axis=0), ends.max(axis=0)
     points = np.linspace(low - (high - low) / 4, high + (high - low) / 4, _CURVE_POINTS, axis=1)
     points = np.round(points) if prior.discrete else points
-    theta = np.tile(np.median(kept[indices], axis=1)[:, None, None], (1, *points.shape))
+    theta = np.tile(np.median(kept, axis=1)[:, None, None], (1, *points.shape))
     theta[range(len(indices)), range(len(indices))] = points
     return points, log_density(prior.density, theta.reshape(len(indices), -1)).reshape(points.shape)
 
@@ -48,21 +49,29 @@ def reweighting_arrays(sampled: Sampled) -> dict[str, np.ndarray]:
     indices = list(prior.indices)
     unweighted = unweighted[:, :_MOST_KEPT]
     kept = _selection(draws.reshape(len(draws), -1))
-    both = np.concatenate([unweighted[indices], kept[indices]], axis=1)
-    inside = np.all((both > ratio.bounds[:, :1]) & (both < ratio.bounds[:, 1:]), axis=0)
-    log_p, log_q = log_density(prior.density, both), np.where(inside, log_density(ratio.q, both), np.inf)
+
+    def logs(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inside = np.all((theta > ratio.bounds[:, :1]) & (theta < ratio.bounds[:, 1:]), axis=0)
+        return log_density(prior.density, theta), np.where(inside, log_density(ratio.q, theta), np.inf)
+
+    log_p, log_q = logs(unweighted[indices])
     count = unweighted.shape[1]
+    if sampled.sampler == "importance" and len(pool.log_weights) == count:  # the kept draws are copies of those
+        sources = _selection(sampled.chains.sources.ravel())
+        kept_log_p, kept_log_q = log_p[sources], log_q[sources]
+    else:
+        kept_log_p, kept_log_q = logs(kept[indices])
     in_tail = np.zeros(count, bool) if weighting.q is None else weighting.q.estimate.in_tail(unweighted[indices])
     return ReweightingCache(
         np.array(indices),
         np.array(pool.independent),
-        unweighted.copy(),
-        log_p[:count],
-        log_q[:count],
+        np.ascontiguousarray(unweighted),
+        log_p,
+        log_q,
         in_tail,
         kept.copy(),
-        log_p[count:],
-        log_q[count:],
+        kept_log_p,
+        kept_log_q,
         *_curves(prior, unweighted, kept),
     ).arrays()
 

@@ -8,13 +8,16 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from tajax.data.table import Table
+from tajax.density.interface import Density
 from tajax.draws.stream import DrawStream
+from tajax.errors import TajaxError, quoted
 from tajax.functionals.interface import Functional
 from tajax.numerics.arrays import Bounds
 from tajax.numerics.runtime import same_tree
 from tajax.proposals.dirichlet import DirichletProcess
 from tajax.proposals.interface import Base, RandomMeasure
 from tajax.proposals.mixture import DirichletProcessMixture
+from tajax.proposals.pseudo_values import PseudoValueBase
 from tajax.stages.estimator import Estimator
 from tajax.stages.recipe import Recipe
 
@@ -32,7 +35,11 @@ class Model:
     traced: Recipe = dataclasses.field(init=False)  # a user's function as it was when the model was made
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "traced", self.estimator.prepared(None, _ATOMS_TO_COMPARE))
+        object.__setattr__(self, "traced", self.trace(self.estimator))
+
+    @staticmethod
+    def trace(estimator: Estimator) -> Recipe:
+        return estimator.prepared(None, _ATOMS_TO_COMPARE)
 
     def refitted(self, functional: Functional, proposal: Proposal) -> Self:
         """For the same data."""
@@ -58,8 +65,26 @@ class Model:
     def describe(self) -> dict[str, object]:
         raise NotImplementedError
 
-    def for_a_discrete_prior(self) -> Self:
+    def closed_form(self, indices: tuple[int, ...]) -> Density | None:
+        """q for these parameters, if there is a formula for it."""
+        return None
+
+    def serves(self, table: Table) -> bool:
+        """Whether other data can be fitted under this proposal."""
+        return True
+
+    def for_a_discrete_prior(self) -> "Model":
         return self
+
+    def check_same_columns(self, table: Table) -> None:
+        if table.levels != self.reference.levels:
+            raise TajaxError("These data have other labels than those that q was made for. Leave log_q out.")
+        if table.columns.keys() != self.reference.columns.keys():
+            raise TajaxError(f"q was made for the columns {quoted(self.reference.columns)}. Leave log_q out.")
+        if self.describe().get("default_base") and table.unit_word != self.reference.unit_word:
+            raise TajaxError(
+                f"q was made for {self.reference.unit_word}, and these are {table.unit_word}. Leave log_q out."
+            )
 
     @property
     def reference(self) -> Table:
@@ -76,6 +101,8 @@ class Model:
         """Whether a new request means this same model, by what its functions compute. No proposal means this one."""
         proposal = proposal or self.proposal
         if functional.describe() != self.functional.describe() or type(proposal) is not type(self.proposal):
+            return False
+        if isinstance(getattr(proposal, "base", None), PseudoValueBase):
             return False
         other = self.refitted(functional, proposal)
         return same_tree((other.prior_process(), other.traced), (self.prior_process(), self.traced))

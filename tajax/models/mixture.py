@@ -36,6 +36,7 @@ class MixtureModel(Model):
         cls, functional: Functional, proposal: DirichletProcessMixture, table: Table, factors: Sequence[str] = ()
     ) -> "MixtureModel":
         estimator, columns = functional.bind(table), table.columns
+        estimator.check_takes_made_up_rows("a mixture")
         factors = (*factors, *functional.needs(list(columns)).factors, *table.levels)
         discrete = [name for name, values in columns.items() if name in factors or is_binary(values)]
         if proposal.responses is None:

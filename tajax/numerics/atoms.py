@@ -145,6 +145,11 @@ class Rows:
     def size(self) -> int:
         return self.inputs[0].shape[1]
 
+    @property
+    def unit_count(self) -> int:
+        """Of the things that each get a random weight, with the padding."""
+        return self.size if self.design is None else self.design.unit_count
+
 
 class RunningTotal(Protocol):
     """The weight of the first rows of some order, for a block of draws, in float64."""

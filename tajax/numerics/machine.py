@@ -9,6 +9,8 @@ import os
 import platform
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -85,3 +87,14 @@ def processor() -> str:
     if sys.platform == "darwin":
         return subprocess.run(["/usr/sbin/sysctl", "machdep.cpu"], capture_output=True, text=True).stdout
     return f"{platform.processor()} of {platform.node()}"
+
+
+def end_with(parent: int) -> None:
+    """In a helping process: end when its parent has, however that happened."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

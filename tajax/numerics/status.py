@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     SINGULAR = 2
     NOT_FINITE = 3
+    RAISED = 4
 
     @property
     def message(self) -> str:
@@ -20,6 +21,7 @@ class Status(enum.IntEnum):
             Status.NOT_CONVERGED: "the solver did not converge",
             Status.SINGULAR: "the equations were singular",
             Status.NOT_FINITE: "the value was NaN or infinite",
+            Status.RAISED: "the function raised an error",
         }[self]
 
 

@@ -19,8 +19,8 @@ from tajax.numerics.fusion import joined, materialise, unaliased
 from tajax.numerics.padding import padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree, static
 from tajax.proposals.bootstrap import row_weights
-from tajax.proposals.cluster_base import ClusterSource
-from tajax.proposals.interface import AtomSource, Base, RandomMeasure, to_grid
+from tajax.proposals.interface import AtomSource, AtomWeights, Base, RandomMeasure, to_grid
+from tajax.proposals.pseudo_values import PseudoValueBase
 
 _LARGEST_CONCENTRATION = 1e4
 
@@ -36,7 +36,7 @@ class DirichletProcess:
         concentration: φ.
         base: G₀: a NumPyro distribution or text such as "Normal(0, 10)" for each column, or a NumPyro model
             whose sites are named after the columns. A column of labels takes the values 0, 1, ... in the order
-            of its levels.
+            of its levels. By default it draws pseudo-values of θ, on the scale of the data, and no rows.
         grid: The width to which continuous columns are rounded, in the data and the base alike; one number,
             or one for each column. Without it the grid is that of float64.
         tolerance: Stick-breaking stops when the expected weight left over is below this share of one row's
@@ -45,7 +45,7 @@ class DirichletProcess:
     """
 
     concentration: float | None = None
-    base: models.Distributions | Base | None = None
+    base: models.Distributions | Base | PseudoValueBase | None = None
     grid: float | Mapping[str, float] | None = None
     tolerance: float = 1e-3
 
@@ -59,9 +59,20 @@ class DirichletProcess:
         if isinstance(self.base, Mapping):
             object.__setattr__(self, "base", parse_distributions(self.base, "base"))
         elif isinstance(self.base, models.Distribution) or not (
-            self.base is None or isinstance(self.base, Base) or callable(self.base)
+            self.base is None or isinstance(self.base, Base | PseudoValueBase) or callable(self.base)
         ):
             raise TajaxError('base must name its columns, as in {"y": dist.Normal(0, 10)}, or be a NumPyro model.')
+
+    def describe(self, base: Mapping[str, str], is_default: bool, grid: Mapping[str, float]) -> dict[str, object]:
+        """For the record of a fit, once it is filled in."""
+        return {
+            "kind": "dirichlet_process",
+            "concentration": float(self.concentration or 0),
+            "base": base,
+            "default_base": is_default,
+            "grid": {name: float(width) for name, width in grid.items() if width},
+            "tolerance": float(self.tolerance),
+        }
 
     def grid_widths(self, base: Base) -> dict[str, float]:
         """The width for each column; 0 where nothing is rounded."""
@@ -99,6 +110,7 @@ class StickBreaking(RandomMeasure):
     atoms: AtomSource
     sticks: np.int64
     padded_sticks: int = static()
+    atom_weights: AtomWeights | None = None
 
     @classmethod
     def of(
@@ -120,23 +132,17 @@ class StickBreaking(RandomMeasure):
 
     @property
     def own_atoms(self) -> int:
-        return self.padded_sticks * self._rows_each
+        return self.padded_sticks
 
     @property
     def weighty_atoms(self) -> int:
-        return int(self.sticks) * self._rows_each
-
-    @property
-    def _rows_each(self) -> int:
-        return self.atoms.rows_each if isinstance(self.atoms, ClusterSource) else 1
+        return int(self.sticks)
 
     def own(self, normals: Array, states: Array, weights: Array, featurise: Featurise[F]) -> Atoms[F]:
-        """The base's atoms, with these weights. One that is a cluster shares its weight among its rows."""
-        if not isinstance(self.atoms, ClusterSource):
-            return Atoms(featurise(self.atoms(normals.astype(np.float64), states), False), weights, shared=False)
-        inputs, within = self.atoms.clusters(normals.astype(np.float64), states)
-        weights = materialise((weights[:, None] * within.astype(weights.dtype)).reshape(-1, weights.shape[1]))
-        return Atoms(featurise(inputs, False), weights, shared=False)
+        """The base's atoms, with these shares of its mass."""
+        if self.atom_weights is not None:
+            weights = materialise(weights * self.atom_weights(states).astype(weights.dtype))
+        return Atoms(featurise(self.atoms(normals.astype(np.float64), states), False), weights, shared=False)
 
     def shares(self, exponentials: Array) -> Array:
         """(sticks, draws) from one Exp(1) less than sticks: 1 − Beta(1, φ) is exp(−Exp(1)/φ)."""

@@ -24,6 +24,12 @@ class AtomSource(Protocol):
         """From `normals` (width, atoms, draws), and further bits in `states` (atoms, draws)."""
 
 
+class AtomWeights(Protocol):
+    """Under a design: a pytree that gives each atom its sampling weight, where a unit weighs 1 on average."""
+
+    def __call__(self, states: Array) -> Array: ...
+
+
 @pytree
 class Computed:
     """Atoms whose inputs are computed from their columns."""
@@ -53,6 +59,10 @@ class Base:
     def source(self, inputs: Sequence[Input], grid: Mapping[str, float]) -> AtomSource:
         """What gives these inputs of atoms whose columns are rounded to the grid."""
         raise NotImplementedError
+
+    def atom_weights(self) -> AtomWeights | None:
+        """None if each weighs as an average unit."""
+        return None
 
     def pilot(self) -> Columns | None:
         """Some thousands of atoms to check, always the same ones; None if they are right by construction."""

@@ -36,7 +36,7 @@ def _exponential(pair: Array) -> Array:
     return (pair[0] ** 2 + pair[1] ** 2) / 2
 
 
-def _gamma(x: Array, shape: Scalar) -> tuple[Array, Array]:
+def gamma(x: Array, shape: Scalar) -> tuple[Array, Array]:
     """Marsaglia and Tsang's Gamma(shape ≥ 1) as a function of x, and the log of x's density over the normal's."""
     x, d = x.astype(float), jnp.maximum(shape, 1) - 1 / 3
     v = (1 + x * lax.rsqrt(9 * d)) ** 3
@@ -71,7 +71,7 @@ def _on_units(design: RowDesign, states: Array) -> jax.Array:
 def _unit_weights(design: RowDesign, latent: Array, dtype: DType) -> UnitWeights:
     factors, shapes = materialise(_exponential(latent).astype(dtype)), _shapes(design)
     if design.strata is not None:
-        factors = calibrated(design.strata, factors, None if shapes is None else _gamma(latent[2], shapes)[0])
+        factors = calibrated(design.strata, factors, None if shapes is None else gamma(latent[2], shapes)[0])
     return UnitWeights(design, dtype, factors=factors)
 
 
@@ -158,7 +158,7 @@ def kept(accepted: Array, block: Array, new: Latent, old: Latent) -> Latent:
 
 def base_mass(process: StickBreaking, latent: Latent) -> tuple[Array, Array]:
     """Gamma(φ) as Gamma(φ + 1)·exp(−Exp(1)/φ), with its correction."""
-    boosted, correction = _gamma(latent.mass, process.concentration + 1)
+    boosted, correction = gamma(latent.mass, process.concentration + 1)
     return boosted * jnp.exp(-_exponential(latent.sticks[:, -1]) / process.concentration), correction
 
 
@@ -166,20 +166,26 @@ def log_correction(process: StickBreaking, rows: Rows, latent: Latent) -> Array:
     """What the latents' log density has beyond that of standard normals; a sampler adds it to its target."""
     total = base_mass(process, latent)[1]
     if rows.design is not None and (shapes := _shapes(rows.design)) is not None:
-        return total + jnp.sum(_gamma(latent.rows[2], shapes)[1], axis=0)
-    return total if rows.counts is None else total + jnp.sum(_gamma(latent.rows[0], rows.counts[:, None])[1], axis=0)
+        return total + jnp.sum(gamma(latent.rows[2], shapes)[1], axis=0)
+    return total if rows.counts is None else total + jnp.sum(gamma(latent.rows[0], rows.counts[:, None])[1], axis=0)
+
+
+def stick_shares(process: StickBreaking, latent: Latent, dtype: DType) -> Array:
+    return process.shares(_exponential(latent.sticks[:, :-1]).astype(dtype))
 
 
 def measure_of(
-    process: StickBreaking, latent: Latent, shared: SharedRows[F], dtype: DType, states: Array
+    process: StickBreaking, latent: Latent, shared: SharedRows[F], dtype: DType, states: Array, with_atoms: bool
 ) -> Measure[F]:
-    rows, shares = shared.rows, process.shares(_exponential(latent.sticks[:, :-1]).astype(dtype))
-    masses = materialise(shares * materialise(base_mass(process, latent)[0].astype(dtype)))
-    own = process.own(latent.atoms, latent.states, masses, shared.featurise)
+    rows, own = shared.rows, None
+    if with_atoms:
+        mass = materialise(base_mass(process, latent)[0].astype(dtype))
+        masses = materialise(stick_shares(process, latent, dtype) * mass)
+        own = process.own(latent.atoms, latent.states, masses, shared.featurise)
     if rows.design is not None:
         return Measure.of(states, own, shared, _unit_weights(rows.design, latent.rows, dtype))
     if rows.counts is None:
         weights = _exponential(latent.rows) * materialise(jnp.arange(rows.size) < rows.count)[:, None]
     else:
-        weights = _gamma(latent.rows[0], rows.counts[:, None])[0]
+        weights = gamma(latent.rows[0], rows.counts[:, None])[0]
     return Measure.of(states, own, shared, GivenWeights(materialise(weights.astype(dtype))))

@@ -187,7 +187,7 @@ def _stage_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequenc
         log_mass = sum(supports.unmasked(site["fn"]).log_prob(site["value"]) for site in sampled)
         return _column_values({normal_name(name): site for name, site in traced.items()}, names), log_mass
 
-    return stage(atom, scalar(np.int64))[0]
+    return stage(atom, scalar(np.int64), differentiable=False)[0]
 
 
 def build_base(
@@ -226,6 +226,7 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
         lambda normals, state: _column_values(_sample_sites(model, normals, state, {}), names),
         vector(len(sampled)),
         scalar(np.uint64),
+        differentiable=False,
     )
     limits, continuous = [], []
     for name in names:
@@ -242,7 +243,7 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
     few = math.prod(sizes) <= _FEW_VALUES
     return ModelBase(
         draw=draw,
-        admits=stage(admits, vector(len(names)), vector(len(names)), scalar(np.uint64))[0],
+        admits=stage(admits, vector(len(names)), vector(len(names)), scalar(np.uint64), differentiable=False)[0],
         enumerate_atom=_stage_enumeration(model, names, list(map(int, sizes))) if few else None,
         limits=np.array(limits, float),
         marginals={

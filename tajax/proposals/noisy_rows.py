@@ -1,4 +1,4 @@
-"""The default base inside a kernel: pick a centre, look up its inputs, and add noise to some."""
+"""Made-up rows inside a kernel: pick a centre, look up its inputs, and add noise to some."""
 
 import jax.numpy as jnp
 
@@ -39,6 +39,21 @@ class Noise:
         return materialise(to_grid(materialise(jnp.where((coin >= 0) & ~jnp.isnan(centres), heads, values)), grid, jnp))
 
 
+def _pick(chances: AliasTable, states: Array) -> Array:
+    return chances.pick(materialise(random.uniform(random.branch(states, "centre"))))
+
+
+@pytree
+class CentreWeights:
+    """The sampling weight of the centre that `NoisyRows` picks from the same states."""
+
+    chances: AliasTable
+    weights: Array
+
+    def __call__(self, states: Array) -> Array:
+        return materialise(jnp.take(self.weights, _pick(self.chances, states), mode="clip"))
+
+
 @pytree
 class NoisyRows:
     chances: AliasTable
@@ -48,10 +63,7 @@ class NoisyRows:
     width: int = static()
 
     def __call__(self, normals: Array, states: Array) -> Inputs:
-        chance, tosses = materialise((random.uniform(random.branch(states, "centre")), random.branch(states, "coins")))
-        return self.at(self.chances.pick(chance), normals, tosses)
-
-    def at(self, picked: Array, normals: Array, tosses: Array) -> Inputs:
+        picked, tosses = _pick(self.chances, states), materialise(random.branch(states, "coins"))
         is_several = len(self.stretch) > 1
 
         def at_centres(table: Array) -> Array:

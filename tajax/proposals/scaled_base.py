@@ -1,4 +1,4 @@
-"""The default base: a centre taken from the data, with noise on the scale of the data."""
+"""The default's made-up rows: a centre taken from the data, with noise on the scale of the data."""
 
 import dataclasses
 import itertools
@@ -17,7 +17,7 @@ from tajax.numerics.arrays import Array, Bounds, Columns, Scalar
 from tajax.numerics.padding import pad, padded_terms, power_of_two_from
 from tajax.numerics.runtime import pytree
 from tajax.proposals.interface import AtomSource, Base, Computed
-from tajax.proposals.noisy_rows import Noise, NoisyRows
+from tajax.proposals.noisy_rows import CentreWeights, Noise, NoisyRows
 
 _FEWEST_CENTRES = 512  # with the padding, if they are rows; so most data sets share the kernel of prior draws
 
@@ -48,11 +48,12 @@ class ScaledBase(Base):
     stretch: np.ndarray  # (centres,): how many times the usual noise each gets
     noise: np.ndarray  # (columns, width); the rows of columns without noise are 0
     non_negative: np.ndarray  # (columns,): folded back at 0
+    is_proportion: np.ndarray  # (columns,): and at 1
     multiplicative: np.ndarray  # (columns,): the noise is on the log scale
     coin: np.ndarray  # (columns,): 0 or 1 with equal chances, whatever the centre
     columns: tuple[str, ...]
     on_rows: bool  # whether the centres are the rows of the data
-    proportions: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)  # folded back at 1 too
+    weights: np.ndarray | None = None  # (centres,): under a design, their sampling weights
 
     def with_columns(self, columns: dict[str, np.ndarray], shares: np.ndarray) -> "ScaledBase":
         """Add columns that are as in a random row: the centre's own, if it is a row."""
@@ -64,6 +65,7 @@ class ScaledBase(Base):
                 centres=np.repeat(self.centres, len(shares), axis=1),
                 chances=np.outer(self.chances, shares).ravel(),
                 stretch=np.repeat(self.stretch, len(shares)),
+                weights=None if self.weights is None else np.repeat(self.weights, len(shares)),
             )
         more = (0, len(columns))
         return dataclasses.replace(
@@ -72,14 +74,25 @@ class ScaledBase(Base):
             noise=np.pad(base.noise, (more, (0, 0))),
             columns=(*base.columns, *columns),
             non_negative=np.pad(base.non_negative, more),
+            is_proportion=np.pad(base.is_proportion, more),
             multiplicative=np.pad(base.multiplicative, more),
             coin=np.pad(base.coin, more),
         )
 
+    @property
+    def _padded_centres(self) -> int:
+        count = len(self.chances)
+        return max(int(power_of_two_from(count)), _FEWEST_CENTRES if self.on_rows or count > 8 else 1)
+
+    def atom_weights(self) -> CentreWeights | None:
+        size = self._padded_centres
+        return (
+            None if self.weights is None else CentreWeights(AliasTable.of(self.chances, size), pad(self.weights, size))
+        )
+
     def source(self, inputs: Sequence[Input], grid: Mapping[str, float]) -> AtomSource:
         """Inputs are computed at the centres and looked up, unless one is a formula of a column with noise."""
-        count, width = len(self.chances), padded_terms(self.noise.shape[1])
-        size = max(int(power_of_two_from(count)), _FEWEST_CENTRES if self.on_rows or count > 8 else 1)
+        size, width = self._padded_centres, padded_terms(self.noise.shape[1])
         centres = dict(zip(self.columns, self.centres, strict=True))
         varying = {name for name, coin in zip(self.columns, self.coin, strict=True) if coin or self.is_continuous(name)}
 
@@ -96,7 +109,7 @@ class ScaledBase(Base):
                     self.noise[j],
                     self.multiplicative[j],
                     self.non_negative[j],
-                    name in self.proportions,
+                    self.is_proportion[j],
                     j if self.coin[j] else -1,
                     grid[name],
                 )
@@ -136,7 +149,7 @@ class ScaledBase(Base):
     def bounds(self, name: str) -> Bounds:
         index = self.columns.index(name)
         if self.is_continuous(name):
-            return (0.0 if self.non_negative[index] else -np.inf), (1.0 if name in self.proportions else np.inf)
+            return (0.0 if self.non_negative[index] else -np.inf), (1.0 if self.is_proportion[index] else np.inf)
         values = [0.0, 1.0] if self.coin[index] else self.centres[index]
         return float(np.nanmin(values)), float(np.nanmax(values))
 
@@ -149,7 +162,7 @@ class ScaledBase(Base):
 
     def finite_support(self) -> tuple[Columns, np.ndarray] | None:
         count, coins = self.centres.shape[1], int(np.sum(self.coin))
-        if np.any(self.noise) or count * 2**coins > 256:
+        if np.any(self.noise) or count * 2**coins > 256 or (self.weights is not None and np.ptp(self.weights)):
             return None
         tosses = list(itertools.product((0.0, 1.0), repeat=coins))
         atoms = np.tile(self.centres, len(tosses))
@@ -180,12 +193,13 @@ class ScaledBase(Base):
         words = {}
         for index, name in enumerate(self.columns):
             spread = float(np.linalg.norm(self.noise[index]))
+            spread *= float(np.sqrt(self.chances @ self.stretch**2)) if self.on_rows else 1
             if self.coin[index]:
                 words[name] = "Bernoulli(0.5)"
             elif not spread:
                 words[name] = "as in a random row"
             elif self.multiplicative[index]:
-                words[name] = f"the value or fitted count of a random row, times LogNormal(0, {spread:.6g})"
+                words[name] = f"the value in a random row, times LogNormal(0, {spread:.6g})"
             else:
                 words[name] = self._normals(index, spread) + ", folded at 0" * bool(self.non_negative[index])
         return words

@@ -29,32 +29,46 @@ class Worth(NamedTuple):
         return self.error <= max(abs(self.rows) / 4, 1)
 
 
-def _log_variance(draws: Weighted, index: int, ends: tuple[float, float]) -> tuple[float, np.ndarray]:
+def _log_variance(draws: Weighted, values: np.ndarray) -> tuple[float, np.ndarray]:
     """With each draw's influence on it."""
-    values = np.clip(draws.theta[index], *ends)
     squares = (values - draws.weights @ values) ** 2
     variance = draws.weights @ squares
     return np.log(variance), draws.weights * (squares / variance - 1) / np.sqrt(draws.independent)
 
 
 def prior_worth(posterior: "Posterior") -> dict[str, Worth]:
-    """n (V₀/V − 1), where V is a parameter's posterior variance and V₀ is that under a flat prior."""
+    """n (V₀/V − 1), where V is a parameter's posterior variance and V₀ is that under a flat prior.
+
+    A parameter that is only known to be positive, such as a variance, is taken by its logarithm. A prior that is flat
+    in the parameter itself would let its far tail decide V₀.
+    """
     cache, names, rows = (
         required(posterior._cache, "The prior's worth"),
         list(posterior.draws),
         posterior.settings["rows"],
     )
-    flat, found = cache.from_unweighted(np.zeros(len(cache.unweighted_log_p))), {}
+    ranges = {} if posterior.settings["discrete_prior"] else posterior.diagnostics.get("range", {})
+    logged = [index for index in cache.indices if ranges.get(names[index]) == [0, None]]
+
+    def on_scale(theta: np.ndarray, index: int) -> np.ndarray:
+        return np.log(np.maximum(theta[index], 1e-300)) if index in logged else theta[index]
+
+    log_flat = -sum((on_scale(cache.unweighted, index) for index in logged), np.zeros(len(cache.unweighted_log_p)))
+    flat, found = cache.from_unweighted(log_flat), {}
     # The errors of the two variances cancel if both come from the same draws, as they must for a weak prior.
     actual = cache.from_unweighted(cache.unweighted_log_p)
     if actual.effective < flat.effective / 10:
         actual = cache.under(cache.unweighted_log_p, cache.kept_log_p, min(posterior.ess().values()))
     for index in cache.indices:
-        marks = np.array([np.quantile(theta[index], [0.05, 0.5, 0.95]) for theta in (cache.unweighted, cache.kept)])
+        marks = np.array(
+            [np.quantile(on_scale(theta, index), [0.05, 0.5, 0.95]) for theta in (cache.unweighted, cache.kept)]
+        )
         reach = _FARTHEST * np.max(marks[:, 2] - marks[:, 0]) / 3.29
         ends = marks[:, 1].min() - reach, marks[:, 1].max() + reach
         with np.errstate(all="ignore"):
-            (wide, first), (narrow, second) = (_log_variance(each, index, ends) for each in (flat, actual))
+            (wide, first), (narrow, second) = (
+                _log_variance(each, np.clip(on_scale(each.theta, index), *ends)) for each in (flat, actual)
+            )
             noise = np.linalg.norm(first - second if actual.theta is flat.theta else np.append(first, second))
             ratio = np.exp(wide - narrow)
         enough = np.isfinite(ratio) and min(flat.effective, actual.effective) >= FEWEST_EFFECTIVE / 4

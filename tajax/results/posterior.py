@@ -129,7 +129,8 @@ class Posterior:
         """For each parameter with a prior: how many further rows would narrow its posterior as much as the prior does.
 
         That is n (V₀/V − 1), for n rows, the posterior variance V, and the variance V₀ under a flat prior. It is
-        negative if the prior widens the posterior, as a mixture in conflict with the data can.
+        negative if the prior widens the posterior, as a mixture in conflict with the data can. A parameter that is only
+        known to be positive is taken by its logarithm.
         """
         found = prior_worth(self)
         if unknowns := [name for name, worth in found.items() if not worth.is_known]:

@@ -95,11 +95,15 @@ def effective_draws(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     It is never more than Kish's figure, so copies never count as independent draws.
     """
     weights = weights / weights.sum()
-    kish = 1 / np.sum(weights**2)
-    centred = theta - theta[:, [np.argmax(weights)]]
-    centred[:, weights == 0] = 0
-    squares = (centred - np.sum(centred * weights, axis=1, keepdims=True)) ** 2 * weights
-    variance, error = np.sum(squares, axis=1), np.sum(squares * weights, axis=1)
+    squared, heaviest, is_used = weights**2, np.argmax(weights), weights > 0
+    kish, sums = 1 / squared.sum(), []
+    for row in theta:  # one at a time, so that the temporaries stay in the cache
+        centred = row - row[heaviest]
+        centred *= is_used
+        centred -= centred @ weights
+        centred *= centred
+        sums.append((centred @ weights, centred @ squared))
+    variance, error = np.reshape(sums, (-1, 2)).T
     return np.minimum(np.divide(variance, error, out=np.full(len(theta), kish), where=error > 0), kish)
 
 

@@ -5,11 +5,13 @@ from tajax.errors import unknown
 from tajax.models.dirichlet import DirichletModel
 from tajax.models.interface import Model
 from tajax.models.mixture import MixtureModel
+from tajax.models.pseudo_values import PseudoValueModel
 from tajax.samplers import grid
-from tajax.sampling.dirichlet import DirichletPosterior
 from tajax.sampling.extra_outputs import ExtraOutputs
 from tajax.sampling.interface import SAMPLERS, ProposalPosterior
+from tajax.sampling.made_up_rows import MadeUpRowsPosterior
 from tajax.sampling.mixture import MixturePosterior
+from tajax.sampling.pseudo_values import PseudoValuePosterior
 from tajax.stages.estimator import Estimator
 
 
@@ -28,5 +30,7 @@ def proposal_posterior(
     arguments = estimator, extras or ExtraOutputs(), sampler, request
     if isinstance(model, MixtureModel):
         return MixturePosterior(model, *arguments)
+    if isinstance(model, PseudoValueModel):
+        return PseudoValuePosterior(model, *arguments)
     assert isinstance(model, DirichletModel)
-    return DirichletPosterior(model, *arguments)
+    return MadeUpRowsPosterior(model, *arguments)

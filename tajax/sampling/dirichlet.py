@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -9,21 +10,26 @@ from tajax.augmentation.weighting import Weighting
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
 from tajax.errors import TajaxError
-from tajax.models.dirichlet import DirichletModel
+from tajax.models.interface import Model
 from tajax.samplers.interface import Chains, Pool, effective_draws
 from tajax.samplers.pareto import looks_unbounded
 from tajax.sampling.extra_outputs import ExtraOutputs
 from tajax.sampling.interface import ProposalPosterior, Sampled, resample
-from tajax.sampling.tempering import temper, warn_of_disagreement
+from tajax.sampling.tempering import warn_of_disagreement
 from tajax.stages.estimator import Estimator
 
 _MOST_OVERSAMPLING = 8
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
+M = TypeVar("M", bound=Model)
+
+
 @dataclasses.dataclass
-class DirichletPosterior(ProposalPosterior):
-    model: DirichletModel
+class DirichletPosterior(ProposalPosterior, Generic[M]):
+    """Whatever the base, its draws are independent, and may be resampled or tempered."""
+
+    model: M
     estimator: Estimator
     extras: ExtraOutputs
     sampler: str
@@ -33,12 +39,28 @@ class DirichletPosterior(ProposalPosterior):
     def __post_init__(self) -> None:
         self.joint = self.extras.joined_to(self.estimator)
         self.request.check_memory(len(self.joint.names))
-        self.stream = self.model.posterior_stream(self.joint, self.request.seed)
-        self.stream.compile_ahead(self.request.total)  # on another core, while this one estimates q
+        if self.sampler == "smc" and self.joint.draft.python_calls:
+            raise TajaxError(
+                'Sequential Monte Carlo runs inside a kernel, which cannot call a PythonEstimator. Use sampler="auto", '
+                "or write the function with jax.numpy, as a Statistic."
+            )
+        self._start()
+        self.stream.compile_ahead(self.request.total)  # on another core, while this one works on p and q
+
+    def _start(self) -> None:
+        """Set the stream."""
+        raise NotImplementedError
+
+    def _take(self, count: int) -> np.ndarray:
+        """The proposal's next posterior draws."""
+        raise NotImplementedError
+
+    def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
+        raise NotImplementedError
 
     def sample(self, weighting: Weighting | None) -> Sampled:
         request, sampler, size = self.request, self.sampler, len(self.estimator.names)
-        values, named, every = self.stream.take(request.total), size + len(self.extras.names), np.arange(request.total)
+        values, named, every = self._take(request.total), size + len(self.extras.names), np.arange(request.total)
         if weighting is None:
             self.stream.warn_of_failures()
             chains, predictions = (
@@ -52,7 +74,7 @@ class DirichletPosterior(ProposalPosterior):
             weighting, pool = weighting.refined_on(values[:size], request.seed, math.inf if sampler == "smc" else 0)
         self.stream.warn_of_failures()
         if sampler == "smc":
-            chains, weighting, diagnostics = temper(self.model, self.estimator, self.joint, weighting, request)
+            chains, weighting, diagnostics = self._temper(weighting)
             if np.isnan(chains.draws).any():
                 raise TajaxError("A further functional has no value in some of the draws. Leave it out of also.")
             warn_of_disagreement(pool, chains, self.estimator.names, weighting.indices)
@@ -83,6 +105,6 @@ class DirichletPosterior(ProposalPosterior):
         weighting, pool = weighting.refined_on(values[:size], request.seed, _LEAST_EFFECTIVE_SHARE / _MOST_OVERSAMPLING)
         # So many times the draws that half of those asked for are effective.
         if serves(pool, most) and (factor := min(math.ceil(request.total / 2 / pool.effective), most)) > 1:
-            values = np.concatenate([values, self.stream.take((factor - 1) * request.total)], axis=1)
+            values = np.concatenate([values, self._take((factor - 1) * request.total)], axis=1)
             weighting, pool = weighting.refined_on(values[:size], request.seed)
-        return values, weighting, pool, "importance" if serves(pool, 1) else "smc"
+        return values, weighting, pool, "importance" if serves(pool, 1) or self.stream.python else "smc"

@@ -10,6 +10,7 @@ from tajax.errors import TajaxError
 from tajax.functionals.derived import labelled
 from tajax.functionals.interface import Functional
 from tajax.models.interface import Model
+from tajax.models.pseudo_values import PseudoValueModel
 from tajax.results.predictive import MOST_CURVES
 from tajax.stages.estimator import Estimator
 from tajax.stages.predictive import ABSENT, POINTS, Predictive, predictive
@@ -37,6 +38,10 @@ class ExtraOutputs:
                 raise TajaxError(f"The name {label!r} in also is that of another parameter. Choose a different one.")
             taken |= set(other.names)
             model.check_atoms(other)
+        if predict and isinstance(model, PseudoValueModel):
+            raise TajaxError(
+                "This log_q was made for a base of pseudo-values, which has no rows to predict. Leave it out."
+            )
         stage = predictive(Sample.of(main.table, main.table), main.draft.observed_by)[0] if predict else None
         return cls(also, tuple(estimators), stage)
 

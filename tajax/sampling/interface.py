@@ -11,6 +11,8 @@ from tajax.errors import warn
 from tajax.samplers import grid, importance, metropolis
 from tajax.samplers.interface import Chains, Pool
 from tajax.samplers.pareto import looks_unbounded
+from tajax.stages.arithmetic_checks import check_arithmetic
+from tajax.stages.estimator import Estimator
 
 RESAMPLERS = {"mh": metropolis.sample, "importance": importance.sample, "grid": grid.sample}
 SAMPLERS = ("auto", *RESAMPLERS, "smc")
@@ -36,10 +38,15 @@ class Sampled:
 class ProposalPosterior:
     """The proposal given the data: the source of the draws that m then weighs."""
 
+    estimator: Estimator
     stream: DrawStream | None = None  # if those draws are independent, so that several data sets can share a call
 
     def sample(self, weighting: Weighting | None) -> Sampled:
         raise NotImplementedError
+
+    def check_arithmetic(self, sampled: Sampled) -> None:
+        """On draws that no prior has weighted."""
+        check_arithmetic(self.estimator, sampled.unweighted)
 
 
 def resample(pool: Pool, sampler: str, request: Request) -> Chains:

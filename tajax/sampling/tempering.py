@@ -1,7 +1,6 @@
 """Join a Dirichlet process, a recipe and m into particles for the sequential Monte Carlo sampler."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from tajax.density.interface import Density
 from tajax.draws.request import Request
 from tajax.draws.stream import work_per_draw
 from tajax.errors import TajaxError, warn
-from tajax.models.dirichlet import DirichletModel
 from tajax.numerics import random, runtime
 from tajax.numerics.arrays import Array
 from tajax.numerics.atoms import Rows, SharedRows
@@ -38,23 +36,40 @@ _BYTES_PER_WEIGHT = 128  # of one row in one particle, with the copies that a mo
 _DISAGREEMENT = 0.023  # two standard deviations into the tail
 
 
-class _Solver(NamedTuple):
+@pytree
+class ParticleSolver:
+    """θ as a function of a particle's latents."""
+
     recipe: Recipe
     report: Report
     process: StickBreaking
     rows: Rows
 
-    def solve(self, latent: latents.Latent, states: Array, safeguarded: bool) -> Solution:
+    @staticmethod
+    def of(
+        estimator: Estimator, process: StickBreaking, is_padded: bool = True, has_atoms: bool = True
+    ) -> "ParticleSolver":
+        table = collapse_ties(estimator.table)
+        rows = estimator.rows(table, None if is_padded else len(table))
+        return ParticleSolver(estimator.prepared(rows, process.own_atoms * has_atoms), estimator.report, process, rows)
+
+    def _solve(self, latent: latents.Latent, states: Array, safeguarded: bool, with_atoms: bool) -> Solution:
         shared = SharedRows.of(self.rows, self.recipe.featuriser(safeguarded), tile_for(self.rows.size))
-        measure = latents.measure_of(self.process, latent, shared, self.recipe.dtype(safeguarded), states)
+        measure = latents.measure_of(self.process, latent, shared, self.recipe.dtype(safeguarded), states, with_atoms)
         return self.report(self.recipe.solve(measure, safeguarded), jnp)
+
+    def solve(self, latent: latents.Latent, states: Array, safeguarded: bool) -> Solution:
+        return self._solve(latent, states, safeguarded, with_atoms=True)
+
+    def log_correction(self, latent: latents.Latent) -> Array:
+        return latents.log_correction(self.process, self.rows, latent)
 
 
 @pytree
 class DirichletParticles(smc.System[latents.Latent]):
     blocks = latents.BLOCKS
-    main: _Solver
-    joint: _Solver | None  # for further quantities of the same F
+    main: ParticleSolver
+    joint: ParticleSolver | None  # for further quantities of the same F
     m: Density
     indices: Array  # of the parameters that m takes
     suits_float32: np.bool_
@@ -65,7 +80,7 @@ class DirichletParticles(smc.System[latents.Latent]):
     perturbed, kept = staticmethod(latents.perturbed), staticmethod(latents.kept)
 
     def evaluate(self, latent: latents.Latent, states: Array) -> smc.Evaluation:
-        recipe, _, process, rows = self.main
+        recipe, process = self.main.recipe, self.main.process
         solved = first = self.main.solve(latent, states, safeguarded=not recipe.has_fast_solve)
         if recipe.has_fast_solve:
             doubtful = (first.status != Status.OK.value) | ~self.suits_float32
@@ -77,7 +92,7 @@ class DirichletParticles(smc.System[latents.Latent]):
             solved = lax.cond(jnp.any(doubtful), mended, lambda: first)
         failed, log_m = solved.status != Status.OK.value, self.m.log_density(solved.values[self.indices])
         log_m = jnp.where(~failed & (log_m < jnp.inf), log_m, -jnp.inf)
-        correction, mass = latents.log_correction(process, rows, latent), latents.base_mass(process, latent)[0]
+        correction, mass = self.main.log_correction(latent), latents.base_mass(process, latent)[0]
         return smc.Evaluation(solved.values, log_m, correction, jnp.log1p(mass), failed)
 
     def record(self, latent: latents.Latent, evaluation: smc.Evaluation, states: Array) -> Array:
@@ -106,19 +121,11 @@ def _runs_at_once(count: int, weights: int) -> int:
 
 
 def temper(
-    model: DirichletModel, estimator: Estimator, joint: Estimator, weighting: Weighting, request: Request
+    estimator: Estimator, main: ParticleSolver, further: ParticleSolver | None, weighting: Weighting, request: Request
 ) -> tuple[Chains, Weighting, dict[str, object]]:
-    table = collapse_ties(estimator.table)
-
-    def solver(one: Estimator) -> _Solver:
-        # A conflict can put the weight of many rows on the base, which the sticks must then resolve.
-        process = model.posterior_process(one, finer_by=30, is_padded=joint.allows_padding)
-        rows = one.rows(table, None if joint.allows_padding else len(table))
-        return _Solver(one.prepared(rows, process.own_atoms), one.report, process, rows)
-
-    main, further = solver(estimator), None if joint is estimator else solver(joint)
-    work = work_per_draw(estimator, model.posterior_process(estimator).weighty_atoms, len(table))
-    particles, size = _particle_count(main.rows.size, work, request), len(estimator.names)
+    """`main` solves the estimator, and `further` the same with more parameters after its own."""
+    work = work_per_draw(estimator, main.process.weighty_atoms // 2, int(main.rows.count))
+    particles, size = _particle_count(main.rows.size, work, request), len(weighting.model.estimator.names)
     snapshots, suits = -(-request.total // (smc.RUNS * particles)), np.bool_(estimator.suits_float32(main.rows))
 
     def runs(label: str, count: int, m: Density) -> list[smc.Run]:

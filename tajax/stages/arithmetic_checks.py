@@ -21,6 +21,17 @@ def _divisors(expression: Expression) -> Iterator[Expression]:
         yield from _divisors(operand)
 
 
+def check_ranges(estimator: Estimator, theta: np.ndarray) -> None:
+    for index, (low, high) in estimator.vouched_ranges.items():
+        draws = theta[index]
+        outside = (draws < low - _ROUNDING * abs(low)) | (draws > high + _ROUNDING * (abs(high) or 1))
+        if outside.sum() > _NOTICEABLE * len(draws):
+            raise TajaxError(
+                f"{estimator.names[index]!r} must lie between {low:g} and {high:g}, but has draws such as "
+                f"{draws[outside][0]:.4g}. Mend its bounds; an odds ratio is for shares alone."
+            )
+
+
 def check_arithmetic(estimator: Estimator, theta: np.ndarray) -> None:
     """On draws (parameters, ·) that no prior has weighted."""
     expressions = [value.expression for value in estimator.parameters.values()]
@@ -34,17 +45,8 @@ def check_arithmetic(estimator: Estimator, theta: np.ndarray) -> None:
                 f"{estimator.names[expressions.index(below)]!r} is 0, as for a group with no events, so a ratio to it "
                 "has no value. Use the difference, or tajax.fit with a prior on the ratio."
             )
-    for name, expression, draws in zip(estimator.names, expressions, theta, strict=False):
-        if expression in estimator.draft.ranges:
-            low, high = estimator.draft.ranges[expression]
-            if (
-                np.mean(outside := (draws < low - 1e-6 * abs(low)) | (draws > high + 1e-6 * (abs(high) or 1)))
-                > _NOTICEABLE
-            ):
-                raise TajaxError(
-                    f"{name!r} must lie between {low:g} and {high:g}, but has draws such as {draws[outside][0]:.4g}. "
-                    "Mend its bounds; an odds ratio is for shares alone."
-                )
+    check_ranges(estimator, theta)
+    for name, expression in zip(estimator.names, expressions, strict=True):
         for divisor in (each for each in _divisors(expression) if each.names() and known.keys() >= set(each.names())):
             with np.errstate(all="ignore"):
                 if _NOTICEABLE < np.mean(divisor.evaluate(known, np) > 0) < 1 - _NOTICEABLE:

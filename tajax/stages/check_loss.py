@@ -250,9 +250,11 @@ def quantile_regression(sample: Sample, y: RowValue, terms: Terms, level: float,
     traits = Traits(
         terms.size,
         atoms_needed=len(terms),
+        is_smooth=False,
         lightest_weight=1e-2,
         outcomes=(response,),
         responses=response.names(),
         terms=terms,
+        rests_on="ranks",
     )
     return Fit(sample, terms, sample.add(stage, traits))

@@ -153,19 +153,22 @@ def cox(sample: Sample, time: str, event: str, terms: Terms, ridge: float) -> di
     if (solution := _fit(x[:, order], offset[order], columns[:, order], ridge)) is None:
         raise terms.no_solution(sample.words)
     beta, hessian = solution
-    if ridge <= STABILISER and np.linalg.eigvalsh(hessian)[0] < 50 * ridge:
-        raise TajaxError(
+    curvatures, directions = np.linalg.eigh(hessian)
+    if ridge <= STABILISER and curvatures[0] < 50 * ridge:
+        flat = np.zeros((size, np.count_nonzero(curvatures < 50 * ridge)))
+        flat[1 : len(terms)] = directions[:, : flat.shape[1]]
+        message = (
             f"The terms put the events in perfect order{sample.words}, or some level has none, so a coefficient is "
-            "infinite. Remove the term or merge the level, or shrink with ridge=0.01."
+            "infinite. Use tajax.fit with a prior on it. Or remove the term or merge the level, or shrink with "
+            "ridge=0.01."
         )
+        sample.separated(message, terms, flat)
     root, real = np.eye(size), slice(1, len(terms))
     root[real, real], ridges = np.linalg.cholesky(np.linalg.inv(hessian)), terms.ridge(ridge)
     ridges[0] = 1
     numbers = pad(np.append(0, beta), size), root, np.float64(table.observations**-0.5), ridges, terms.to_coefficients()
     stage = Cox(*numbers, terms.index, sample.columns([time, event]), terms.offset_expression)
-    # A pseudo-row's time moves by a factor, and it keeps its event. A coin there would pull every coefficient to 0.
-    outcomes = (Expression("log", (Expression.name(time),)),) if sample.draft.table.columns[time].all() else ()
-    # Its pull grows with the cumulative hazard, and so exponentially in that noise, which is kept smaller.
+    outcomes = Expression.name(time), Expression.name(event)
     traits = Traits(size, atoms_needed=len(terms), lightest_weight=1e-4, outcomes=outcomes, terms=terms)
-    number = sample.add(stage, dataclasses.replace(traits, least_concentration=4, noise=2 / 3))
+    number = sample.add(stage, traits)
     return {name: sample.estimate(number, entry) for entry, name in enumerate(terms.model.names) if entry}

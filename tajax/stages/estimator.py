@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from tajax.stages.ranges import range_of
 from tajax.stages.recipe import Recipe, Report
 from tajax.stages.sample import ColumnBounds, Draft, Summary
 from tajax.stages.stage import Solution
-from tajax.stages.values import DrawValue, Leaf
+from tajax.stages.values import DrawValue, Leaf, leaves
 
 _LIGHTEST_IN_A_GROUP = 1e-6  # however light a group is, its own atoms decide its estimates
 _DEEPEST_IN_FLOAT32 = 4.5  # the weight of atom k is about exp(−k/φ)
@@ -111,10 +111,35 @@ class Estimator:
 
         return np.array([of(value.expression) for value in self.parameters.values()], float)
 
+    @property
+    def vouched_ranges(self) -> dict[int, Bounds]:
+        """Those that the user or the recipe gave for some parameters, by index."""
+        found = (self.draft.ranges.get(value.expression) for value in self.parameters.values())
+        return {index: ends for index, ends in enumerate(found) if ends is not None} if self.draft.ranges else {}
+
     def check_atoms(self, atoms: Columns) -> None:
         """Refuse a base whose atoms, of which these are a sample, make no sense to this estimator."""
         for check in self.draft.atom_checks:
             check(atoms)
+
+    @property
+    def takes_made_up_rows(self) -> bool:
+        return self.table.frame is None
+
+    def check_takes_made_up_rows(self, purpose: str) -> None:
+        if not self.takes_made_up_rows:
+            raise TajaxError(
+                f"A PythonEstimator sees only the real rows, and {purpose} needs made-up ones. Leave that out, or "
+                "write the function with jax.numpy, as a Statistic."
+            )
+
+    def check_separation(self, with_prior: Collection[int]) -> None:
+        """Refuse infinite coefficients, unless a prior is there to say how large they may be."""
+        used = [set(leaves(value.expression)) for value in self.parameters.values()]
+        for message, infinite in self.draft.separations:
+            affected = {index for index, each in enumerate(used) if each & infinite}
+            if not with_prior or (affected and affected.isdisjoint(with_prior)):
+                raise TajaxError(message)
 
     def facts(self) -> dict[str, object]:
         """Diagnostics of the full-data fit, for the record. The first stage to state one has the say."""
@@ -141,6 +166,11 @@ class Estimator:
         count = sum(self.draft.traits[stage].size for stage in reported)
         stages, groups, width = tuple(self.draft.stages), tuple(self.draft.groups), padded_terms(self.atoms_needed)
         return Recipe(stages, groups, reported, count, width, self.table.layout is not None)
+
+    def places_of(self, stage: int) -> slice:
+        """Of a reported stage's estimates, among the recipe's."""
+        first = sum(self.draft.traits[earlier].size for earlier in self.recipe.reported if earlier < stage)
+        return slice(first, first + self.draft.traits[stage].size)
 
     @functools.cached_property
     def report(self) -> Report:
@@ -178,7 +208,7 @@ class Estimator:
                     real = np.asarray(values)[: len(one.expressions), : rows.count]
                     yield from np.fmax.reduce(real, axis=1) - np.fmin.reduce(real, axis=1)
 
-        if not all(stage.suits_fast_solve for stage in self.recipe.stages):
+        if self.draft.separations or not all(stage.suits_fast_solve for stage in self.recipe.stages):
             return False
         return all(not spread or _FLOAT32_SPREADS[0] < spread < _FLOAT32_SPREADS[1] for spread in spreads())
 
@@ -192,8 +222,14 @@ class Estimator:
 
     def on_data(self) -> np.ndarray:
         """θ of the empirical distribution."""
-        rows = self.rows(table := self.table)
-        solved = _on_data(self.prepared(rows, 0), rows, pad(table.shares, rows.size), tile=tile_for(rows.size))
+        table, calls = self.table, self.draft.python_calls
+        solved = Solution(np.zeros((self.recipe.estimate_count, 1)), np.zeros(1, np.int8))
+        if len(calls) < len(self.draft.stages):
+            rows = self.rows(table)
+            solved = _on_data(self.prepared(rows, 0), rows, pad(table.shares, rows.size), tile=tile_for(rows.size))
+        solved = solved._replace(values=(values := np.array(solved.values)))
+        for stage, each in calls.items():
+            values[self.places_of(stage), 0] = each.estimate
         theta, status, _ = self.report(solved, np)
         if status[0] != Status.OK:
             raise TajaxError(

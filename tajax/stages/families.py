@@ -120,17 +120,11 @@ def generalized(
     rate = 1.0 if is_share else mean * sample.exposure(terms)
     unit = rate if terms.model.has_intercept else 1.0
     stage = family.fit(sample, terms, y, ridge, unit)
-    if stage.is_separated:
-        raise TajaxError(
-            f"{label} is at its limit throughout some level or range of the terms, so a coefficient is infinite. Merge "
-            "the level, or shrink with ridge=0.01."
-        )
+    stage.check_finite(sample, terms, y, f"{label} is at its limit throughout some level or range of the terms")
     sample.require(
         lambda atoms: not np.any((response.evaluate(atoms, np) < low) | (response.evaluate(atoms, np) > high)),
         f"The base gives {label} values outside the family's range. Use a base within it.",
     )
     fitted = np.asarray(stage.fitted[: len(terms)])
-    traits = regression_traits(terms, ridge, fitted)(
-        outcomes=(response,), responses=response.names(), is_share=is_share, is_positive=family is Gamma
-    )
+    traits = regression_traits(terms, ridge, fitted)(outcomes=(response,), responses=response.names())
     return Fit(sample, terms, sample.add(stage, traits))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.expressions import Expression
+from tajax.data.table import is_binary
+from tajax.errors import TajaxError
 from tajax.numerics.arrays import Array, Scalar
 from tajax.numerics.atoms import Atoms, Measure, stored
 from tajax.numerics.fusion import materialise
@@ -124,10 +126,25 @@ class GeneralizedLinear(Stage[Regressors]):
         return not is_wide(len(self.fitted)) or bool(self.leverage < MOST_LEVERAGE_FOR_ITERATION)
 
     @property
+    def flat_directions(self) -> np.ndarray:
+        """Those (terms, ·) in which only the ridge keeps the coefficients finite: it dominates the curvature."""
+        variances, directions = np.linalg.eigh(self.inverse_hessian)
+        return directions[:, (self.ridge[0] * variances > 0.02) & (self.ridge[0] <= STABILISER)]
+
+    @property
     def is_separated(self) -> bool:
-        """Whether only the ridge keeps some coefficient finite, in which case it dominates the curvature there."""
-        ridge = self.ridge[0]
-        return bool(ridge * np.linalg.eigvalsh(self.inverse_hessian)[-1] > 0.02 and ridge <= STABILISER)
+        return bool(self.flat_directions.size)
+
+    def check_finite(self, sample: Sample, terms: Terms, response: RowValue, cause: str) -> None:
+        if not self.is_separated:
+            return
+        mend = "Remove the term or merge the level, or shrink with ridge=0.01."
+        if not is_binary(sample.values(response)):
+            raise TajaxError(f"{cause}, so a coefficient is infinite. {mend}")
+        message = (
+            f"{cause}, so a coefficient is infinite. Use tajax.fit with a prior on it. Or {mend[0].lower()}{mend[1:]}"
+        )
+        sample.separated(message, terms, self.flat_directions)
 
     def features(self, atoms: AtomValues) -> Features[Regressors]:
         y = materialise(atoms[self.response] / self.unit)

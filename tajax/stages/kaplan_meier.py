@@ -132,8 +132,5 @@ def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve
         )
     # After a heavy atom is censored, the light ones decide the curve.
     traits = Traits(2, atoms_needed=2, lightest_weight=1e-3, outcomes=(Expression.name(time), Expression.name(event)))
-    if sample.group is not None:
-        # Groups whose prior draws all survive, or all die, would give their contrast a spike at 0.
-        traits = dataclasses.replace(traits, least_concentration=3, horizon=(time, horizon))
     stage = sample.add(KaplanMeier(np.float64(horizon), sample.columns([time, event])), traits)
     return Curve(sample.estimate(stage, 0, (0.0, 1.0)), sample.estimate(stage, 1, (0.0, float(horizon))))

@@ -105,7 +105,7 @@ def _working_weights(draft: Draft, number: int, members: Members, x: np.ndarray)
     return np.asarray(stage.curvature(linear, stage.residual(linear, y, np), y, np))
 
 
-def _cells(model: ModelMatrix, members: Members) -> Iterator[np.ndarray]:
+def cells_of(model: ModelMatrix, members: Members) -> Iterator[np.ndarray]:
     """Each row's cell, for each crossing of factors and for each term that is 0 or 1."""
     columns = members.table.columns
     for factors in model.crossings:
@@ -162,7 +162,7 @@ class _Leverages:
             is_extreme = 1 - self.of_units < (_CHANCE / count) ** (2 / spare)
         units = np.arange(len(self.variances)) if table.units is None else members.of(table.units)
         unsampled, most = np.broadcast_to(members.unsampled, len(self.of_units)), scarce_count(table)
-        every = () if self.terms is None else _cells(self.terms.model, members)
+        every = () if self.terms is None else cells_of(self.terms.model, members)
         scarce = [(cells, few) for cells in every if (few := members.unit_counts(cells) <= most).any()]
         for estimate in estimates:
             parts = (self._combination(estimate) @ self.pulls) ** 2 * self.variances

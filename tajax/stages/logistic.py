@@ -101,11 +101,9 @@ def _scaled_ridge(sample: Sample, y: RowValue, ridge: float) -> float:
 def logistic(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − expit(xβ))] = ridge·β, for an indicator y."""
     stage = Logistic.fit(sample, terms, y, _scaled_ridge(sample, y, ridge))
-    if stage.is_separated:
-        raise TajaxError(
-            f"The terms separate {label} perfectly{sample.words}, in all rows or in some level, so the "
-            "coefficients are infinite. Remove the term or merge the level, or shrink with ridge=0.01."
-        )
+    stage.check_finite(
+        sample, terms, y, f"The terms separate {label} perfectly{sample.words}, in all rows or in some level"
+    )
     response, traits = sample.source(y), regression_traits(terms, ridge, np.asarray(stage.fitted[: len(terms)]))
     return Fit(sample, terms, sample.add(stage, traits(outcomes=(response,), responses=response.names())))
 

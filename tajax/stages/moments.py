@@ -121,7 +121,7 @@ def _mean(sample: Sample, stage: int, entry: int, name: str) -> DrawValue:
 
 def means(sample: Sample, names: Sequence[str]) -> list[DrawValue]:
     size = padded_terms(len(names))
-    traits = _traits(names)(size, np.zeros(len(names)), atoms_needed=len(names), may_be_shares=True)
+    traits = _traits(names)(size, np.zeros(len(names)), atoms_needed=len(names))
     stage = sample.add(_stage(Means, sample, names, size), traits)
     return [_mean(sample, stage, entry, name) for entry, name in enumerate(names)]
 
@@ -131,7 +131,7 @@ def mean_and_variance(sample: Sample, name: str) -> tuple[DrawValue, DrawValue]:
         low, high = of_column(name)
         return 0.0, (high - low) ** 2 / 4
 
-    traits = _traits([name])(2, np.array([0.0, 1.0]), atoms_needed=2, rests_on_tails=True)
+    traits = _traits([name])(2, np.array([0.0, 1.0]), atoms_needed=2)
     stage = sample.add(_stage(MeanAndVariance, sample, [name], 1), traits)
     return _mean(sample, stage, 0, name), sample.estimate(stage, 1, bounds, Summary("variance", name))
 
@@ -141,7 +141,7 @@ def standardised_product(sample: Sample, names: Sequence[str]) -> DrawValue:
     size, is_single = 1 + 2 * len(names), len(names) == 1
     # When one atom holds nearly all the weight, the light ones decide the shape.
     traits = _traits(names)(
-        size, np.zeros(size), atoms_needed=3, lightest_weight=1e-3, is_scale_free=True, rests_on_tails=is_single
+        size, np.zeros(size), atoms_needed=3, lightest_weight=1e-3, rests_on="tails" if is_single else None
     )
     stage = sample.add(_stage(StandardisedProduct, sample, names, len(names)), traits)
     return sample.estimate(stage, 0, UNBOUNDED if is_single else (-1.0, 1.0))

@@ -44,19 +44,11 @@ def poisson(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str)
     rate = float(reference.shares @ sample.values(y, reference)) * sample.exposure(terms)
     unit = rate if terms.model.has_intercept else 1.0
     stage = Poisson.fit(sample, terms, y, ridge, unit)
-    if stage.is_separated:
-        raise TajaxError(
-            f"{label} is 0 throughout some level or range of the terms, so a coefficient is infinite. Merge the "
-            "level, or shrink with ridge=0.01."
-        )
+    stage.check_finite(sample, terms, y, f"{label} is 0 throughout some level or range of the terms")
     response, fitted = sample.source(y), np.asarray(stage.fitted[: len(terms)])
     sample.require(
         lambda atoms: not np.any(response.evaluate(atoms, np) < 0),
         "The base gives the response negative values. Use a base such as dist.Poisson for it.",
     )
-    whole = sample.draft.table
-    offset = 0 if terms.offset is None else sample.values(terms.offset, whole)
-    traits = regression_traits(terms, ridge, fitted)(
-        outcomes=(response,), responses=response.names(), count_means=unit * np.exp(fitted @ terms.on(whole) + offset)
-    )
+    traits = regression_traits(terms, ridge, fitted)(outcomes=(response,), responses=response.names())
     return Fit(sample, terms, sample.add(stage, traits))

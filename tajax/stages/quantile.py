@@ -165,6 +165,7 @@ def quantile(sample: Sample, name: str, level: float) -> DrawValue:
         is_smooth=False,
         lightest_weight=min(level, 1 - level),
         outcomes=(Expression.name(name),),
+        rests_on="ranks",
     )
     stage = sample.add(Quantile(np.float64(level), sample.columns([name])), traits)
     return sample.estimate(stage, 0, lambda of_column: of_column(name), Summary("quantile", name, level))

@@ -14,6 +14,7 @@ from tajax.data.table import Table, is_binary
 from tajax.errors import TajaxError
 from tajax.numerics.arrays import UNBOUNDED, Bounds, Columns
 from tajax.numerics.padding import pad
+from tajax.stages.python_function import PythonCall
 from tajax.stages.stage import Stage, fixed_value
 from tajax.stages.terms import Terms
 from tajax.stages.values import DrawValue, Leaf, RowValue, apply, leaves, of_rows, varies
@@ -24,7 +25,7 @@ _LARGEST_LOG_OFFSET = 80.0  # no exposure is 10³⁵, and float32 ends soon afte
 
 @dataclasses.dataclass(frozen=True)
 class Traits:
-    """What the host knows of a stage. The default proposal and the competitors follow from these."""
+    """What the host knows of a stage. Made-up rows and the competitors follow from these."""
 
     size: int  # of its unknowns, with the padding
     start: np.ndarray | None = None  # their values on the data, without it; None if there are no equations
@@ -39,15 +40,8 @@ class Traits:
     terms: Terms | None = None
     responses: tuple[str, ...] = ()  # the columns that it regresses on others
     compares: tuple[Expression, ...] = ()  # the indicators of the groups that it singles out, other than its own
-    count_means: np.ndarray | None = None  # the fitted mean of an outcome that is a count, in each row
-    is_share: bool = False  # its outcome must stay between 0 and 1
-    is_positive: bool = False  # its outcome varies by factors
-    least_concentration: float = 0  # for its group; below that, q has a spike
-    noise: float = 1.0  # of its pseudo-rows, as a share of the usual
-    horizon: tuple[str, float] | None = None  # a column of times, and how far they matter
-    is_scale_free: bool = False  # it ignores the outcomes' spread, so one outlying pseudo-row would dominate it
-    rests_on_tails: bool = False  # much of it may come from values rarer than any in the sample
-    may_be_shares: bool = False  # 0/1 outcomes that are never 1 together are the levels of one factor
+    # Values that the sample may lack, and that its weights cannot stand in for. The default then makes up rows.
+    rests_on: Literal["ranks", "tails"] | None = None
 
 
 class Summary(NamedTuple):
@@ -58,6 +52,13 @@ class Summary(NamedTuple):
     level: float = 0.5
 
 
+class Separation(NamedTuple):
+    """A fit that has no finite solution on the data alone. Made-up rows give it one."""
+
+    message: str
+    infinite: frozenset[Leaf]  # of its estimates
+
+
 @dataclasses.dataclass
 class Draft:
     """A recipe so far."""
@@ -65,6 +66,7 @@ class Draft:
     table: Table
     reference: Table
     is_resampled: bool
+    may_be_separated: bool
     inputs: list[Input] = dataclasses.field(default_factory=list)
     stages: list[Stage] = dataclasses.field(default_factory=list)
     traits: list[Traits] = dataclasses.field(default_factory=list)
@@ -78,6 +80,8 @@ class Draft:
     ratios: list[tuple[Expression, Expression]] = dataclasses.field(default_factory=list)  # of two in one unit
     indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are
     observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
+    python_calls: dict[int, PythonCall] = dataclasses.field(default_factory=dict)  # by the number of the stage
+    separations: list[Separation] = dataclasses.field(default_factory=list)
     atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
     facts: list[Callable[[], dict[str, object]]] = dataclasses.field(default_factory=list)
 
@@ -115,8 +119,8 @@ class Sample:
     words: str = ""  # for messages, as in " among the treated"
 
     @classmethod
-    def of(cls, table: Table, reference: Table, is_resampled: bool = True) -> "Sample":
-        return cls(Draft(table, reference, is_resampled), table, reference)
+    def of(cls, table: Table, reference: Table, is_resampled: bool = True, may_be_separated: bool = False) -> "Sample":
+        return cls(Draft(table, reference, is_resampled, may_be_separated), table, reference)
 
     @classmethod
     def continuing(cls, draft: Draft) -> "Sample":
@@ -226,6 +230,15 @@ class Sample:
                 raise TajaxError(message)
 
         self.draft.atom_checks.append(check)
+
+    def separated(self, message: str, terms: Terms, flat: np.ndarray) -> None:
+        """For the next stage, in whose `flat` directions (whitened terms, ·) the loss falls for ever."""
+        if not self.draft.may_be_separated:
+            raise TajaxError(message)
+        rows = terms.to_coefficients()[: len(terms)]
+        is_infinite = np.linalg.norm(rows @ flat, axis=1) > 1e-2 * np.linalg.norm(rows, axis=1)
+        infinite = (Leaf("estimate", len(self.draft.stages), int(entry)) for entry in np.flatnonzero(is_infinite))
+        self.draft.separations.append(Separation(message, frozenset(infinite)))
 
     def restrict(self, value: DrawValue, bounds: Bounds) -> None:
         """Say that a value of the draws has this range. Draws outside it are an error."""

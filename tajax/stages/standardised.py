@@ -98,6 +98,4 @@ def standardised(fit: Fit, treatment: str, level: float | None) -> DrawValue:
         fitted, origin, unit = 0 * model.fitted, np.float64(0), float(model.unit)
     stage = Standardised(fitted, origin, np.float64(unit), fit.stage, index, slopes, terms.offset_expression, link)
     bounds = UNBOUNDED if level is None or link == "identity" else (0.0, 1.0 if link == "logit" else np.inf)
-    # With fewer pseudo-rows than this, a prior draw often fits them exactly, and the treatment then changes nothing.
-    traits = Traits(1, least_concentration=len(terms) * (2 if link == "logit" else 1))
-    return sample.estimate(sample.add(stage, traits), 0, bounds)
+    return sample.estimate(sample.add(stage, Traits(1)), 0, bounds)

@@ -29,7 +29,7 @@ MeasureFunction: TypeAlias = Callable[[Row, Array], tuple[Array, Array]]  # (col
 
 def _traced(function: MeasureFunction, columns: int, atoms: int) -> Staged:
     vector = jax.ShapeDtypeStruct((atoms,), np.float64)
-    return stage(function, [vector] * columns, vector)[0]
+    return stage(function, [vector] * columns, vector, differentiable=False)[0]
 
 
 @pytree

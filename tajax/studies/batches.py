@@ -56,6 +56,7 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
         raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
     warn_of_few_clusters(estimator)
     if model is not None:
+        estimator.check_separation(setup.prior.indices if setup.prior else ())
         proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
         if setup.prior is not None:
             # An error of q that is new for each data set averages out, so a rough q will do.

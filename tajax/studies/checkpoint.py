@@ -3,14 +3,16 @@
 import json
 import math
 import re
+import shutil
 from pathlib import Path
 
-from tajax.errors import TajaxError, one_line
+from tajax.errors import TajaxError, one_line, warn
 from tajax.results.storage import write_text
 from tajax.results.text import Record
 from tajax.studies.plan import Task
 
-_FORMAT, _VERSION = "tajax study checkpoint", 1
+_FORMAT, _VERSION = "tajax study checkpoint", 2
+_RESULTS = ("results.csv", "metrics.csv", "run.json", "coverage.png", "success.png")
 _OPTIONAL = ("design", "where", "success")
 Row = dict[str, object]  # one data set's results for one parameter
 Rows = dict[tuple[str, int, str, int], list[Row]]
@@ -43,12 +45,43 @@ def _first_difference(old: object, new: object, where: str) -> str | None:
     return next(filter(None, (_first_difference(*pair) for pair in pairs)), None)
 
 
+def _has_the_default_base(scenario: Record) -> bool:
+    proposal = scenario["proposal"]
+    return bool(proposal.get("default_base") or proposal.get("base", "a mixture") is None)
+
+
+def _outdated(settings: Record) -> list[str]:
+    """Patterns for the batches of version 1 that this release would compute otherwise."""
+    patterns = []
+    for index, scenario in enumerate(settings["scenarios"]):
+        if "population" in (design := scenario.get("design", {})) and "weights" not in design:
+            patterns.append(f"batch-{index}-*.json")  # a population then implied no weights
+        elif _has_the_default_base(scenario):
+            patterns.append(f"batch-{index}-*-tab-*.json")
+    return patterns
+
+
+def _in_todays_words(old: Record, new: Record) -> Record:
+    """Settings of version 1, with today's text for what it wrote otherwise. The probes still check the priors."""
+    scenarios = [dict(scenario) for scenario in old["scenarios"]]
+    for before, now in zip(scenarios, new["scenarios"], strict=False):
+        if (before["prior"] or {}).keys() == (now["prior"] or {}).keys():
+            before["prior"] = now["prior"]
+        if before["proposal"].get("default_base") and _has_the_default_base(now):
+            before["proposal"] = now["proposal"]
+    return old | {"scenarios": scenarios}
+
+
 class Checkpoint:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, out / "checkpoint"
         self.header = self.folder / "study.json"
+        self.continued = self.folder / "version-2"  # only in a study that was begun under version 1
 
     def settings(self) -> Record:
+        return self._read_header()[1]
+
+    def _read_header(self) -> tuple[int, Record]:
         try:
             header = json.loads(self.header.read_text(encoding="utf-8"))
             kind, version, settings = header["format"], header["version"], header["settings"]
@@ -60,7 +93,7 @@ class Checkpoint:
             raise TajaxError(
                 f"{str(self.out)!r} has {kind} version {version}, and this tajax reads up to {_VERSION}. Upgrade tajax."
             )
-        return settings
+        return version, settings
 
     def start(self, settings: Record) -> None:
         """Begin a study here, or check that the one begun earlier is the same."""
@@ -71,18 +104,51 @@ class Checkpoint:
             write_text(
                 self.header, json.dumps({"format": _FORMAT, "version": _VERSION, "settings": settings}, indent=1)
             )
-        elif difference := _first_difference(self.settings(), settings, ""):
+            return
+        version, old = self._read_header()
+        old = _in_todays_words(old, settings) if version == 1 else old
+        if difference := _first_difference(old, settings, ""):
             raise TajaxError(
                 f"{str(self.out)!r} holds a study with other settings: {difference}. Use a new folder, or restore them."
             )
+        if version == 1 and _outdated(old) and not self.continued.exists():
+            self._upgrade(old)
+
+    def _upgrade(self, settings: Record) -> None:
+        """Leave every file of version 1 as it is, and go on in a folder beside them. A table never mixes the two."""
+        batches, earlier = self._outdated_batches(settings), self.out / "results-of-version-1"
+        try:
+            for path in filter(Path.exists, (self.out / name for name in _RESULTS if batches)):
+                earlier.mkdir(exist_ok=True)
+                shutil.copy2(path, earlier)
+            self.continued.mkdir()
+        except OSError as error:
+            raise TajaxError(
+                f"Cannot write in {str(self.out)!r}: {error.strerror}. Copy the study elsewhere."
+            ) from None
+        if batches:
+            warn(
+                f"{len(batches):,} finished batch(es) of this study were made by tajax 0.1, under its old default "
+                "proposal or its old weights for a population, so they are run again. Their files are kept in "
+                f"{str(self.folder)!r}, and the new ones go to {str(self.continued)!r}."
+            )
+
+    def _outdated_batches(self, settings: Record) -> set[Path]:
+        return {path for pattern in _outdated(settings) for path in self.folder.glob(pattern)}
+
+    def _batches(self) -> list[Path]:
+        paths = set(self.folder.glob("batch-*.json"))
+        if self.continued.exists():
+            paths -= self._outdated_batches(self.settings())
+        return [*sorted(paths), *sorted(self.continued.glob("batch-*.json"))]
 
     def save(self, task: Task, rows: list[Row]) -> None:
-        write_text(self.folder / file_name(task), json.dumps(rows))
+        write_text((self.continued if self.continued.exists() else self.folder) / file_name(task), json.dumps(rows))
 
     def rows(self) -> Rows:
         """The finished rows, by scenario, size, method and data set; so the batches may be cut otherwise later."""
         found: Rows = {}
-        for path in sorted(self.folder.glob("batch-*.json")):
+        for path in self._batches():
             batch: Rows = {}
             try:
                 for row in json.loads(path.read_text(encoding="utf-8")):

@@ -16,7 +16,7 @@ import cloudpickle
 
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.numerics import runtime, source
-from tajax.numerics.machine import cores, host_memory
+from tajax.numerics.machine import cores, end_with, host_memory
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
@@ -45,15 +45,6 @@ def _run_in_a_process(job: bytes, task: Task | None) -> list[Row]:
     with collecting_warnings(quiet=True), runtime.as_worker(), runtime.one_blas_thread():
         plan, setups = _unpacked(job)
         return [] if task is None else run_batch(plan, setups[task.scenario], task)
-
-
-def _end_with(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def _process_count() -> int:
@@ -90,7 +81,7 @@ class _Processes:
         described = repr([setup.describe(self.plan) for setup in self.setups])
         job = cloudpickle.dumps((self.plan, self.shared, source.digest(), described))
         pool = loky.get_reusable_executor(
-            self.count, timeout=_IDLE, initializer=_end_with, initargs=(os.getpid(),), env=_ON_THE_CPU
+            self.count, timeout=_IDLE, initializer=end_with, initargs=(os.getpid(),), env=_ON_THE_CPU
         )
         self.started = pool, job
         for _ in range(self.count):

@@ -31,7 +31,7 @@ class Scenario:
         truth: The true value of each parameter to be judged.
         functional: As for `fit`.
         prior: As for `fit`. The bootstrap ignores it.
-        proposal: As for `fit`. With a base, q is estimated once; the default needs a q for each data set.
+        proposal: As for `fit`. With a base, q is estimated once. The default is scaled to each data set.
         learning_rate: As for `general_bayes`.
         design: As for `fit`. `simulate` makes its columns, and may take n to be the number of clusters.
         where: As for `fit`.

@@ -22,6 +22,7 @@ from tajax.models.choice import model_for
 from tajax.models.interface import Model, Proposal
 from tajax.numerics import models, runtime
 from tajax.proposals.dirichlet import DirichletProcess
+from tajax.proposals.pseudo_values import PseudoValueBase
 from tajax.results.conditions import Rule
 from tajax.sampling.choice import proposal_posterior
 from tajax.stages.estimator import Estimator
@@ -64,7 +65,8 @@ class Setup:
 
     @classmethod
     def _on_pilot(cls, plan: Plan, scenario: Scenario, pilot: Table) -> "Setup":
-        estimator = scenario.functional.bind(pilot)
+        # Each data set is judged by itself later, and with a prior "tab" copes with an arm that has no events.
+        estimator = scenario.functional.bind(pilot, may_be_separated=plan.draws.keys() <= {"tab", "bb"})
         request = Request(max(plan.draws.values()), plan.chains, plan.seed)
         request.check_memory(len(estimator.names))
         judged = {
@@ -87,7 +89,10 @@ class Setup:
             proposal_posterior(model, model.estimator, plan.sampler, request)
         if prior is not None:
             check_pairing(model, prior)
-        return setup if getattr(setup.proposal, "base", None) is None else dataclasses.replace(setup, model=model)
+        base = getattr(setup.proposal, "base", None)
+        # Pseudo-values that were made for another functional give way to the default, which follows each data set.
+        is_replaced = isinstance(base, PseudoValueBase) and base is not getattr(model.proposal, "base", None)
+        return setup if base is None or is_replaced else dataclasses.replace(setup, model=model)
 
     @property
     def proposal(self) -> Proposal:
@@ -128,7 +133,7 @@ class Setup:
             )
         if self.model is not None and self.model.base is not None and (atoms := self.model.base.pilot()) is not None:
             probes += [np.mean(np.arcsinh(np.nan_to_num(atoms[name]))) for name in sorted(atoms)]
-        if scenario.functional.holds_a_function:
+        if scenario.functional.functions:
             probes += list(self.estimator.on_data())
         return {
             "name": scenario.name,
@@ -136,13 +141,20 @@ class Setup:
             "truth": {name: value for name, (_, value) in self.judged.items()},
             "functional": scenario.functional.describe(),
             "prior": self.prior and self.prior.description,
-            "proposal": dataclasses.asdict(proposal) if self.model is None else self.model.describe(),
+            "proposal": _open_proposal(proposal) if self.model is None else self.model.describe(),
             "learning_rate": np.asarray(scenario.learning_rate).tolist(),
             "probes": np.nan_to_num(probes).tolist(),
             **({"design": scenario.design.columns} if scenario.design else {}),
             **({"where": scenario.where} if scenario.where else {}),
             **({"success": [self.rule.condition.text, self.rule.threshold]} if self.rule else {}),
         }
+
+
+def _open_proposal(proposal: Proposal) -> dict[str, object]:
+    """One that is filled in anew for each data set."""
+    if isinstance(proposal, DirichletProcess):
+        proposal = dataclasses.replace(proposal, base=None)
+    return dataclasses.asdict(proposal)
 
 
 def estimate_qs(plan: Plan, setups: list[Setup]) -> list[SharedQ | None]:

@@ -3,15 +3,11 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import special, stats
 
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.data.expressions import Expression
-from tajax.data.inputs import Input
-from tajax.numerics.kernel import Kernel
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
 
@@ -61,11 +57,13 @@ def test_a_prior_too_wide_for_a_quantile_is_reported():
         tajax.fit({"y": TEN}, fn.Quantile("y"), {"quantile": dist.Normal(0, 1000)})
 
 
+@pytest.mark.slow
 def test_a_sign_that_few_rows_cannot_show_is_reported():
     few = {"y": [0.3, 1.2, 0.1, 2.0, 0.6]}
     with pytest.warns(TajaxWarning, match="rules out mean < 0"):
-        tajax.fit(few, fn.Mean("y"), {"mean": dist.Normal(0, 1)})
-    assert not tajax.fit(few, fn.Mean("y"), {"mean": dist.HalfNormal(1)}).warnings
+        tajax.fit(few, fn.Mean("y"), {"mean": dist.Normal(0, 1)}, predict=True)
+    assert not tajax.fit(few, fn.Mean("y"), {"mean": dist.HalfNormal(1)}, predict=True).warnings
+    assert tajax.fit(few, fn.Mean("y"), {"mean": dist.Normal(0, 1)}).probability("mean < 0") > 0.01
 
 
 def test_q_is_not_reused_after_the_function_has_changed():
@@ -86,6 +84,7 @@ def test_a_location_rounded_to_float32_is_reported():
     assert any("float32 location" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_sharp_peak_of_the_prior_beyond_the_draws_is_reported():
     error = 0.5 / np.sqrt(1000)
     with pytest.warns(TajaxWarning, match="near mean = 0.58(7|69).*second mode"):
@@ -119,6 +118,7 @@ def test_times_that_a_grid_ties_are_put_in_order_again():
     assert_moments(ours, "survival", rounded.mean()["survival"], rounded.sd()["survival"], 0.03)
 
 
+@pytest.mark.slow
 def test_reweighting_and_further_functionals_get_the_checks_of_a_fit():
     with pytest.warns(TajaxWarning) as caught:
         tajax.reweight(
@@ -132,6 +132,7 @@ def test_reweighting_and_further_functionals_get_the_checks_of_a_fit():
         )
 
 
+@pytest.mark.slow
 def test_prior_draws_with_a_light_arm_do_not_pile_up_at_the_datas_centre():
     base = {"x": dist.Normal(10, 1), "observed": dist.Bernoulli(0.2), "y": dist.Normal(0, 50)}
     scenario = tajax.Scenario.builtin("missing_1")
@@ -139,16 +140,6 @@ def test_prior_draws_with_a_light_arm_do_not_pile_up_at_the_datas_centre():
     stream = model_of(data, scenario.functional, tajax.DirichletProcess(0.5, base)).prior_stream(0)
     assert np.mean(np.abs(stream.take(4000) - np.nanmean(data["y"])) < 1) < 0.02  # Normal(0, 50) alone gives 0.016
     assert stream.failed_share == pytest.approx(0.8 ** stream.first.arguments[1].sticks, abs=0.004)
-
-
-def test_the_default_base_of_a_count_keeps_each_fitted_mean():
-    data = {"g": np.arange(40) % 2, "y": np.tile([0, 90, 1, 120, 0, 70, 1, 120], 5)}
-    model, (nodes, weights) = model_of(data, fn.PoissonRegression("y ~ g")), hermegauss(60)
-    states = np.arange(12, dtype=np.uint64)[:, None] + np.zeros(60, np.uint64)  # each picks one row
-    source = model.base.source([Input(tuple(map(Expression.name, "gy")), 2)], model.grid)
-    atoms = dict(zip("gy", Kernel(lambda source: source(nodes[None, None], states)[0])(source), strict=True))
-    assert set(atoms["g"][:, 0]) == {0, 1}
-    assert np.average(atoms["y"], 1, weights) == pytest.approx(np.where(atoms["g"][:, 0], 100, 0.5), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -165,22 +156,19 @@ def test_the_default_allows_for_a_tail_that_the_sample_has_not_seen(functional, 
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A few of the")
 @pytest.mark.parametrize("functional", [fn.MeanVariance("y"), fn.Mean("y"), DEVIATION])
 def test_a_further_functional_of_another_column_leaves_theta_alone(functional):
     generator = np.random.default_rng(1)
     data = {"y": generator.lognormal(size=20), "z": generator.choice(["a", "b"], 20), "w": generator.normal(size=20)}
     alone, joint = (tajax.fit(data, functional, also=also) for also in (None, {"d": fn.MeanDifference("w", "z")}))
-    assert joint.settings["proposal"]["base"]["y"] == alone.settings["proposal"]["base"]["y"]
+    assert joint.settings["proposal"] == alone.settings["proposal"]
     for name, draws in alone.draws.items():
         assert stats.ks_2samp(draws.ravel(), joint.draws[name].ravel()).pvalue > 1e-4
 
 
-def test_a_count_base_follows_the_data_where_the_fit_does_not():
-    data = {"x": np.linspace(-1, 1, 40), "y": 20 + np.arange(40) % 3}
-    assert np.median(model_of(data, fn.PoissonRegression("y ~ 0 + x")).base.centres[0]) == 21
-
-
+@pytest.mark.slow
 def test_a_users_function_does_not_see_the_columns_of_a_further_functional():
     total = fn.EstimatingEquation(lambda row, theta: sum(row.values()) - theta["t"], {"t": 0.0}, columns=["y"])
     posterior = tajax.fit({"y": TEN, "z": 100 + TEN}, total, also={"z": fn.Mean("z")})
-    assert abs(posterior.mean()["t"] - TEN.mean()) < 4 * posterior.mcse()["t"]
+    np.testing.assert_allclose(posterior.draws["t"], tajax.fit({"y": TEN}, fn.Mean("y")).draws["mean"], atol=1e-3)

@@ -32,6 +32,7 @@ def run(folder, config, *options):
     main(["run", str(folder / "config.toml"), *options])
 
 
+@pytest.mark.slow
 def test_nhefs(tmp_path):
     config = ROOT / "configs/nhefs.toml"
     done = subprocess.run(

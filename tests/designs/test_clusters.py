@@ -12,7 +12,7 @@ from scipy import stats
 import tajax
 from tajax import functionals as fn
 from tajax.draws import stream as streams
-from tests.examples import EXAMPLES, make_data, model_of, table_of
+from tests.examples import EXAMPLES, make_data, rows_model_of, table_of
 
 BY_G = tajax.Design(clusters="g")
 FEW = {"draws": 500, "prior_draws": 4000}
@@ -98,8 +98,9 @@ def test_with_many_clusters_the_sd_is_the_cluster_robust_one(kind):
     assert abs(posterior.mean()["x"] - robust.params["x"]) < 0.1 * robust.bse["x"]
 
 
+@pytest.mark.slow
 def test_adding_up_each_cluster_once_changes_no_draw(monkeypatch):
-    model = model_of(panel(600, np.resize([2, 6, 10], 600)), fn.LinearRegression("y ~ x"), design=BY_G)
+    model = rows_model_of(panel(600, np.resize([2, 6, 10], 600)), fn.LinearRegression("y ~ x"), design=BY_G)
     summed = model.posterior_stream(model.estimator, 0)
     monkeypatch.setattr(streams, "summed_by_unit", lambda recipe, rows: rows)
     whole = model.posterior_stream(model.estimator, 0)
@@ -131,7 +132,7 @@ def test_every_functional_takes_clusters(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("functional", "name"), [(fn.LinearRegression("y ~ x"), "x"), (fn.Mean("b"), "mean")])
-def test_smc_agrees_with_resampling_on_pseudo_clusters(functional, name):
+def test_smc_agrees_with_resampling_under_clusters(functional, name):
     rows = panel(12, np.arange(2, 14))
     fits = (tajax.fit(rows, functional, {name: "Normal(0.7, 0.3)"}, design=BY_G, sampler=s) for s in ("smc", "mh"))
     assert_same_law(*fits, name)
@@ -192,21 +193,11 @@ def test_rare_events_leave_a_share_between_what_rows_and_whole_clusters_would(ev
     assert independent < upper < 1.1 * alike
 
 
-def test_pseudo_clusters_follow_each_outcomes_unit_and_keep_its_tails():
-    rows = panel(10, 300)
-    plain, scaled = (
-        model_of(d, fn.Correlation("x", "y"), design=BY_G).base for d in (rows, rows.assign(y=rows.y * 1e6))
-    )
-    spreads = [np.linalg.norm(base.loadings[..., 0], axis=0) for base in (plain, scaled)]
-    np.testing.assert_allclose(spreads[1] / spreads[0], [1, 1e6], rtol=1e-6)
-    scatter = rows.y - rows.groupby("g").y.transform("mean") + rows.y.mean()
-    assert model_of(rows, fn.Quantile("y", 0.99), design=BY_G).base.centres.max() > scatter.quantile(0.995)
-
-
 def test_q_is_not_reused_where_it_does_not_hold():
     rows, arguments = panel(12, 5), (fn.Mean("y"), {"mean": "Normal(0, 9)"})
     of_rows, of_positive = (
-        tajax.fit(rows.assign(y=rows.y + 9), *arguments, design=design, **FEW).log_q for design in (None, BY_G)
+        tajax.fit(rows.assign(y=rows.y + 9), *arguments, design=design, predict=design is BY_G, **FEW).log_q
+        for design in (None, BY_G)
     )
     for q, message in ((of_rows, "made for rows"), (of_positive, "cannot produce")):
         with pytest.raises(tajax.TajaxError, match=message):

@@ -13,7 +13,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.numerics import kernel, padding
 from tajax.numerics.kernel import Kernel
-from tests.examples import EXAMPLES, make_data, model_of
+from tests.examples import EXAMPLES, make_data, rows_model_of
 
 GENERATOR = np.random.default_rng(0)
 DATA = make_data() | {"g": GENERATOR.choice(list("uvw"), 120), "z": GENERATOR.gamma(9, size=120)}
@@ -94,7 +94,7 @@ def test_many_rows_compile_nothing_for_other_ties_counts_or_lengths_and_keep_the
 @pytest.mark.parametrize("kind", EXAMPLES)
 def test_padding_changes_no_draw(kind, monkeypatch):
     def draws():
-        model = model_of(make_data(), EXAMPLES[kind].functional, tajax.DirichletProcess(3))
+        model = rows_model_of(make_data(), EXAMPLES[kind].functional, tajax.DirichletProcess(3))
         stream = model.posterior_stream(model.estimator, 0)
         recipe, process, rows, _ = stream.first.arguments
         return stream.take(300), (rows.size, recipe.width, process.own_atoms)

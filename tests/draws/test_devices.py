@@ -14,13 +14,15 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
+from tajax.draws.given import GivenSolver, solve_given
+from tajax.draws.stream import DrawStream
 from tajax.numerics import batching, cache, runtime
 from tajax.numerics import kernel as kernels
 from tajax.numerics.blocking import Blocking, choose_blocking
 from tajax.numerics.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
 from tajax.studies import processes
-from tests.examples import EXAMPLES, ROOT, make_data, model_of
+from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of
 from tests.oracles import TEN
 
 
@@ -65,12 +67,18 @@ def test_the_check_can_fail():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", EXAMPLES)
 def test_the_draws_lower_for_cuda(kind):
-    model = model_of(make_data(), EXAMPLES[kind].functional)
+    model = rows_model_of(make_data(), EXAMPLES[kind].functional)
     streams = model.posterior_stream(model.estimator, 0), model.prior_stream(0)
     for solver in (stream.first for stream in streams):
         arguments = (*solver.arguments, np.int64(0), np.int64(1))
         settings = {"blocking": solver.blocking, "safeguarded": solver.safeguarded}
         assert_fit_for_a_gpu(lowered_for_cuda(solver.kernel, *arguments, **settings))
+    given = GivenSolver.like(DrawStream.bootstrap(model.estimator, 0).first)
+    factors = np.ones((given.rows.unit_count, given.blocking.capacity))
+    shapes = {"blocking": given.blocking, "safeguarded": given.safeguarded}
+    assert_fit_for_a_gpu(
+        lowered_for_cuda(Kernel(solve_given), given.recipe, given.rows, factors, np.int64(1), **shapes)
+    )
     if kind == "mean":
         batched = batching.over_datasets(solver.kernel)
         assert_fit_for_a_gpu(lowered_for_cuda(batched, batching.stack([arguments], 8), **settings))
@@ -80,7 +88,7 @@ def test_the_draws_lower_for_cuda(kind):
 @pytest.mark.parametrize("kind", ["mean_variance", "logistic_regression", "rmst", "quantile"])
 def test_the_branches_for_a_gpu_give_the_same_draws(kind):
     def draws():
-        model = model_of(make_data(rows=2500), EXAMPLES[kind].functional)
+        model = rows_model_of(make_data(rows=2500), EXAMPLES[kind].functional)
         return model.posterior_stream(model.estimator, 0).take(200)
 
     usual = draws()
@@ -137,7 +145,7 @@ def test_every_other_kernel_lowers_for_cuda_and_nothing_is_transferred_unasked(m
 @pytest.mark.newest_jax
 def test_the_sampling_loop_runs_under_a_transfer_guard(monkeypatch):
     monkeypatch.setattr(runtime, "shares_host_memory", lambda: False)
-    model = model_of(make_data(), EXAMPLES["logistic_regression"].functional)
+    model = rows_model_of(make_data(), EXAMPLES["logistic_regression"].functional)
     stream = model.posterior_stream(model.estimator, 0)
     with runtime.as_worker(), jax.transfer_guard("disallow"):
         assert np.isfinite(stream.take(40_000)).all()
@@ -164,7 +172,7 @@ def test_blocks_follow_the_devices_kind_and_memory():
 
 @pytest.mark.newest_jax
 def test_memory_does_not_grow_with_rows_times_draws():
-    model = model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
+    model = rows_model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
     solver = model.posterior_stream(model.estimator, 0).first
     with runtime.precise():
         compiled = solver.kernel.lower(

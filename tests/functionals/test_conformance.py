@@ -11,10 +11,11 @@ import tajax
 from tajax import functionals as fn
 from tajax.data.expressions import Expression
 from tajax.data.inputs import Input, rows_of
+from tajax.draws.stream import DrawStream
 from tajax.numerics import random
 from tajax.numerics.atoms import SharedRows
 from tajax.numerics.kernel import Kernel
-from tests.examples import EXAMPLES, make_data, model_of
+from tests.examples import EXAMPLES, make_data, rows_model_of, table_of
 
 pytestmark = pytest.mark.parametrize("kind", EXAMPLES)
 DATA = make_data()
@@ -22,7 +23,8 @@ DATA = make_data()
 
 def test_plug_in_matches_an_independent_library(kind):
     example = EXAMPLES[kind]
-    assert {getattr(fn, name).kind for name in fn.__all__} <= EXAMPLES.keys()
+    # A Python function runs in no kernel, and test_python.py puts it through the same checks.
+    assert {getattr(fn, name).kind for name in fn.__all__} - EXAMPLES.keys() == {"python_estimator"}
     ours = tajax.plug_in(DATA, example.functional)
     np.testing.assert_allclose(list(ours.values()), example.reference(DATA, np.ones(120)), rtol=2e-5)
 
@@ -37,8 +39,9 @@ def explicit_measures(process, rows, state):
     return [(part.features, part.weights) for part in measure.parts()]
 
 
+@pytest.mark.slow
 def test_posterior_draws_match_it_on_the_same_weights(kind):
-    model = model_of(DATA, EXAMPLES[kind].functional)
+    model = rows_model_of(DATA, EXAMPLES[kind].functional)
     if not model.estimator.recipe.reads_row_weights:
         pytest.skip("its draws use no weights, and are checked against their closed form instead")
     stream, names = model.posterior_stream(model.estimator, seed=0), list(model.reference.columns)
@@ -51,6 +54,14 @@ def test_posterior_draws_match_it_on_the_same_weights(kind):
         atoms = np.hstack([rows[..., 0], own[..., draw]])[:, weights > 0]
         expected = EXAMPLES[kind].reference(dict(zip(names, atoms, strict=True)), weights[weights > 0])
         assert np.all(np.abs(theta[:, draw] - expected) < 2e-3 * theta.std(axis=1))
+
+
+def test_values_under_given_weights_match_it(kind):
+    """They are all that the default asks of a functional."""
+    functional, weights = EXAMPLES[kind].functional, np.random.default_rng(0).uniform(0.3, 1.7, (120, 3))
+    found = DrawStream.bootstrap(functional.bind(table_of(DATA, functional)), 0).under(lambda some: weights[:, some], 3)
+    expected = np.transpose([EXAMPLES[kind].reference(DATA, each) for each in weights.T])
+    assert np.all(np.abs(found - expected) <= 0.01 * np.ptp(expected, axis=1, keepdims=True) + 2e-5 * np.abs(expected))
 
 
 def centre_and_spread(posterior, name):

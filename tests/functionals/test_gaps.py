@@ -9,7 +9,7 @@ import pytest
 import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
-from tests.examples import model_of, table_of
+from tests.examples import rows_model_of, table_of
 from tests.oracles import TEN, assert_moments
 
 FOUR = {"y": [1, 2, np.nan, 4], "c": [1, 1, 0, 1]}
@@ -67,11 +67,13 @@ def test_the_default_base_keeps_gaps_and_whole_numbers_and_needs_no_complete_row
         return weights @ jnp.nan_to_num(atoms["a"])
 
     functional = fn.Statistic(mean_of_seen, columns=list(data), may_be_missing=list(data))
-    base = model_of(data, functional).base
+    base = rows_model_of(data, functional).base
     np.testing.assert_array_equal(base.centres, list(data.values()))
-    np.testing.assert_allclose(np.linalg.norm(base.noise, axis=1), np.array([1, 3, 0]) * 4 ** (-1 / 6))
+    np.testing.assert_allclose(
+        np.linalg.norm(base.noise, axis=1) * base.stretch[0], np.array([1, 3, 0]) * 4 ** (-1 / 6)
+    )
     alone = fn.Statistic(mean_of_seen, columns="a", may_be_missing="a")
-    np.testing.assert_array_equal(model_of(data, alone).base.centres, [data["a"]])
+    np.testing.assert_array_equal(rows_model_of(data, alone).base.centres, [data["a"]])
 
 
 def test_only_the_named_columns_may_have_gaps():

@@ -53,6 +53,7 @@ def test_empirical_likelihood_matches_quadrature_whatever_the_prior(centre, widt
     assert posterior.acceptance_rate > 0.5 and posterior.draws["mean"].max() < TEN.max()
 
 
+@pytest.mark.slow
 def test_empirical_likelihood_of_a_quantile_is_a_step_function():
     grid = np.linspace(-2.1, 7.4, 20_001)[1:-1]
     below = np.sum(TEN[:, None] <= grid, axis=0)
@@ -96,6 +97,7 @@ def test_general_bayes_for_a_mean_is_normal(rate):
 
 
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.slow
 def test_general_bayes_for_two_moments_is_the_papers(given):
     covariance = np.cov([TEN, TEN**2])
     mean, variance = np.meshgrid(np.linspace(-3, 9, 400), np.linspace(0.1, 45, 400))

@@ -15,13 +15,14 @@ import tajax
 from tajax import DirichletProcess, TajaxError, TajaxWarning
 from tajax import functionals as fn
 from tests import oracles
-from tests.examples import EXAMPLES, make_data, model_of
+from tests.examples import EXAMPLES, make_data, rows_model_of
 from tests.oracles import TEN, assert_moments
 
 Y, MEAN, PRIOR = {"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)}
 PROPOSAL = DirichletProcess(0.5, {"y": dist.Normal(0, 10)})
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_fitting_leaves_float32():
     script = (
         "import sys, tajax, tajax.cli; assert 'jax' not in sys.modules\n"
@@ -37,6 +38,7 @@ def test_importing_changes_nothing_and_fitting_leaves_float32():
 
 
 @pytest.mark.parametrize("kind", ["mean_variance", "quantile", "logistic_regression"])
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_block_size_or_their_number(kind, monkeypatch):
     usual = tajax.fit(make_data(), EXAMPLES[kind].functional, draws=900, chains=1)
     monkeypatch.setenv("TAJAX_BLOCK_DRAWS", "24")
@@ -46,7 +48,7 @@ def test_draws_do_not_depend_on_the_block_size_or_their_number(kind, monkeypatch
 
 @pytest.mark.parametrize("kind", ["linear_regression", "logistic_regression"])
 def test_tiles_of_rows_give_the_same_draws(kind):
-    model = model_of(make_data(), EXAMPLES[kind].functional)
+    model = rows_model_of(make_data(), EXAMPLES[kind].functional)
     whole, tiled = (model.posterior_stream(model.estimator, 0) for _ in range(2))
     tiled.first = dataclasses.replace(tiled.first, blocking=dataclasses.replace(tiled.first.blocking, tile=16))
     expected = whole.take(300)
@@ -108,7 +110,7 @@ def test_the_default_respects_each_kind_of_column_and_is_recorded():
     assert positive.draws["quantile"].min() >= 0
     assert positive.settings["proposal"]["base"]["y"].endswith("folded at 0")
     data = make_data() | {"g": np.resize(["u", "v", "w"], 120)}
-    model = model_of(data, fn.LogisticRegression("a ~ g + log(x)"))
+    model = rows_model_of(data, fn.LogisticRegression("a ~ g + log(x)"))
     assert model.describe()["base"] == {"a": "Bernoulli(0.5)", "x": "as in a random row", "g": "as in a random row"}
     again = tajax.fit({"y": np.abs(TEN) / 100}, fn.Quantile("y", 0.05), proposal=positive.proposal)
     np.testing.assert_array_equal(again.draws["quantile"], positive.draws["quantile"])

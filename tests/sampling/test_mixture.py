@@ -172,6 +172,7 @@ def test_weighting_the_plain_chain_agrees_with_the_augmented_one(geyser, sampler
         assert augmented.sd()[name] == pytest.approx(weighted.sd()[name], rel=0.08)
 
 
+@pytest.mark.slow
 def test_old_faithful_has_two_modes_and_its_predictions_agree(geyser):
     predictive = geyser["auto"].predictive
     density, cdf = predictive.density_band(), predictive.cdf_band()

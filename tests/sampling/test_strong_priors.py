@@ -70,6 +70,7 @@ def test_the_quadrature_itself_finds_the_cauchy_law():
     np.testing.assert_allclose(np.diff(oracles.mean_cdf(edges, [], 0.5, base)), np.diff(base.cdf(edges)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_hard_bounds_that_few_proposals_meet():
     posterior = disagreeing({"y": np.arange(50) < 5}, MEAN, {"mean": dist.Uniform(0.26, 0.4)})
     grid = np.linspace(0.26, 0.4, 2001)

@@ -22,7 +22,7 @@ from tajax.data.table import Needs
 from tajax.functionals.interface import Functional
 from tajax.numerics.kernel import Kernel
 from tajax.stages.values import apply
-from tests.examples import EXAMPLES, ROOT, make_data, model_of, table_of
+from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of, table_of
 
 DATA = make_data() | {"half": np.arange(120) // 3 % 2}
 
@@ -59,7 +59,7 @@ def test_the_manuals_example_is_a_whole_estimator(monkeypatch, tmp_path, capsys)
     functional = (cls := scope["MeanByRegression"])("y ~ x", "d")
     fitted = np.polyval(np.polyfit(DATA["x"][DATA["d"] == 1], DATA["y"][DATA["d"] == 1], 1), DATA["x"])
     assert tajax.plug_in(DATA, functional)["mean"] == pytest.approx(fitted.mean())
-    base = model_of(DATA, functional).describe()["base"]
+    base = rows_model_of(DATA, functional).describe()["base"]
     assert base["y"].startswith("Normal(the value in a random row") and base["d"] == base["x"] == "as in a random row"
     monkeypatch.setitem(KINDS, cls.kind, cls)
     assert functional_flags()["source"].help == f"The 0/1 column of the rows to fit on. For {cls.kind}."
@@ -118,7 +118,7 @@ def test_a_program_computes_what_numpy_does(expressions):
 
 @pytest.mark.parametrize("formula", ["y ~ x * a", "log(t) ~ log(x)", "log10(t) ~ x", "d ~ x"])
 def test_looking_up_the_default_base_gives_what_computing_its_terms_does(formula):
-    model = model_of(DATA, fn.LinearRegression(formula))
+    model = rows_model_of(DATA, fn.LinearRegression(formula))
     inputs, states = model.estimator.draft.inputs, np.arange(20, dtype=np.uint64).reshape(5, 4)
     unlisted = Input((parse_expression(f"2 * {model.base.columns[0]}"),), 1)  # of a column with noise
     direct, computed = (model.base.source(each, model.grid) for each in (inputs, [*inputs, unlisted]))

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import tajax
 from tajax import functionals as fn
-from tests.examples import model_of
+from tests.examples import rows_model_of
 
 
 def regression(kind, rows, terms):
@@ -36,7 +36,7 @@ def test_a_wide_fit_iterates_to_the_answer_of_a_direct_solve(kind):
     *x, y = data.values()
     expected = sm.GLM(y, sm.add_constant(np.transpose(x)), family).fit(tol=1e-12).params
     np.testing.assert_allclose(list(tajax.plug_in(data, functional).values()), expected, atol=1e-6)
-    model = model_of(data, functional)
+    model = rows_model_of(data, functional)
     stream = model.posterior_stream(model.estimator, 0)
     exact, stream.second = safeguarded(stream).take(128), None
     assert np.all(np.abs(stream.take(128) - exact).max(axis=1) < 5e-3 * exact.std(axis=1)) and not stream.failures
@@ -45,7 +45,7 @@ def test_a_wide_fit_iterates_to_the_answer_of_a_direct_solve(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "terms"), [("Linear", 10), ("Logistic", 7), ("Poisson", 3), ("Linear", 45)])
 def test_prior_draws_on_the_heavy_atoms_in_float32_have_the_same_centre_of_q(kind, terms):
-    stream = model_of(*regression(kind, 300, terms)).prior_stream(0)
+    stream = rows_model_of(*regression(kind, 300, terms)).prior_stream(0)
     exact, fast = safeguarded(stream).take(4000)[1], stream.take(4000)[1]
     edges = np.quantile(exact, [0.2, 0.35, 0.5, 0.65, 0.8])
     # The draws share their random numbers, so they must agree far better than independent ones, at 0.011.
@@ -55,4 +55,4 @@ def test_prior_draws_on_the_heavy_atoms_in_float32_have_the_same_centre_of_q(kin
 @pytest.mark.slow
 def test_a_prior_whose_q_would_take_hours_is_refused():
     with pytest.raises(tajax.TajaxError, match="500 terms.*prior_draws"):
-        tajax.fit(*regression("Logistic", 4000, 499), {"x0": "Normal(0, 1)"})
+        tajax.fit(*regression("Logistic", 4000, 499), {"x0": "Normal(0, 1)"}, predict=True)

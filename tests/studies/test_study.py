@@ -191,8 +191,33 @@ def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
     results, expected = unfinished.run(out).results, pd.read_csv(out / "finished.csv")
     assert all(path.read_bytes() == content for path, content in before.items())
     assert results[["scenario", "method", "dataset"]].equals(expected[["scenario", "method", "dataset"]])
-    # Two means of 2,000 draws, of which a third or more are effective. An interval is about 4 sd wide.
-    assert np.all(np.abs(results.estimate - expected.estimate) < 4 * np.sqrt(2 / 667) * expected["size"] / 4)
+    # That release had another default. Every other fit gives what it gave, but for float32's rounding.
+    is_default = (results.method == "tab") & (results.scenario != "mean")
+    np.testing.assert_allclose(results.estimate[~is_default], expected.estimate[~is_default], rtol=1e-6)
+    assert results.estimate[is_default].equals(unfinished.run(None).results.estimate[is_default])
+
+
+@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
+def test_batches_of_the_old_default_are_run_again_aloud_and_their_files_are_kept(tmp_path):
+    shutil.copytree(ROOT / "tests/stored/study-1-old-default", out := tmp_path / "study")
+    before = {path: path.read_bytes() for path in (out / "checkpoint").iterdir()}
+    with pytest.warns(tajax.TajaxWarning, match="finished 6 of its 12"):
+        old = tajax.load_study(out).results.set_index(["scenario", "method", "dataset"]).estimate
+    with pytest.warns(tajax.TajaxWarning, match="1 finished batch.*old default"):
+        resumed = unfinished.run(out).results
+    assert all(path.read_bytes() == content for path, content in before.items())
+    new, fresh = (
+        each.set_index(["scenario", "method", "dataset"]).estimate for each in (resumed, unfinished.run(None).results)
+    )
+    assert new["slope", "tab"].equals(fresh["slope", "tab"]) and np.all(new["slope", "tab"] != old["slope", "tab"])
+    assert new["mean", "tab"].equals(old["mean", "tab"]) and new["slope", "bb"].equals(old["slope", "bb"])
+    for again in (tajax.load_study(out), unfinished.run(out)):  # and with no second warning
+        pd.testing.assert_frame_equal(again.results, resumed)
+
+
+def test_checkpoint_format_2_opens():
+    result = tajax.load_study(out := ROOT / "tests/stored/study-2")
+    pd.testing.assert_frame_equal(result.metrics, pd.read_csv(out / "metrics.csv"), check_dtype=False)
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ def exact_probabilities(n):
     return np.sum(weights * stats.beta.sf(0.3, a + events, b + n - events), axis=1)
 
 
+@pytest.mark.slow
 def test_power_and_type_one_error(tmp_path):
     validated(Study, tomllib.loads(CONFIG)).run(tmp_path)
     result, exact = tajax.load_study(tmp_path), exact_probabilities(30)

@@ -1,11 +1,13 @@
 """Recognise the pairs of parameters and base for which q is known exactly."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from tajax.density.exact import CauchyMeans, QuantileDensity, SimplexMeans
 from tajax.density.interface import Density
-from tajax.models.interface import Model
 from tajax.proposals.interface import Base
+from tajax.stages.sample import Summary
 
 
 def _means(base: Base, concentration: float, columns: list[str]) -> Density | None:
@@ -18,15 +20,12 @@ def _means(base: Base, concentration: float, columns: list[str]) -> Density | No
     return SimplexMeans.of(points, concentration * np.bincount(groups.ravel(), chances[chances > 0]))
 
 
-def closed_form(model: Model, indices: tuple[int, ...]) -> Density | None:
-    """q for these parameters, if there is a formula for it."""
-    summaries = [summary for index in indices if (summary := model.estimator.summaries[index])]
-    base, concentration = model.base, float(model.proposal.concentration or 0)
-    if base is None or len(summaries) < len(indices):
-        return None
+def closed_form(
+    base: Base, concentration: float, grid: Mapping[str, float], summaries: Sequence[Summary]
+) -> Density | None:
     if all(summary.kind == "mean" for summary in summaries):
         return _means(base, concentration, [summary.column for summary in summaries])
     kind, name, level = summaries[0]
     if kind == "quantile" and len(summaries) == 1 and (marginal := base.marginal(name)) is not None:
-        return QuantileDensity.of(marginal, concentration, level, model.grid[name], not base.is_continuous(name))
+        return QuantileDensity.of(marginal, concentration, level, grid[name], not base.is_continuous(name))
     return None

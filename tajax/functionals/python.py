@@ -1,0 +1,107 @@
+"""Any Python function of a frame and weights."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from tajax.data.expressions import normal_name
+from tajax.data.frames import ROW_NUMBER
+from tajax.data.table import Needs, Table
+from tajax.errors import TajaxError, unknown
+from tajax.functionals.interface import Functional
+from tajax.functionals.user_function import Layout, column_names
+from tajax.numerics.arrays import Bounds
+from tajax.numerics.python_calls import FrameFunction
+from tajax.stages.python_function import Placeholder, PythonCall, called, tried
+from tajax.stages.sample import Sample, Traits
+from tajax.stages.values import DrawValue
+
+
+@dataclasses.dataclass(frozen=True)
+class PythonEstimator(Functional):
+    """θ = function(frame, weights), for a function written with any library. It is called once for each draw.
+
+    Args:
+        function: Takes a pandas frame, with the labels and types that the data have, and a NumPy vector of weights
+            whose mean is 1. Returns a mapping or a Series, or a number, which is named `estimate`. Every step must use
+            the weights, and it must change neither argument.
+        bounds: (lower, upper) for the parameters that have a bounded range.
+        may_be_missing: Columns whose missing values the function deals with itself.
+
+    >>> import tajax
+    >>> share = PythonEstimator(lambda frame, weights: np.average(frame.answer == "yes", weights=weights))
+    >>> tajax.plug_in({"answer": ["yes", "no", "no", "no"]}, share)
+    {'estimate': 0.25}
+    """
+
+    kind: ClassVar[str] = "python_estimator"
+    function: FrameFunction
+    bounds: Mapping[str, Bounds] | None = None
+    _: dataclasses.KW_ONLY
+    may_be_missing: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TajaxError(f"PythonEstimator needs a function of (frame, weights), not {self.function!r:.60}.")
+        if not isinstance(self.bounds, Mapping | None):
+            raise TajaxError(f'bounds must name the parameters, as in {{"estimate": (0, 1)}}, not {self.bounds!r:.60}.')
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return Needs(numbers=(ROW_NUMBER,)) if available else Needs()
+
+    def gaps_read(self, frame: pd.DataFrame) -> list[str]:
+        """A column counts as read if the function fails, or gives another answer, without it."""
+        allowed, names = column_names(self.may_be_missing, "may_be_missing"), list(map(normal_name, frame.columns))
+        for name in set(allowed) - set(names):
+            raise unknown("column in may_be_missing:", name, names)
+        gappy = [key for key in frame.columns[frame.isna().any().to_numpy()] if normal_name(key) not in allowed]
+        if not gappy:
+            return []
+        with warnings.catch_warnings(action="ignore"):
+            filled = frame.ffill().bfill()
+
+        def without(columns: list[str]) -> dict[str, float] | None:
+            try:
+                return called(self.function, filled.drop(columns=columns), np.ones(len(frame)))
+            except Exception:  # the user's own code
+                return None
+
+        # A function that fails, or never gives the same answer twice, is told so later.
+        if (whole := without([])) is None or without(gappy) == whole or without([]) != whole:
+            return []
+        return [normal_name(key) for key in gappy if without([key]) != whole]
+
+    def _tried(self, table: Table, rows: np.ndarray | slice, among: str) -> tuple[PythonCall, bool]:
+        assert table.frame is not None
+        frame = table.frame.iloc[table.columns[ROW_NUMBER][rows].astype(np.intp)]
+        if not frame.index.is_unique and table.frame.index.is_unique:  # counts under a design repeat rows
+            frame = frame.reset_index(drop=True)
+        return tried(self.function, frame, table.shares[rows], rows, among)
+
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
+        whole = sample.draft.table
+        rows = slice(None) if sample.group is None else np.flatnonzero(sample.values(sample.group, whole))
+        call, is_moved = self._tried(whole, rows, sample.words)
+        # One group may well have no spread.
+        is_moved = is_moved or (sample.group is not None and self._tried(whole, slice(None), "")[1])
+        if sample.draft.is_resampled and not is_moved:
+            raise TajaxError(
+                "The function gives the same answer whatever the weights. Each draw is a set of weights, so pass them "
+                "to every step, as with sample_weight=weights. If it does use them, these data show no spread, as with "
+                "a perfect score: for a share, Mean has an exact posterior even then."
+            )
+        names = call.call.names
+        bounds = Layout(tuple((name, ()) for name in names)).bounds(self.bounds)
+        for name, value, (low, high) in zip(names, call.estimate, bounds, strict=True):
+            if not low <= value <= high:
+                raise TajaxError(
+                    f"{name!r} is {value:g} on the data, outside its bounds ({low:g}, {high:g}). Mend them."
+                )
+        sample.columns([ROW_NUMBER])
+        number = sample.add(Placeholder(len(names)), Traits(len(names), is_smooth=False, outcomes=None))
+        sample.draft.python_calls[number] = call
+        return {name: sample.estimate(number, entry, bounds[entry]) for entry, name in enumerate(names)}
