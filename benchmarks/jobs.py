@@ -1,11 +1,15 @@
 """What users run: whole fits through the public interface, and the same answers from peers.
 
-Each function imports what it needs, so that a process pays for nothing else. They run under older releases too.
+Each function imports what it needs, so that a process pays for nothing else.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Data = dict[str, np.ndarray]
 Side = Callable[[int], np.ndarray]  # from a seed to (quantities, draws)
@@ -106,11 +110,63 @@ def numpy_linear(rows: int, terms: int, draws: int) -> Side:
     return lambda seed: numpy_peers.least_squares(np.array([np.ones(rows), *x]), y, draws, seed)
 
 
-def factor_bootstrap() -> Side:
-    import tajax
+KINDS = ("Linear", "Logistic", "Cox", "AIPW", "AUC", "Linear in 40 clusters")
 
-    generator = np.random.default_rng(0)
-    level, x = generator.permutation(6000) % 300, generator.normal(size=6000)
-    data = {"g": np.char.add("g", level.astype(str)), "x": x, "y": x + level / 300 + generator.normal(size=6000)}
-    functional = tajax.functionals.LinearRegression("y ~ x + g")
-    return lambda seed: tajax.bayesian_bootstrap(data, functional, draws=250, seed=seed).draws["x"].reshape(1, -1)
+
+def with_or_without_a_prior(kind: str) -> Callable[[bool, int], None]:
+    import tajax
+    from tajax import functionals as fn
+
+    generator, data = np.random.default_rng(1), regression(400, 5)
+    data |= {"a": generator.logistic(size=400) < data["x0"], "t": generator.exponential(np.exp(-data["x0"] / 2))}
+    data |= {"d": generator.random(400) < 0.8, "g": np.arange(400) // 10}
+    terms = "~ x0 + x1 + x2 + x3"
+    functional, name = {
+        "Logistic": (fn.LogisticRegression(f"a {terms}"), "x0"),
+        "Cox": (fn.CoxRegression(terms, "t", "d"), "x0"),
+        "AIPW": (fn.AverageTreatmentEffect(f"y {terms}", f"a {terms}"), "ate"),
+        "AUC": (fn.AUC("x0", "a"), "auc"),
+    }.get(kind, (fn.LinearRegression(f"y {terms}"), "x0"))
+    design = tajax.Design(clusters="g") if "clusters" in kind else None
+
+    def run(has_prior: bool, seed: int) -> None:
+        if has_prior:
+            tajax.fit(data, functional, {name: "Normal(0.5, 1)"}, design=design, seed=seed)
+        else:
+            tajax.bayesian_bootstrap(data, functional, design=design, seed=seed)
+
+    return run
+
+
+_PYTHON_DRAWS = 8000
+
+
+def _ratings() -> tuple["pd.DataFrame", Callable[["pd.DataFrame", np.ndarray], float]]:
+    import pandas as pd
+    from sklearn.metrics import cohen_kappa_score
+
+    first, other, agrees = np.random.default_rng(0).integers(3, size=(3, 400))
+    frame = pd.DataFrame({"a": first, "b": np.where(agrees, first, other)})
+    return frame, lambda frame, weights: cohen_kappa_score(frame.a, frame.b, sample_weight=weights)
+
+
+def python_fit(has_all_cores: bool) -> Side:
+    import contextlib
+
+    import tajax
+    from tajax.numerics.runtime import as_worker
+
+    frame, kappa = _ratings()
+
+    def run(seed: int) -> np.ndarray:
+        with contextlib.nullcontext() if has_all_cores else as_worker():
+            functional, prior = tajax.functionals.PythonEstimator(kappa), {"estimate": "Normal(0.5, 1)"}
+            return tajax.fit(frame, functional, prior, draws=_PYTHON_DRAWS // 4, seed=seed).draws["estimate"]
+
+    return run
+
+
+def python_loop() -> Side:
+    frame, kappa = _ratings()
+    weights = np.random.default_rng(0).exponential(size=(_PYTHON_DRAWS, len(frame)))
+    return lambda seed: np.array([kappa(frame, each) for each in weights])

@@ -1,20 +1,12 @@
-"""The default proposal's 95% coverage under a vague prior, beside the bootstrap's, for each built-in functional.
+"""Each built-in functional, with errors of several laws."""
 
-Run `python -m benchmarks.coverage --help`. It resumes if it is interrupted.
-"""
-
-import argparse
 import functools
-import warnings
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
-import numpyro.distributions as dist
-import pandas as pd
 from scipy import special, stats
 
-import tajax
-from benchmarks import report
+from benchmarks.coverage.cell import VAGUE, VAGUE_AND_POSITIVE, Cell
 from tajax import functionals as fn
 
 # The defaults were chosen on the first four. The last two confirm them.
@@ -97,6 +89,7 @@ def _moments(law: str) -> tuple[float, float]:
     return LAWS[law].mean(), LAWS[law].std()
 
 
+@functools.cache
 def truths(law: str) -> dict[str, float]:
     """By quadrature."""
     mean, sd = _moments(law)
@@ -123,44 +116,11 @@ def truths(law: str) -> dict[str, float]:
     }
 
 
-def scenario(name: str, law: str) -> tajax.Scenario:
-    functional, parameter = FUNCTIONALS[name]
-    # Far wider than any posterior here. For a variance or a risk ratio, vague means flat in its logarithm.
-    prior = dist.LogNormal(0, 5) if name in ("variance", "marginal risk ratio") else dist.Normal(0, 30)
-    return tajax.Scenario(
-        f"{name}; {law}",
-        functools.partial(simulate, law),
-        {parameter: truths(law)[name]},
-        functional,
-        {parameter: prior},
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.coverage", description=__doc__)
-    parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS)[4:])
-    parser.add_argument("--only", nargs="+", choices=FUNCTIONALS, default=list(FUNCTIONALS))
-    parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
-    parser.add_argument("--datasets", type=int, default=800, help="for each functional, law and size")
-    parser.add_argument("--seed", type=int, default=2, help="0 and 1 were used to choose the defaults")
-    parser.add_argument("--out", type=Path, default=Path("out/coverage"))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", tajax.TajaxWarning)  # the table counts the failures
-    rows = []
-    for name in options.only:
-        scenarios = [scenario(name, law) for law in options.laws]
-        settings = {"datasets": options.datasets, "draws": 500, "seed": options.seed, "sampler": "importance"}
-        metrics = tajax.study(scenarios, options.sizes, ["tab", "bb"], out=options.out / name, **settings).metrics
-        for label, cells in metrics.groupby("scenario", sort=False):
-            table = cells.pivot(index="n", columns="method", values="coverage")
-            row = dict(zip(("functional", "data"), str(label).split("; "), strict=True))
-            row |= {f"n = {n}": f"{100 * table.tab[n]:.1f} / {100 * table.bb[n]:.1f}" for n in options.sizes}
-            sizes = cells.pivot(index="n", columns="method", values="size")
-            row |= {f"width at n = {n}": sizes.tab[n] / sizes.bb[n] for n in options.sizes}
-            rows.append(row | {"failed": int(cells.failed[cells.method == "tab"].sum())})
-            print(pd.Series(rows[-1]).to_list(), flush=True)
-    (options.out / "coverage.md").write_text(report.table(rows) + "\n")
-
-
-if __name__ == "__main__":
-    main()
+def cells(laws: Sequence[str] = tuple(LAWS)[4:]) -> list[Cell]:
+    found = []
+    for name, (functional, parameter) in FUNCTIONALS.items():
+        prior = VAGUE_AND_POSITIVE if name in ("variance", "marginal risk ratio") else VAGUE
+        for law in laws:
+            data, truth = functools.partial(simulate, law), truths(law)[name]
+            found += [Cell(name, law, n, data, functional, parameter, truth, prior) for n in SIZES]
+    return found

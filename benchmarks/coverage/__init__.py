@@ -1,0 +1,1 @@
+"""How often the default proposal's intervals hold the truth, beside its peers."""

@@ -1,0 +1,3 @@
+from benchmarks.coverage.tables import main
+
+main()
