@@ -161,6 +161,7 @@ def geyser():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["importance", "grid"])
+@pytest.mark.slow
 def test_weighting_the_plain_chain_agrees_with_the_augmented_one(geyser, sampler):
     augmented, weighted = geyser["auto"], geyser[sampler]
     assert 0.3 < augmented.acceptance_rate < 1
