@@ -29,7 +29,6 @@ def same_distribution(ours: np.ndarray, theirs: np.ndarray) -> str:
 class Case:
     work: str
     peer: str
-    target: float | None
     ours: Callable[[], Side]  # imports and makes the data, untimed
     theirs: Callable[[], Side]
     agreement: Callable[[np.ndarray, np.ndarray], str] = same_distribution
@@ -209,7 +208,7 @@ def _density_problem() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _our_density() -> Side:
     from tajax.density.estimate import estimate_density
     from tajax.density.interface import log_density
-    from tajax.numerics.runtime import one_blas_thread
+    from tajax.engine.runtime import one_blas_thread
 
     draws, points, truth = (array.T.copy() for array in _density_problem())
     bounds = np.array([[-np.inf, np.inf]] * 2)
@@ -289,53 +288,46 @@ def _same_metrics(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 _NUMPY = "blocked NumPy, 1 thread"
 CASES = {
-    "mean": Case("Bootstrap mean, n = 1,000", "bayesian_bootstrap.mean", 8, _our_bootstrap("Mean"), _package_mean),
-    "mean-foostrap": Case("Bootstrap mean, n = 1,000", "foostrap", None, _our_bootstrap("Mean"), _foostrap_mean),
+    "mean": Case("Bootstrap mean, n = 1,000", "bayesian_bootstrap.mean", _our_bootstrap("Mean"), _package_mean),
+    "mean-foostrap": Case("Bootstrap mean, n = 1,000", "foostrap", _our_bootstrap("Mean"), _foostrap_mean),
     "mean-numpy": Case(
         "Bootstrap mean, n = 1,000",
         _NUMPY,
-        7,
         _our_bootstrap("Mean"),
         lambda: lambda seed: numpy_peers.bootstrap_mean(_SAMPLE, 100_000, seed),
     ),
     "variance": Case(
         "Mean and variance, n = 1,000",
         "bayesian_bootstrap.var",
-        100,
         _our_bootstrap("MeanVariance"),
         _package_variance,
         lambda ours, theirs: same_distribution(ours[1:], theirs),
     ),
-    "median": Case("Median, n = 1,000", "bbstat", 100, _our_bootstrap("Quantile"), _package_median),
+    "median": Case("Median, n = 1,000", "bbstat", _our_bootstrap("Quantile"), _package_median),
     "linear": Case(
         "Least squares, n = 534, 11 terms",
         _NUMPY,
-        None,
         lambda: jobs.linear_fit(534, 11, 0, jobs.DRAWS),
         lambda: jobs.numpy_linear(534, 11, jobs.DRAWS),
     ),
-    "logistic": Case("Logistic, n = 1,000, 8 terms", "edi-kernels", None, _our_logistic, _edi_logistic),
+    "logistic": Case("Logistic, n = 1,000, 8 terms", "edi-kernels", _our_logistic, _edi_logistic),
     "clustered-mean": Case(
-        "Mean, 1e6 rows in 1,000 clusters", _NUMPY, 4, _clustered(1, "clusters"), _clustered(1, "numpy")
+        "Mean, 1e6 rows in 1,000 clusters", _NUMPY, _clustered(1, "clusters"), _clustered(1, "numpy")
     ),
     "clustered-linear": Case(
-        "Least squares, the same, 5 terms", _NUMPY, 4, _clustered(5, "clusters"), _clustered(5, "numpy")
+        "Least squares, the same, 5 terms", _NUMPY, _clustered(5, "clusters"), _clustered(5, "numpy")
     ),
-    "clustered-memory": Case(
-        "The same", "tajax with no clusters", None, _clustered(5, "clusters"), _clustered(5, "rows")
-    ),
-    "cox": Case("Cox, n = 1,000, 5 terms", "edi-kernels", 10, lambda: estimands.ours("cox"), estimands.edi_cox),
+    "clustered-memory": Case("The same", "tajax with no clusters", _clustered(5, "clusters"), _clustered(5, "rows")),
+    "cox": Case("Cox, n = 1,000, 5 terms", "edi-kernels", lambda: estimands.ours("cox"), estimands.edi_cox),
     "quantile-regression": Case(
-        "Median regression, the same", "pinball-qr", 5, lambda: estimands.ours("median"), estimands.pinball_median
+        "Median regression, the same", "pinball-qr", lambda: estimands.ours("median"), estimands.pinball_median
     ),
     "risk-ratio": Case(
-        "Marginal risk ratio, the same", "edi-kernels", 20, lambda: estimands.ours("ratio"), estimands.edi_ratio
+        "Marginal risk ratio, the same", "edi-kernels", lambda: estimands.ours("ratio"), estimands.edi_ratio
     ),
-    "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, 5, _our_aipw, _numpy_aipw),
-    "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", 50, _our_nhefs, _statsmodels_nhefs),
-    "equation": Case(
-        "A user's equation, n = 500", "delicatessen, refitted", 100, _our_equation, _delicatessen_equation
-    ),
-    "density": Case("q in 2 dimensions", "KDEpy", 2, _our_density, _kdepy_density, _no_larger_error),
-    "study": Case("Mean-variance study, TAB", _NUMPY, 5, _our_study, _numpy_study, _same_metrics),
+    "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, _our_aipw, _numpy_aipw),
+    "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", _our_nhefs, _statsmodels_nhefs),
+    "equation": Case("A user's equation, n = 500", "delicatessen, refitted", _our_equation, _delicatessen_equation),
+    "density": Case("q in 2 dimensions", "KDEpy", _our_density, _kdepy_density, _no_larger_error),
+    "study": Case("Mean-variance study, TAB", _NUMPY, _our_study, _numpy_study, _same_metrics),
 }

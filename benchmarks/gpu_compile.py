@@ -24,8 +24,8 @@ from jax.experimental import topologies
 import tajax
 from benchmarks import jobs, report
 from tajax import functionals as fn
-from tajax.numerics import runtime
-from tajax.numerics.kernel import Kernel
+from tajax.engine import runtime
+from tajax.engine.kernel import Kernel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +151,7 @@ def _facts(text: str) -> dict[str, object]:
 def _compiled(kernel: Kernel, arguments: tuple, settings: dict, device: jax.Device) -> dict[str, object]:
     leaves, structure = jax.tree.flatten(arguments)
     sharding = jax.NamedSharding(jax.sharding.Mesh([device], "card"), jax.P())
-    with runtime.precise():
+    with runtime.float64_with_jax_defaults():
         shapes = [
             jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=sharding) for leaf in leaves
         ]

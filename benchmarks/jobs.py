@@ -154,7 +154,7 @@ def python_fit(has_all_cores: bool) -> Side:
     import contextlib
 
     import tajax
-    from tajax.numerics.runtime import as_worker
+    from tajax.engine.runtime import as_worker
 
     frame, kappa = _ratings()
 

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def describer() -> Callable[[], dict[str, Any]]:
-    from tajax.numerics import machine, runtime
+    from tajax.engine import machine, runtime
 
     device, processor = runtime.devices()[0], platform.processor()
     if (cpuinfo := Path("/proc/cpuinfo")).exists():

@@ -32,7 +32,6 @@ def compare(name: str, rounds: int) -> dict[str, Any]:
             "warm, s": our_time,
             "peer, s": their_time,
             "ratio": their_time / our_time,
-            "target": case.target,
             "peak, MB": ours.peak_megabytes(),
             "peer's peak, MB": theirs.peak_megabytes(),
             "agreement": agreement,

@@ -6,31 +6,31 @@ Names are imported at first use, so that importing tajax, or asking the command 
 import importlib
 from typing import TYPE_CHECKING
 
+from tajax.engine import source as _source  # noqa: F401 (it notes the files before any other module is read)
 from tajax.errors import TajaxError, TajaxWarning
-from tajax.numerics import source as _source  # noqa: F401 (it notes the files before any other module is read)
 from tajax.version import __version__
 
 if TYPE_CHECKING:
     from tajax import functionals
     from tajax.data.design import Design
-    from tajax.data.files import DataFile
+    from tajax.io.files import DataFile
     from tajax.methods.bootstrap import bayesian_bootstrap, plug_in
     from tajax.methods.empirical_likelihood import empirical_likelihood
     from tajax.methods.fit import fit
     from tajax.methods.general_bayes import general_bayes
     from tajax.methods.reweighting import reweight
-    from tajax.proposals.dirichlet import DirichletProcess
-    from tajax.proposals.mixture import DirichletProcessMixture
+    from tajax.proposals.dirichlet.process import DirichletProcess
+    from tajax.proposals.mixture.process import DirichletProcessMixture
     from tajax.results.posterior import Posterior, load
     from tajax.studies.result import load_study
     from tajax.studies.runner import study
     from tajax.studies.scenarios import Scenario
 
 _MODULES = {
-    "DataFile": "data.files",
+    "DataFile": "io.files",
     "Design": "data.design",
-    "DirichletProcess": "proposals.dirichlet",
-    "DirichletProcessMixture": "proposals.mixture",
+    "DirichletProcess": "proposals.dirichlet.process",
+    "DirichletProcessMixture": "proposals.mixture.process",
     "Posterior": "results.posterior",
     "Scenario": "studies.scenarios",
     "bayesian_bootstrap": "methods.bootstrap",

@@ -16,7 +16,8 @@ import cyclopts
 from cyclopts import Parameter
 
 from tajax.errors import TajaxError, TajaxWarning
-from tajax.results.text import Record, as_text, printable
+from tajax.results.display.text import as_text, printable
+from tajax.results.record import Record
 from tajax.version import __version__
 
 if TYPE_CHECKING:

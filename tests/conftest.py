@@ -7,7 +7,7 @@ import jax
 import jaxlib
 import pytest
 
-from tajax.numerics import cache, internals
+from tajax.engine import cache, internals
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 hypothesis.settings.load_profile("seeded")

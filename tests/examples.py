@@ -15,9 +15,9 @@ from scipy.special import expit
 from statsmodels.stats.weightstats import DescrStatsW
 
 from tajax import functionals as fn
-from tajax.data.loading import Selection
+from tajax.io.loading import Selection
 from tajax.methods.analysis import read_data
-from tajax.models.choice import model_for
+from tajax.proposals.choice import model_for
 
 ROOT = Path(__file__).parent.parent
 

@@ -14,7 +14,7 @@ from tajax.config.analysis import Analysis
 from tajax.config.model import KINDS
 from tajax.config.reading import validated
 from tajax.config.study import ScenarioSection, Study
-from tajax.results.bayes_factor import bayes_factor
+from tajax.results.decisions.bayes_factor import bayes_factor
 from tests.examples import ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}

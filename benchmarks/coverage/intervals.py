@@ -11,15 +11,14 @@ from benchmarks.coverage.cell import Cell, Columns
 from tajax.augmentation.induced import Effort
 from tajax.augmentation.priors import build_prior
 from tajax.augmentation.weighting import Weighting
-from tajax.data.loading import Selection
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, collecting_warnings
+from tajax.io.loading import Selection
 from tajax.methods.analysis import read_data
-from tajax.models.choice import model_for
-from tajax.numerics.random import host_generator
-from tajax.sampling.choice import proposal_posterior
-from tajax.sampling.pseudo_values import PseudoValuePosterior
+from tajax.proposals.choice import model_for, proposal_posterior
+from tajax.proposals.pseudo_values.posterior import PseudoValuePosterior
 
 DRAWS = 2000
 _MOST_LEFT_OUT = 100  # with more units, the jackknife leaves out a group of them at a time

@@ -13,8 +13,8 @@ from benchmarks import report
 from benchmarks.coverage import clusters, estimands, hard_cases
 from benchmarks.coverage.cell import Cell
 from benchmarks.coverage.intervals import judged
-from tajax.numerics.machine import cores
-from tajax.numerics.runtime import as_worker, one_blas_thread
+from tajax.engine.machine import cores
+from tajax.engine.runtime import as_worker, one_blas_thread
 
 TABLES = {"hard": hard_cases.cells, "clusters": clusters.cells, "estimands": estimands.cells}
 

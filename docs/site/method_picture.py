@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 import tajax
-from tajax.results.likelihood import smoothed
-from tajax.results.plots import BLUE, GREY, ORANGE, panels
+from tajax.results.display.plots import BLUE, GREY, ORANGE, panels
+from tajax.results.smoothing import smoothed
 
 Y = np.array([4.1, 5.3, -0.7, 6.2, 3.8, 5.9, 7.4, -2.1, 4.6, 2.9])
 CONCENTRATION, BASE_SD, STICKS = 2, 6, 12

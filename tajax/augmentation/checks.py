@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import betainc, logsumexp
 
 from tajax.augmentation.induced import InducedDensity, continuous_parameter, discrete_parameter
+from tajax.augmentation.model import Model
 from tajax.augmentation.priors import Prior
 from tajax.data.table import Table
 from tajax.density.interface import log_density
 from tajax.errors import TajaxError, warn
-from tajax.models.interface import Model
-from tajax.samplers.interface import Pool
-from tajax.stages.arithmetic_checks import check_independent
-from tajax.stages.sample import Summary
+from tajax.recipes.arithmetic_checks import check_independent
+from tajax.recipes.sample import Summary
+from tajax.samplers.pool import Pool
 
 _ROWS_THAT_SHOW_A_SIGN = 10
 _DRAWS_IN_A_SPIKE = 50
@@ -27,7 +27,7 @@ def check_pairing(model: Model, prior: Prior) -> None:
     check_independent(estimator, prior.indices)
     if prior.discrete and estimator.is_smooth:
         raise continuous_parameter(names)
-    for kind, column, _ in summaries:
+    for kind, column, *_ in summaries:
         continuous, grid = model.is_continuous(column), model.grid.get(column, 0)
         if kind == "quantile" and not prior.discrete and not continuous:
             raise discrete_parameter(names, np.unique(model.reference.columns[column]))

@@ -6,21 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tajax.augmentation.model import Model
 from tajax.density.discrete import estimate_masses
 from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.density.interface import Density, Estimate, log_density
 from tajax.draws.stream import DrawStream
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, listed, quoted, warn
-from tajax.models.interface import Model
-from tajax.numerics.random import host_generator
-from tajax.samplers.interface import normalised
+from tajax.samplers.pool import normalised
 
 _TAIL_SHARE = 0.002  # of the posterior, in the part of q that is extrapolated
 _WORRYING_TAIL_SHARE = 0.02
 _LARGEST_WANTED_ERROR = 0.02
-_DEAR = 2**18  # the work of one prior draw
-_WORK = 2**31  # for all prior draws together; a few seconds on a laptop
-_PATIENT_WORK, _HOPELESS_WORK = 2**37, 2**39  # minutes, and a quarter of an hour
+_EXPENSIVE_DRAW_COST = 2**18  # the work of one prior draw
+_USUAL_TOTAL_COST = 2**31  # for all prior draws together; a few seconds on a laptop
+_LONG_TOTAL_COST, _MAX_TOTAL_COST = 2**37, 2**39  # minutes, and a quarter of an hour
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,8 +71,8 @@ class InducedDensity:
             return cls(model, indices, discrete, seed, Estimate(exact))
         stream = model.prior_stream(seed)
         empty = cls(model, indices, discrete, seed, Estimate(Density()), 0, stream, np.empty((len(indices), 0)))
-        fewest = 2**10 if stream.work > _DEAR else 2**11
-        if not draws and fewest * stream.work > _HOPELESS_WORK:
+        fewest = 2**10 if stream.work > _EXPENSIVE_DRAW_COST else 2**11
+        if not draws and fewest * stream.work > _MAX_TOTAL_COST:
             raise TajaxError(
                 f"With {model.estimator.atoms_needed:,} terms, a prior draw takes about {stream.work / 1e9:.1g} s, "
                 "and q needs a thousand. Use fewer terms or no prior, or pass prior_draws=1000 and wait."
@@ -87,8 +87,8 @@ class InducedDensity:
     def most_draws(self) -> int:
         if self.stream is None:
             return 0
-        fewest = np.clip(_PATIENT_WORK // self.stream.work, 2**10, 2**15)
-        return int(np.clip(_WORK // self.stream.work, fewest, 2**21))
+        fewest = np.clip(_LONG_TOTAL_COST // self.stream.work, 2**10, 2**15)
+        return int(np.clip(_USUAL_TOTAL_COST // self.stream.work, fewest, 2**21))
 
     def __call__(self, theta: Mapping[str, ArrayLike]) -> np.ndarray:
         if absent := [name for name in self.parameters if name not in theta]:

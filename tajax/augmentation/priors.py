@@ -13,15 +13,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import Delta, Distribution, constraints
 
-from tajax.data.distributions import parse_distributions
-from tajax.data.expressions import find_parameter
 from tajax.density.interface import Density
+from tajax.distributions import models, supports, truncation
+from tajax.distributions.text import parse_distributions
+from tajax.engine import vectorised
+from tajax.engine.arrays import Array
+from tajax.engine.runtime import float64_with_jax_defaults, pytree
+from tajax.engine.staging import Staged, stage
 from tajax.errors import TajaxError, listed, unknown
+from tajax.expressions.expression import find_parameter
 from tajax.functionals.user_function import call
-from tajax.numerics import models, supports, truncation, vectorised
-from tajax.numerics.arrays import Array
-from tajax.numerics.runtime import precise, pytree
-from tajax.numerics.staging import Staged, stage
 
 LogFunction: TypeAlias = Callable[[Mapping[str, jax.Array]], ArrayLike]  # of the parameters, by name
 
@@ -60,7 +61,7 @@ def _peaks(distribution: Distribution) -> list[tuple[float, float]]:
         return peaks
     for weight, part in zip(np.asarray(mixture.weights), mixture.distributions, strict=True):
         plain = part.support is constraints.real and {"loc", "scale"} <= vars(part).keys()
-        with precise(), contextlib.suppress(NotImplementedError):
+        with float64_with_jax_defaults(), contextlib.suppress(NotImplementedError):
             if plain:
                 centre, scale = vars(part)["loc"], vars(part)["scale"]
             elif isinstance(part, truncation.Truncated):
@@ -108,6 +109,24 @@ def build_prior(prior: object, names: Sequence[str]) -> Prior:
     return _traced(prior, names)
 
 
+def named_parameters(prior: object) -> list[str]:
+    """The keys of a mapping, or the sites of a model. Anything else names none, and `build_prior` refuses it."""
+    if isinstance(prior, Mapping):
+        return list(map(str, prior))
+    named: list[str] = []
+
+    def record_sites(value: Array) -> None:
+        def value_of(name: str, distribution: Distribution) -> Array:
+            named.append(name)
+            return jnp.full(distribution.shape(), value)
+
+        if callable(prior) and not isinstance(prior, Distribution):
+            models.run_model(prior, value_of, "prior")
+
+    jax.eval_shape(record_sites, jax.ShapeDtypeStruct((), np.float32))
+    return named
+
+
 def _traced(prior: object, names: Sequence[str]) -> Prior:
     if isinstance(prior, Mapping):
         prior = parse_distributions(prior, "prior")
@@ -122,7 +141,7 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
     sites: dict[str, tuple[int, ...]] = {}
     shapes, discrete, on_simplex = {}, set(), []
 
-    def survey(value: Array) -> None:
+    def record_sites(value: Array) -> None:
         def value_of(name: str, distribution: Distribution) -> Array:
             indices = sites[name] = find_parameter(name, names)
             models.check_distribution(distribution, f"The prior for {name!r}")
@@ -146,8 +165,8 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
 
         models.run_model(model, value_of, "prior")
 
-    with precise():
-        jax.eval_shape(survey, jax.ShapeDtypeStruct((), float))
+    with float64_with_jax_defaults():
+        jax.eval_shape(record_sites, jax.ShapeDtypeStruct((), float))
     if not sites:
         raise TajaxError(f"The prior names no parameter. Name some of {listed(names)}, or leave the prior out.")
     if len(discrete) > 1:

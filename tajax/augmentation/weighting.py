@@ -9,16 +9,16 @@ import numpy as np
 
 from tajax.augmentation.checks import check_pairing, check_posterior
 from tajax.augmentation.induced import Accuracy, Effort, InducedDensity
+from tajax.augmentation.model import Model
 from tajax.augmentation.priors import Prior
 from tajax.data.table import Table
 from tajax.density.interface import MOST_WITHOUT_A_KERNEL, Density, log_density
+from tajax.engine.arrays import Array
+from tajax.engine.fusion import materialise, stacked
+from tajax.engine.random import host_generator
+from tajax.engine.runtime import pytree
 from tajax.errors import TajaxError, quoted
-from tajax.models.interface import Model
-from tajax.numerics.arrays import Array
-from tajax.numerics.fusion import materialise, stacked
-from tajax.numerics.random import host_generator
-from tajax.numerics.runtime import pytree
-from tajax.samplers.interface import Pool
+from tajax.samplers.pool import Pool
 
 _SAMPLE = 2**12
 

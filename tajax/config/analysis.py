@@ -19,17 +19,17 @@ from tajax.config.model import (
     combined,
 )
 from tajax.config.reading import Section, read_toml, validated
-from tajax.data.cells import MISSING_VALUES
-from tajax.data.distributions import parse_distributions
-from tajax.data.files import DataFile
+from tajax.distributions.text import parse_distributions
 from tajax.errors import TajaxError, quoted
+from tajax.io.cells import MISSING_VALUES
+from tajax.io.files import DataFile
 from tajax.methods.bootstrap import bayesian_bootstrap
 from tajax.methods.empirical_likelihood import empirical_likelihood
 from tajax.methods.fit import fit
 from tajax.methods.general_bayes import general_bayes
-from tajax.results.conditions import Condition
+from tajax.results.decisions.conditions import Condition
+from tajax.results.decisions.questions import Questions
 from tajax.results.posterior import FILE_NAME, Posterior
-from tajax.results.questions import Questions
 from tajax.results.report import report_html
 from tajax.results.storage import write_text
 

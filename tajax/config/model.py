@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from typing import Literal, TypeAlias, cast
 
 from tajax import functionals
+from tajax.augmentation.model import Proposal
 from tajax.config.reading import Section
 from tajax.data.design import Design
-from tajax.data.distributions import parse_distributions
+from tajax.distributions.text import parse_distributions
+from tajax.engine.arrays import Bounds
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
-from tajax.models.interface import Proposal
-from tajax.numerics.arrays import Bounds
-from tajax.proposals.dirichlet import DirichletProcess
-from tajax.proposals.mixture import DirichletProcessMixture
+from tajax.proposals.dirichlet.process import DirichletProcess
+from tajax.proposals.mixture.process import DirichletProcessMixture
 
 _ALL = [getattr(functionals, name) for name in functionals.__all__ if name not in ("ByGroup", "Derived")]
 KINDS: dict[str, type[Functional]] = {cls.kind: cls for cls in _ALL if not cls.takes_a_function()}

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import pydantic
 
-from tajax.data.text import decode
 from tajax.errors import TajaxError, unknown
+from tajax.io.text import decode
 
 _LARGEST_CONFIG = 2**20
 

@@ -24,12 +24,12 @@ from tajax.config.model import (
     combined,
 )
 from tajax.config.reading import Section, read_toml, validated
-from tajax.data.distributions import TextModel, parse_distributions, parse_model
-from tajax.data.expressions import normal_name, parse_expression
+from tajax.distributions import models
+from tajax.distributions.text import TextModel, parse_distributions, parse_model
+from tajax.engine.kernel import Kernel
+from tajax.engine.staging import Staged, stage
 from tajax.errors import TajaxError, unknown
-from tajax.numerics import models
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.staging import Staged, stage
+from tajax.expressions.expression import normal_name, parse_expression
 from tajax.studies.result import StudyResult
 from tajax.studies.runner import study
 from tajax.studies.scenarios import Scenario

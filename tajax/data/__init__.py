@@ -1,1 +1,1 @@
-"""Files and frames to checked columns; formulas to terms. Nothing here knows inference."""
+"""The table of checked columns, and its design."""

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.table import Needs, Table
+from tajax.expressions.expression import Expression
 
 
 @dataclasses.dataclass(frozen=True)

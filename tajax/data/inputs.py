@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.data.expressions import ARITIES, Expression
 from tajax.data.table import Table
-from tajax.numerics.arrays import Array, Columns, Index
-from tajax.numerics.atoms import Inputs, RowDesign, Rows, Strata
-from tajax.numerics.fusion import joined, materialise, stacked
-from tajax.numerics.linalg import combine
-from tajax.numerics.padding import pad, padded_rows
-from tajax.numerics.runtime import pytree
+from tajax.engine.arrays import Array, Columns, Index
+from tajax.engine.atoms import Inputs, RowDesign, Rows, Strata
+from tajax.engine.fusion import joined, materialise, stacked
+from tajax.engine.linalg import combine
+from tajax.engine.padding import pad, padded_rows
+from tajax.engine.runtime import pytree
+from tajax.expressions.expression import ARITIES, Expression
 
 _OPERATIONS = ("number", *ARITIES)
 _LARGE_STRATUM = 200  # from here Exp(1) factors, which cost a twentieth, give an sd within 0.5% of the design's

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tajax.data.design import Units
-from tajax.data.expressions import Expression
 from tajax.errors import TajaxError, listed
+from tajax.expressions.expression import Expression
 
 ANY_NAME = "(the data)"  # the name of a column that was passed by itself
 

@@ -5,12 +5,12 @@ import pandas as pd
 
 from tajax.data.table import Table
 
-_GAIN = 24  # a gamma weight costs about as much as this many exponential ones
+_GAMMA_COST = 24  # a gamma weight costs about as much as this many exponential ones
 
 
 def collapse_ties(table: Table) -> Table:
     """Merge equal rows, keeping their order, if that saves time."""
-    most = len(table) // (_GAIN if table.counts is None else 2)
+    most = len(table) // (_GAMMA_COST if table.counts is None else 2)
     if (
         most < 16
         or table.layout is not None

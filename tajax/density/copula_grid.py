@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.density.interface import TAIL_DRAWS, looked_up
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.fusion import materialise
-from tajax.numerics.runtime import pytree
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.fusion import materialise
+from tajax.engine.runtime import pytree
 
 _SIDE = 97
 _STEP = 0.1

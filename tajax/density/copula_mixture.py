@@ -14,12 +14,12 @@ import numpy as np
 from scipy import special
 
 from tajax.density.interface import TAIL_DRAWS, interpolate
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.blocking import map_draws
-from tajax.numerics.fusion import joined, materialise, stacked
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.linalg import pair_products
-from tajax.numerics.runtime import parallel_map, pytree
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.blocking import map_draws
+from tajax.engine.fusion import joined, materialise, stacked
+from tajax.engine.kernel import Kernel
+from tajax.engine.linalg import pair_products
+from tajax.engine.runtime import parallel_map, pytree
 
 MEMBERS = 4
 _FREEDOMS = (1e4, 24.0, 10.0, 5.0, 3.0, 2.0, 1.2)

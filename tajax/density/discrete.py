@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.density.interface import TAIL_DRAWS, Density, Estimate
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.runtime import pytree
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.runtime import pytree
 
 _MOST_VALUES = 2**12
 _VARIANTS = 8

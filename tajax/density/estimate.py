@@ -12,12 +12,12 @@ from tajax.density.copula_mixture import MEMBERS, CopulaMixture, fit_copula_mixt
 from tajax.density.frame import Frame, fit_frame
 from tajax.density.interface import MOST_WITHOUT_A_KERNEL, TAIL_DRAWS, Density, Estimate, interpolate
 from tajax.density.logspline import fit_log_counts
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.blocking import map_draws
+from tajax.engine.fusion import stacked
+from tajax.engine.point_masses import point_masses
+from tajax.engine.runtime import parallel_map, pytree
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.blocking import map_draws
-from tajax.numerics.fusion import stacked
-from tajax.numerics.point_masses import point_masses
-from tajax.numerics.runtime import parallel_map, pytree
 
 MOST_DIMENSIONS = 20
 FEWEST_DRAWS = 200

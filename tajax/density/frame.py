@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tajax.engine import elementary
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.fusion import materialise, unaliased
+from tajax.engine.runtime import pytree
 from tajax.errors import TajaxError
-from tajax.numerics import elementary
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.fusion import materialise, unaliased
-from tajax.numerics.runtime import pytree
 
 _WORTH_ROTATING = 0.1
 

@@ -7,9 +7,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.numerics.arrays import Array
-from tajax.numerics.blocking import map_draws
-from tajax.numerics.fusion import materialise
+from tajax.engine.arrays import Array
+from tajax.engine.blocking import map_draws
+from tajax.engine.fusion import materialise
 
 TAIL_DRAWS = 10  # beyond its last ten draws, an estimate is an extrapolation
 MOST_WITHOUT_A_KERNEL = 2**18  # draws; for fewer, compiling one more kernel costs more than it saves

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tajax.density.interface import TAIL_DRAWS
-from tajax.numerics.host_newton import shortened
+from tajax.engine.host_newton import shortened
 
 _FEWEST_KNOTS = 13  # with fewer, the bias at a peak outgrows the noise, which is all that the variants show
 _MOST_KNOTS = 64

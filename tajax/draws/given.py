@@ -7,13 +7,13 @@ import numpy as np
 from jax import lax
 
 from tajax.draws.kernel import Solver, over_blocks
-from tajax.numerics.arrays import Array, Index
-from tajax.numerics.atoms import GivenWeights, Measure, Rows, RowWeights, SharedRows
-from tajax.numerics.blocking import Blocking
-from tajax.numerics.kernel import Kernel
-from tajax.proposals.units import UnitWeights
-from tajax.stages.recipe import Recipe
-from tajax.stages.stage import Solution
+from tajax.engine.arrays import Array, Index
+from tajax.engine.atoms import GivenWeights, Measure, Rows, RowWeights, SharedRows
+from tajax.engine.blocking import Blocking
+from tajax.engine.kernel import Kernel
+from tajax.measures.units import UnitWeights
+from tajax.recipes.recipe import Recipe
+from tajax.recipes.stage import Solution
 
 _MOST_FACTORS = 2**21  # in one call, unless one block has more
 _MOST_AT_ONCE = 512

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics import random, runtime
-from tajax.numerics.arrays import Array, Index
-from tajax.numerics.atoms import Rows, SharedRows
-from tajax.numerics.blocking import Blocking, choose_blocking, tile_for
-from tajax.numerics.fusion import materialise
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.linalg import is_wide
-from tajax.proposals.interface import RandomMeasure
-from tajax.stages.recipe import Recipe
-from tajax.stages.stage import Solution
+from tajax.engine import random, runtime
+from tajax.engine.arrays import Array, Index
+from tajax.engine.atoms import Rows, SharedRows
+from tajax.engine.blocking import Blocking, choose_blocking, tile_for
+from tajax.engine.fusion import materialise
+from tajax.engine.kernel import Kernel
+from tajax.engine.linalg import is_wide
+from tajax.measures.random_measure import RandomMeasure
+from tajax.recipes.recipe import Recipe
+from tajax.recipes.stage import Solution
 
 _MOST_RESULTS = 2**18  # numbers from one call, unless one block has more
 

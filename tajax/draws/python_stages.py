@@ -6,20 +6,20 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.engine import random, runtime
+from tajax.engine.arrays import Array
+from tajax.engine.atoms import Rows
+from tajax.engine.kernel import Kernel
+from tajax.engine.progress import progress
+from tajax.engine.python_pool import SharedCalls
+from tajax.engine.status import Status
 from tajax.errors import warn
-from tajax.numerics import random, runtime
-from tajax.numerics.arrays import Array
-from tajax.numerics.atoms import Rows
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.progress import progress
-from tajax.numerics.python_pool import SharedCalls
-from tajax.numerics.status import Status
-from tajax.proposals.bootstrap import row_weights
-from tajax.stages.estimator import Estimator
-from tajax.stages.stage import Solution
+from tajax.measures.bootstrap import row_weights
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.stage import Solution
 
 _MOST_WEIGHTS = 2**23  # held at once
-_LONG = 20.0  # seconds from which progress is shown even where there is no terminal
+_LONG_RUN = 20.0  # seconds from which progress is shown even where there is no terminal
 
 
 @Kernel
@@ -57,7 +57,7 @@ class PythonStages:
         seconds, table = count * sum(each.seconds for each in self.calls.values()), self.estimator.table
         for stage, each in {} if runtime.is_worker() else self.calls.items():
             self.shared[stage].expect(seconds, table.shares[None, each.rows])
-        with progress(label, count * len(self.calls), show=seconds > _LONG or None) as advance:
+        with progress(label, count * len(self.calls), show=seconds > _LONG_RUN or None) as advance:
             for first in range(0, count, length := max(_MOST_WEIGHTS // len(table), 16)):
                 drawn = weights(range(first, last := min(first + length, count)))
                 for stage, each in self.calls.items():

@@ -2,8 +2,8 @@
 
 import dataclasses
 
+from tajax.engine.machine import host_memory
 from tajax.errors import TajaxError, whole_number
-from tajax.numerics.machine import host_memory
 
 _COPIES_OF_THE_DRAWS = 8  # the pool, its weights, the result and the temporaries of a summary
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from tajax.data.table import Table
 from tajax.data.ties import collapse_ties
-from tajax.numerics import runtime
-from tajax.numerics.arrays import Array
-from tajax.numerics.atoms import Inputs, RowDesign, Rows
-from tajax.numerics.blocking import tile_for
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.padding import pad, padded_rows, power_of_two_from
-from tajax.stages.estimator import Estimator
+from tajax.engine import runtime
+from tajax.engine.arrays import Array
+from tajax.engine.atoms import Inputs, RowDesign, Rows
+from tajax.engine.blocking import tile_for
+from tajax.engine.kernel import Kernel
+from tajax.engine.padding import pad, padded_rows, power_of_two_from
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.recipe import Recipe
 from tajax.stages.few_clusters import check_half_samples
-from tajax.stages.recipe import Recipe
 
 _MOST_NUMBERS = 2**19
 

@@ -11,20 +11,20 @@ from tajax.draws.given import GivenSolver
 from tajax.draws.kernel import Solver
 from tajax.draws.python_stages import PythonStages, drawn_weights
 from tajax.draws.rows import rows_for, summed_by_unit
+from tajax.engine import batching, random, runtime
+from tajax.engine.blocking import split_draws
+from tajax.engine.linalg import is_wide
+from tajax.engine.progress import progress
+from tajax.engine.status import Status
 from tajax.errors import TajaxError, warn
-from tajax.numerics import batching, random, runtime
-from tajax.numerics.blocking import split_draws
-from tajax.numerics.linalg import is_wide
-from tajax.numerics.progress import progress
-from tajax.numerics.status import Status
-from tajax.proposals.bootstrap import Bootstrap
-from tajax.proposals.interface import RandomMeasure
-from tajax.stages.estimator import Estimator
-from tajax.stages.stage import Solution
+from tajax.measures.bootstrap import Bootstrap
+from tajax.measures.random_measure import RandomMeasure
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.stage import Solution
 
 _NOTICEABLE_WEIGHT = 1e-7  # the last sticks weigh next to nothing, and clipping them changes nothing
 # Leaving so small a share of prior draws out conditions the proposal on an event that the data all but ensure.
-# The result is a true posterior still, and moves by much less than q's own error.
+# It is still a posterior, and moves by much less than q's own error.
 _NOT_WORTH_RETRYING = 0.02
 
 
@@ -62,7 +62,9 @@ class DrawStream:
         self.first = Solver.of(recipe, heavy_atoms or process, rows, state, safeguarded=not is_fast)
         self.second = Solver.of(recipe, process, rows, state, safeguarded=True).for_retries() if is_fast else None
         self.to_theta, self.is_prior = estimator.report, is_prior
-        self.work = work_per_draw(estimator, (heavy_atoms or process).weighty_atoms, int(rows.count) if rows else 0)
+        self.work = work_per_draw(
+            estimator, (heavy_atoms or process).unpadded_atom_count, int(rows.count) if rows else 0
+        )
         self.label = "Prior draws" if is_prior else "Posterior draws"
         self.python = PythonStages(estimator) if estimator.draft.python_calls else None
         self._ready: Solution | None = None

@@ -13,14 +13,14 @@ from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError
 from tajax.functionals.causal import CLIP, OBSERVED, Causal
 from tajax.functionals.groups import contrasts
-from tajax.functionals.interface import RIDGE, added_later
+from tajax.functionals.interface import RIDGE, omitted_if_default
 from tajax.functionals.marginal import check_family_and_contrast
 from tajax.functionals.regression import outcome_model
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue, RowValue, where
 from tajax.stages.average import average
 from tajax.stages.linear import linear
 from tajax.stages.logistic import propensity
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue, RowValue, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +47,8 @@ class AverageTreatmentEffect(Causal):
     treatment: str
     ridge: float = RIDGE
     clip: float = CLIP
-    family: str = added_later("linear")
-    contrast: str = added_later("difference")
+    family: str = omitted_if_default("linear")
+    contrast: str = omitted_if_default("difference")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
-from tajax.data.formula import Variable
 from tajax.data.table import Needs
 from tajax.errors import TajaxError
+from tajax.formula.formula import Variable
 from tajax.functionals.interface import Functional, column_name
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.auc import concordance
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

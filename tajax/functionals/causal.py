@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.formula import Formula, Variable, parse_formula
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, number_between
+from tajax.formula.formula import Formula, Variable, parse_formula
 from tajax.functionals.interface import Functional, column_name
 
 CLIP = 1e-3

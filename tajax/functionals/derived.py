@@ -7,17 +7,24 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from tajax.data.expressions import normal_name, one_parameter, parse_expression
 from tajax.data.table import Needs
+from tajax.engine.arrays import Bounds
 from tajax.errors import TajaxError, unknown
+from tajax.expressions.expression import normal_name, one_parameter, parse_expression
 from tajax.functionals.interface import Functional
-from tajax.numerics.arrays import Bounds
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 
 
 def labelled(label: str, parameters: Mapping[str, DrawValue]) -> dict[str, DrawValue]:
     return {label if len(parameters) == 1 else f"{label}[{name}]": value for name, value in parameters.items()}
+
+
+def with_further(parameters: dict[str, DrawValue], label: str, others: Mapping[str, DrawValue]) -> dict[str, DrawValue]:
+    further = labelled(label, others)
+    if parameters.keys() & further.keys():
+        raise TajaxError(f"The name {label!r} in also is that of another parameter. Choose a different one.")
+    return parameters | further
 
 
 def joint_needs(functionals: Sequence[Functional], available: Sequence[str]) -> Needs:
@@ -55,9 +62,7 @@ class Together(Functional):
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         parameters = {} if self.main is None else dict(self.main.recipe(sample))
         for label, other in self.others.items():
-            if parameters.keys() & (further := labelled(label, other.recipe(sample))).keys():
-                raise TajaxError(f"The name {label!r} in also is that of another parameter. Choose a different one.")
-            parameters |= further
+            parameters = with_further(parameters, label, other.recipe(sample))
         return parameters
 
 

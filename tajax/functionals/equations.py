@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 
 from tajax.data.inputs import rows_of
 from tajax.data.table import Table
+from tajax.engine.arrays import Array, Bounds
+from tajax.engine.blocking import map_draws
+from tajax.engine.padding import pad, padded_rows
+from tajax.engine.staging import ForwardDifferentiated, scalar, stage
 from tajax.errors import TajaxError, listed, whole_number
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call, other_starts, undefined_rows
-from tajax.numerics.arrays import Array, Bounds
-from tajax.numerics.blocking import map_draws
-from tajax.numerics.padding import pad, padded_rows
-from tajax.numerics.staging import ForwardDifferentiated, scalar, stage
+from tajax.recipes.sample import Sample
+from tajax.recipes.stage import Stage
+from tajax.recipes.values import DrawValue
 from tajax.stages.root import Root, finite_at_start
-from tajax.stages.sample import Sample
-from tajax.stages.stage import Stage
-from tajax.stages.values import DrawValue
 from tajax.stages.whole_measure import WholeMeasure, descent, evaluate
 
 if TYPE_CHECKING:

@@ -6,14 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.expressions import Expression
-from tajax.data.formula import Variable, other_columns
 from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, listed, unknown
+from tajax.expressions.expression import Expression
+from tajax.formula.formula import Variable, other_columns
 from tajax.functionals.interface import Functional, column_name
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue, leaves
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue, leaves
 
 _MOST_GROUPS = 32  # each adds its stages to the kernel
 CONTRASTS: dict[str, Callable[[DrawValue, DrawValue], DrawValue]] = {

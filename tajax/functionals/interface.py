@@ -8,20 +8,20 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from tajax.data.expressions import normal_name
 from tajax.data.table import Needs, Table
+from tajax.distributions import models
 from tajax.errors import TajaxError
-from tajax.numerics import models
-from tajax.stages.estimator import Estimator
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
+from tajax.expressions.expression import normal_name
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 
 RIDGE = 1e-8
 
 
-def added_later(default: str) -> str:
+def omitted_if_default(default: str) -> str:
     """A field that a description leaves out at its default, so that older checkpoints still match."""
-    return dataclasses.field(default=default, metadata={"added_later": True})
+    return dataclasses.field(default=default, metadata={"omitted_if_default": True})
 
 
 @dataclasses.dataclass(frozen=True)

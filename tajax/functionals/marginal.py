@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.derivatives import has_steps
 from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, unknown
+from tajax.expressions.derivatives import has_steps
 from tajax.functionals.groups import CONTRASTS, contrasts
 from tajax.functionals.interface import RIDGE, column_name
 from tajax.functionals.regression import OUTCOME_MODELS, FormulaFunctional, outcome_model
-from tajax.stages.sample import Sample
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.standardised import standardised
-from tajax.stages.values import DrawValue
 
 
 def check_family_and_contrast(family: str, contrast: str) -> None:

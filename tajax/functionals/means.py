@@ -6,15 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.expressions import Expression
-from tajax.data.formula import Variable
 from tajax.data.labels import level_labels
 from tajax.data.table import Needs, centre_and_spread
 from tajax.errors import TajaxError, listed
+from tajax.expressions.expression import Expression
+from tajax.formula.formula import Variable
 from tajax.functionals.interface import Functional, column_name
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.moments import means
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

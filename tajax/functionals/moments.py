@@ -9,9 +9,9 @@ import numpy as np
 from tajax.data.table import Needs
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Functional, column_name
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.moments import mean_and_variance, standardised_product
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

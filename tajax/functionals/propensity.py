@@ -6,11 +6,11 @@ from typing import ClassVar
 from tajax.errors import number_between
 from tajax.functionals.causal import CLIP, Causal
 from tajax.functionals.interface import RIDGE
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue, where
 from tajax.stages.average import average
 from tajax.stages.logistic import propensity
 from tajax.stages.matching import matched
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue, where
 
 
 @dataclasses.dataclass(frozen=True)

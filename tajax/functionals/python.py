@@ -8,17 +8,17 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from tajax.data.expressions import normal_name
-from tajax.data.frames import ROW_NUMBER
 from tajax.data.table import Needs, Table
+from tajax.engine.arrays import Bounds
+from tajax.engine.python_calls import FrameFunction
 from tajax.errors import TajaxError, unknown
+from tajax.expressions.expression import normal_name
 from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import Layout, column_names
-from tajax.numerics.arrays import Bounds
-from tajax.numerics.python_calls import FrameFunction
-from tajax.stages.python_function import Placeholder, PythonCall, called, tried
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.values import DrawValue
+from tajax.io.frames import ROW_NUMBER
+from tajax.recipes.python_function import Placeholder, PythonCall, called, tried
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ from tajax.data.labels import level_labels
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional, column_name
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.quantile import quantile
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

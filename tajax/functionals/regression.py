@@ -6,19 +6,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.formula import Formula, Variable, parse_formula
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, listed, number_between, unknown
+from tajax.formula.formula import Formula, Variable, parse_formula
 from tajax.functionals.interface import RIDGE, Functional
+from tajax.recipes.sample import Sample
+from tajax.recipes.terms import Terms
+from tajax.recipes.values import DrawValue
 from tajax.stages import families, glm
 from tajax.stages.check_loss import quantile_regression
 from tajax.stages.linear import Fit, linear
 from tajax.stages.logistic import logistic
 from tajax.stages.poisson import poisson
-from tajax.stages.sample import Sample
-from tajax.stages.terms import Terms
 from tajax.stages.two_stage import two_stage
-from tajax.stages.values import DrawValue
 
 OUTCOME_MODELS = ("linear", "logistic", "poisson")
 # For each family, the model of each link; the first is the default. Text names one of the `OUTCOME_MODELS`.

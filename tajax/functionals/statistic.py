@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.table import Table
+from tajax.engine.arrays import Array, Bounds
+from tajax.engine.padding import pad, padded_rows
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
-from tajax.numerics.arrays import Array, Bounds
-from tajax.numerics.padding import pad, padded_rows
-from tajax.numerics.random import host_generator
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.whole_measure import MeasureFunction, WholeMeasure, evaluate
 
 _TRIAL_DRAWS = 8

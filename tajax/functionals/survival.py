@@ -6,15 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from tajax.data.formula import other_columns
 from tajax.data.table import Needs
 from tajax.errors import TajaxError, number_between
+from tajax.formula.formula import other_columns
 from tajax.functionals.interface import RIDGE, Functional, column_name
 from tajax.functionals.regression import FormulaFunctional
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
 from tajax.stages.cox import cox
 from tajax.stages.kaplan_meier import Curve, kaplan_meier
-from tajax.stages.sample import Sample
-from tajax.stages.values import DrawValue
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from tajax.data.table import Needs, Table, find_column
+from tajax.engine.arrays import UNBOUNDED, Array, Bounds
+from tajax.engine.runtime import float64_with_jax_defaults
 from tajax.errors import TajaxError, listed, one_line, unknown
 from tajax.functionals.interface import Functional, column_name
-from tajax.numerics.arrays import UNBOUNDED, Array, Bounds
-from tajax.numerics.runtime import precise
-from tajax.stages.sample import Traits
+from tajax.recipes.sample import Traits
 
 R = TypeVar("R")
 
@@ -166,7 +166,7 @@ class UserFunctional(Functional):
             self.try_function(row)
             seen.extend(row.read.values())
 
-        with precise():
+        with float64_with_jax_defaults():
             jax.eval_shape(trace, jax.ShapeDtypeStruct((), float))
         if not seen:
             raise TajaxError('The function reads no column. Read them by name, as in row["y"].')

@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax.data.formula import other_columns
-from tajax.data.frames import ROW_NUMBER, NumberedSource, whole_frame
-from tajax.data.loading import Selection, load_table, open_source
 from tajax.data.table import Needs, Table
 from tajax.draws.request import Request
+from tajax.engine.runtime import one_blas_thread
 from tajax.errors import TajaxError, collecting_warnings, warn
+from tajax.formula.formula import other_columns
 from tajax.functionals.derived import joint_needs
 from tajax.functionals.interface import Functional
-from tajax.numerics.runtime import one_blas_thread
+from tajax.io.frames import ROW_NUMBER, NumberedSource, whole_frame
+from tajax.io.loading import Selection, load_table, open_source
+from tajax.recipes.estimator import Estimator
 from tajax.results.certainty import warn_of_certainty
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
-from tajax.samplers.interface import Chains
-from tajax.stages.estimator import Estimator
-from tajax.stages.few_clusters import warn_of_few_clusters
+from tajax.samplers.pool import Chains
+from tajax.stages.few_clusters import warn_of_few_units
 
 _EVERY_ROW = Selection()
 
@@ -86,7 +86,7 @@ def _warn_of_narrow_intervals(estimators: Sequence[Estimator], draws: np.ndarray
     """In one warning, as one row that decides a parameter often leaves another with no spread at all."""
     names, table = [name for each in estimators for name in each.names], estimators[0].table
     with collecting_warnings(quiet=True) as few_units:
-        explained = {name for each in estimators for name in warn_of_few_clusters(each, with_prior)}
+        explained = {name for each in estimators for name in warn_of_few_units(each, with_prior)}
     with collecting_warnings(quiet=True) as no_spread:
         if rest := [index for index, name in enumerate(names) if name not in explained]:
             draws = draws[rest] if explained else draws

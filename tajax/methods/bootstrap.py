@@ -1,15 +1,15 @@
 """The Bayesian bootstrap, and the plain estimate."""
 
 from tajax.data.design import Design
-from tajax.data.files import Data
-from tajax.data.loading import Selection
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
 from tajax.functionals.interface import Functional
+from tajax.io.files import Data
+from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data
+from tajax.recipes.arithmetic_checks import check_arithmetic
 from tajax.results.posterior import Posterior
-from tajax.samplers.interface import Chains
-from tajax.stages.arithmetic_checks import check_arithmetic
+from tajax.samplers.pool import Chains
 
 
 def bayesian_bootstrap(

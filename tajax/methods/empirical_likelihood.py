@@ -4,22 +4,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.design import Design
-from tajax.data.files import Data
-from tajax.data.loading import Selection
+from tajax.distributions.models import Distributions
 from tajax.draws.request import Request
+from tajax.engine.arrays import Array
+from tajax.engine.atoms import Atoms
+from tajax.engine.elementary import log_positive
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import apply, invert_with_ridge, symmetric
+from tajax.engine.newton import Step, damped_newton
+from tajax.engine.runtime import pytree
+from tajax.engine.status import Status
 from tajax.functionals.interface import Functional
+from tajax.io.files import Data
+from tajax.io.loading import Selection
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
-from tajax.numerics.arrays import Array
-from tajax.numerics.atoms import Atoms
-from tajax.numerics.elementary import log_positive
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import apply, invert_with_ridge, symmetric
-from tajax.numerics.models import Distributions
-from tajax.numerics.newton import Step, damped_newton
-from tajax.numerics.runtime import pytree
-from tajax.numerics.status import Status
+from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
-from tajax.stages.estimator import Estimator
 
 _MOST_STEPS = 80
 

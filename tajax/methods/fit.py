@@ -7,26 +7,26 @@ import numpy as np
 
 from tajax.augmentation.checks import warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
-from tajax.augmentation.priors import LogFunction, Prior, build_prior, trace_log_function
+from tajax.augmentation.model import Model, Proposal
+from tajax.augmentation.priors import LogFunction, Prior, build_prior, named_parameters, trace_log_function
 from tajax.augmentation.weighting import Weighting
 from tajax.data.design import Design
-from tajax.data.files import Data
-from tajax.data.loading import Selection
 from tajax.data.table import Table
+from tajax.distributions import models
 from tajax.draws.request import Request
 from tajax.errors import TajaxError, collecting_warnings, whole_number
+from tajax.expressions.expression import matching_parameters
 from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
+from tajax.io.files import Data
+from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
 from tajax.methods.reweighting import reweighting_arrays
-from tajax.models.choice import model_for
-from tajax.models.interface import Model, Proposal
-from tajax.numerics import models
+from tajax.proposals.choice import check_sampler, model_for, proposal_posterior
+from tajax.proposals.extra_outputs import ExtraOutputs
+from tajax.proposals.posterior import Sampled
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
-from tajax.sampling.choice import check_sampler, proposal_posterior
-from tajax.sampling.extra_outputs import ExtraOutputs
-from tajax.sampling.interface import Sampled
 
 _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
@@ -88,24 +88,25 @@ def fit(
     0.6
     """
     request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
-    _check_arguments(prior, proposal, sampler, log_q, log_m)
+    own_log_q = None if isinstance(log_q, InducedDensity) else log_q
+    _check_arguments(prior, proposal, sampler, log_q, own_log_q, log_m)
     with fitting() as messages:
         # 1. A functional maps a distribution F to θ.
         table, functional, also = read_data(data, functional, selection, also)
-        functional, also = _with_those_in_the_prior(functional, also, prior, table)
+        functional, also = _promote_also_to_targets(functional, also, prior, table)
         # 2. A proposal for F induces a density q on θ.
-        if (model := _model_of(log_q, functional, proposal)) and not model.serves(table):
-            model = log_q = None  # the default is chosen again, and so is its q
-        model = model or model_for(table, functional, proposal, also.values(), predict is True or predict is np.True_)
+        earlier_q = _reusable(log_q, functional, proposal, table)
+        wants_rows = predict is True or predict is np.True_
+        model = earlier_q.model if earlier_q else model_for(table, functional, proposal, also.values(), wants_rows)
         # 3. The user has a prior p on θ.
         p = None if prior is None else build_prior(prior, model.estimator.names)
-        model = model.for_a_discrete_prior() if p and p.discrete else model
+        model = model.for_prior(p.indices, p.discrete) if p and not earlier_q else model
         # 4. The posterior is the proposal's posterior times m = p/q.
-        estimator = model.bind(table) if isinstance(log_q, InducedDensity) else model.estimator
+        estimator = model.bind(table) if earlier_q else model.estimator
         estimator.check_separation(p.indices if p else ())
         extras = ExtraOutputs.of(also, predict, model, estimator)
         proposed = proposal_posterior(model, estimator, sampler, request, extras)
-        m = _weighting(model, p, log_q, log_m, prior_draws, request)
+        m = _weighting(model, p, earlier_q, own_log_q, log_m, prior_draws, request)
         # 5. So: draw F, map it to θ, and correct by m.
         sampled = proposed.sample(m)
 
@@ -114,7 +115,7 @@ def fit(
         settings = {
             "prior": p and p.description,
             "discrete_prior": bool(p and p.discrete),
-            "log_q": log_q and ("reused" if isinstance(log_q, InducedDensity) else models.describe(log_q)),
+            "log_q": "reused" if earlier_q else own_log_q and models.describe(own_log_q),
             "log_m": log_m and models.describe(log_m),
             "proposal": model.describe(),
             "also": {name: other.describe() for name, other in also.items()},
@@ -139,46 +140,52 @@ def fit(
     return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)
 
 
-def _check_arguments(prior: object, proposal: object, sampler: str, log_q: object, log_m: object) -> None:
+def _check_arguments(
+    prior: object, proposal: object, sampler: str, log_q: object, own_log_q: object, log_m: object
+) -> None:
     check_sampler(sampler)
     if log_m is not None and (prior is not None or log_q is not None):
         raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
     if log_q is not None and prior is None:
         raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
     is_open = any(getattr(proposal, name, None) is None for name in ("base", "concentration"))
-    if log_q is not None and not isinstance(log_q, InducedDensity) and is_open:
+    if own_log_q is not None and is_open:
         raise TajaxError(
             "q depends on the proposal, so your own log_q needs a proposal with a base and a concentration."
         )
 
 
-def _with_those_in_the_prior(
+def _promote_also_to_targets(
     functional: Functional, also: dict[str, Functional], prior: object, table: Table
 ) -> tuple[Functional, dict[str, Functional]]:
     """The further functionals become part of θ if the prior needs them."""
     if also and prior is not None:
         with collecting_warnings(quiet=True):
             names = functional.bind(table, may_be_separated=True).names
-            try:
-                build_prior(prior, names)
-            except TajaxError:  # any other fault of the prior shows again
-                return Together(functional, also), {}
+        if not all(matching_parameters(name, names) for name in named_parameters(prior)):
+            return Together(functional, also), {}
     return functional, also
 
 
-def _model_of(log_q: object, functional: Functional, proposal: Proposal | None) -> Model | None:
-    """That of an earlier fit, if its q is to be used again."""
+def _reusable(log_q: object, functional: Functional, proposal: Proposal | None, table: Table) -> InducedDensity | None:
+    """The q of an earlier fit. None if these data need another default, as when they have no events."""
     if not isinstance(log_q, InducedDensity):
         return None
     if not log_q.model.is_for(functional, proposal):
         raise TajaxError(
             "This log_q was made for another functional or proposal. Pass the same ones, or leave log_q out."
         )
-    return log_q.model
+    return log_q if log_q.model.serves(table) else None
 
 
 def _weighting(
-    model: Model, prior: Prior | None, log_q: object, log_m: object, prior_draws: int | None, request: Request
+    model: Model,
+    prior: Prior | None,
+    earlier_q: InducedDensity | None,
+    own_log_q: object,
+    log_m: object,
+    prior_draws: int | None,
+    request: Request,
 ) -> Weighting | None:
     names, seed = model.estimator.names, request.seed
     if prior_draws is not None:
@@ -187,9 +194,9 @@ def _weighting(
         return Weighting(model, trace_log_function(log_m, names, "log_m"), tuple(range(len(names))))
     if prior is None:
         return None
-    if log_q is None or isinstance(log_q, InducedDensity):
-        return Weighting.of(model, prior, seed, log_q, Effort.for_draws(request.total, prior_draws))
-    return Weighting.of(model, prior, seed, trace_log_function(log_q, [names[j] for j in prior.indices], "log_q"))
+    if own_log_q is None:
+        return Weighting.of(model, prior, seed, earlier_q, Effort.for_draws(request.total, prior_draws))
+    return Weighting.of(model, prior, seed, trace_log_function(own_log_q, [names[j] for j in prior.indices], "log_q"))
 
 
 def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:

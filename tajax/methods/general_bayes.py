@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tajax.data.design import Design
-from tajax.data.files import Data
-from tajax.data.loading import Selection
 from tajax.data.table import Table, centre_and_spread
+from tajax.distributions.models import Distributions
 from tajax.draws.request import Request
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.runtime import pytree
 from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional
+from tajax.io.files import Data
+from tajax.io.loading import Selection
 from tajax.methods.pseudo_posterior import Problem, PseudoLikelihood, pseudo_posterior
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.models import Distributions
-from tajax.numerics.runtime import pytree
+from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
-from tajax.stages.estimator import Estimator
 
 
 @pytree

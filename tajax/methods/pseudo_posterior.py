@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.augmentation.priors import Prior, build_prior
-from tajax.data.loading import Selection
 from tajax.data.table import refuse_a_design
 from tajax.data.ties import collapse_ties
 from tajax.density.interface import Density
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
+from tajax.engine import batching, random, runtime
+from tajax.engine.arrays import UNBOUNDED, Array
+from tajax.engine.atoms import Inputs
+from tajax.engine.kernel import Kernel
+from tajax.engine.padding import pad
+from tajax.engine.progress import progress
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Functional
+from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
-from tajax.numerics import batching, random, runtime
-from tajax.numerics.arrays import UNBOUNDED, Array
-from tajax.numerics.atoms import Inputs
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.padding import pad
-from tajax.numerics.progress import progress
-from tajax.numerics.runtime import pytree, static
+from tajax.recipes.equations import Equations
+from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
 from tajax.samplers import adaptive, metropolis
-from tajax.samplers.interface import Pool
-from tajax.stages.equations import Equations
-from tajax.stages.estimator import Estimator
+from tajax.samplers.pool import Pool
 
 _DRAWS_PER_CALL = 2**12
 

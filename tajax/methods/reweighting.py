@@ -8,16 +8,16 @@ from tajax.augmentation.checks import check_posterior, warn_of_a_missed_spike
 from tajax.augmentation.priors import Prior, build_prior
 from tajax.augmentation.weighting import PriorRatio, thinned
 from tajax.density.interface import log_density
+from tajax.distributions.models import Distributions
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
 from tajax.methods.analysis import fitting, robust_summary
-from tajax.numerics.models import Distributions
-from tajax.numerics.random import host_generator
+from tajax.proposals.posterior import Sampled
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 from tajax.results.reweighting_cache import ReweightingCache, required
-from tajax.samplers.interface import effective_draws, systematic_counts
 from tajax.samplers.pareto import looks_unbounded, pareto_k
-from tajax.sampling.interface import Sampled
+from tajax.samplers.pool import effective_draws, systematic_counts
 
 _MOST_KEPT = 2**16
 _CURVE_POINTS = 401

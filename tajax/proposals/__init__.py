@@ -1,1 +1,1 @@
-"""Draw random measures: bases, the Dirichlet process, the bootstrap. Nothing here knows functionals."""
+"""Each proposal whole, in its own folder: its draws, its defaults and its chains."""

@@ -52,7 +52,7 @@ def warn_of_certainty(
     size, width, coarse = np.array(spreads).T
     noise = np.minimum(np.where(coarse, _COARSE_NOISE, _FLOAT64_NOISE), 0.01 / observations)
     equal = width <= size * np.maximum(_LAST_DIGITS, noise * relative)
-    # A 0 has no digits to judge by, but takes on the rounding of the other parameters' values and spreads.
+    # Near 0, use an absolute tolerance, scaled by the other parameters' values and spreads.
     inherited = max(_FLOAT64_NOISE * unit * size[equal].max(initial=0), _COARSE_NOISE * unit**2 * width.max())
     equal |= (size < 5 * width) & (width <= np.maximum(noise * unit**2 * largest, inherited))
     if certain := list(itertools.compress(names, equal)):

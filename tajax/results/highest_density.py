@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax.numerics.point_masses import PointMasses, onto_point_mass, point_masses
+from tajax.engine.point_masses import PointMasses, onto_point_mass, point_masses
 from tajax.results.regions import equal_tailed
+from tajax.results.smoothing import smoothing_matrix
 
 _SAMPLE = 2**12
 _PIECE = 2**15
@@ -26,9 +27,8 @@ class Region(NamedTuple):
 
 @functools.cache
 def _smoother(cells: int, half_octaves: int) -> np.ndarray:
-    offsets = np.arange(cells) - np.arange(cells)[:, None]
-    kernel = np.exp(-np.minimum((offsets / 2 ** (half_octaves / 2)) ** 2 / 2, 60))
-    return (kernel / kernel[cells // 2].sum()).astype(np.float32)
+    # The floor keeps out float32's subnormal numbers, which are slow.
+    return np.maximum(smoothing_matrix(cells, 2 ** (half_octaves / 2)), 1e-28).astype(np.float32)
 
 
 def _smoothed(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:

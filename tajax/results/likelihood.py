@@ -7,10 +7,11 @@ import numpy as np
 from tajax.density.discrete import estimate_masses
 from tajax.density.estimate import estimate_density
 from tajax.density.interface import log_density
+from tajax.engine.point_masses import point_masses
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError
-from tajax.numerics.point_masses import point_masses
-from tajax.numerics.random import host_generator
 from tajax.results.reweighting_cache import ReweightingCache
+from tajax.results.smoothing import smoothed
 
 WIDE_KERNEL = 0.8  # in sds. A quantile's draws pile up on the data, so only so wide a kernel sees a density.
 _MOST_OF_THE_DRAWS, _MOST_OF_THE_KERNEL = 0.3, 0.45  # that one point mass may hold
@@ -33,18 +34,6 @@ def require_a_density(names: Sequence[str], draws: np.ndarray, purpose: str, at:
                 f"the proposal's draws are exactly {value:.12g}. Fit again with a discrete prior, such as "
                 '"DiscreteUniform(-2, 2)", in units that make its values whole numbers. Or ask for a probability.'
             )
-
-
-def smoothed(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray, widen: float = 1.4) -> np.ndarray:
-    """A Gaussian kernel estimate at evenly spaced `points`."""
-    weights = np.ones(len(values)) if weights is None else weights
-    step = points[1] - points[0]
-    counts = np.histogram(values, len(points), (points[0] - step / 2, points[-1] + step / 2), weights=weights)[0]
-    order = np.argsort(values)
-    low, high = np.interp([0.16, 0.84], np.cumsum(weights[order]) / weights.sum(), values[order])
-    width = max(widen * (high - low) / 2 * (np.sum(weights**2) / weights.sum() ** 2) ** 0.2, step / 2)
-    kernel = np.exp(-(((points - points[:, None]) / width) ** 2) / 2)
-    return kernel @ counts / (kernel.sum(axis=1).max() * step * weights.sum())
 
 
 def _stored_log_q(cache: ReweightingCache) -> Callable[[np.ndarray], np.ndarray]:

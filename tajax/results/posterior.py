@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from tajax.errors import TajaxError, number_between, quoted, unknown, warn, whole_number
 from tajax.results import diagnostics, export, regions, storage
-from tajax.results.bayes_factor import bayes_factor
-from tajax.results.borrowing import Tipping, prior_worth
-from tajax.results.conditions import Condition, Rule
+from tajax.results.decisions.bayes_factor import bayes_factor
+from tajax.results.decisions.borrowing import Tipping, prior_worth
+from tajax.results.decisions.conditions import Condition, Rule
+from tajax.results.decisions.questions import about_the_prior
+from tajax.results.display.html_table import summary_html
+from tajax.results.display.text import as_text
 from tajax.results.likelihood import effective_likelihood, require_a_density
 from tajax.results.predictive import Predictive
-from tajax.results.questions import about_the_prior
-from tajax.results.report import summary_html
+from tajax.results.record import Record
 from tajax.results.reweighting_cache import ReweightingCache, required
-from tajax.results.text import Record, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -199,7 +200,7 @@ class Posterior:
         self, condition: str, threshold: float = 0.975, parameter: str | None = None, level: float = 0.95
     ) -> "Figure":
         """The condition's probability, and the median and interval, against the weight that `tipping_point` varies."""
-        from tajax.results.tipping_plot import tipping_figure
+        from tajax.results.display.tipping_plot import tipping_figure
 
         tipping = Tipping.of(self, Rule.of((condition, threshold)), parameter)
         return tipping_figure(tipping, number_between("level", level, 0, 1))
@@ -263,7 +264,7 @@ class Posterior:
 
 def _plots() -> ModuleType:
     """Matplotlib is slow to import, and most fits draw nothing."""
-    from tajax.results import plots
+    from tajax.results.display import plots
 
     return plots
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, number_between, unknown
-from tajax.numerics.random import host_generator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ class Predictive:
 
     def plot(self, column: str | None = None, level: float = 0.95) -> "Figure":
         """The bands beside the data, as a Matplotlib figure."""
-        from tajax.results.plots import predictive_figure
+        from tajax.results.display.plots import predictive_figure
 
         index = self._index(column)
         density = self.density_band(column, level) if self.has_density(column) else None

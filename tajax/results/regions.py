@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from tajax.numerics.point_masses import point_masses
+from tajax.engine.point_masses import point_masses
 
 
 def equal_tailed(values: np.ndarray, level: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A posterior as HTML: a table for notebooks, and one self-contained page to show to others."""
+"""A posterior as one self-contained page of HTML, to show to others."""
 
 import base64
 import io
@@ -8,14 +8,15 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from tajax.errors import collecting_warnings
-from tajax.results.questions import Questions
-from tajax.results.text import Record, answers, heading, remarks, rounded, shown, table_cells
+from tajax.results.decisions.questions import Questions
+from tajax.results.display.html_table import summary_html
+from tajax.results.display.text import answers, rounded, shown
+from tajax.results.posterior import Posterior
+from tajax.results.record import Record
 from tajax.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from tajax.results.posterior import Posterior
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; }
@@ -33,21 +34,7 @@ pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def summary_html(summary: Record) -> str:
-    header, *rows = table_cells(summary)
-    lines = [
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for tag, row in [("th", header), *(("td", row) for row in rows)]
-    ]
-    return (
-        f'<p class="quiet">{escape(heading(summary))}</p><div '
-        f'class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div><p '
-        f'class="quiet">{"<br>".join(map(escape, remarks(summary)))}</p>'
-        + "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in summary["warnings"])
-    )
-
-
-def _pictures(posterior: "Posterior", level: float, questions: Questions) -> Iterator[tuple[str, str, "Figure"]]:
+def _pictures(posterior: Posterior, level: float, questions: Questions) -> Iterator[tuple[str, str, "Figure"]]:
     has_prior = posterior._cache is not None
     explanation = (
         "The posterior is the prior times the effective likelihood, which is what the data say. "
@@ -65,7 +52,7 @@ def _pictures(posterior: "Posterior", level: float, questions: Questions) -> Ite
             posterior.plot_joint(),
         )
     if tipping := questions.tipping(posterior):
-        from tajax.results.tipping_plot import tipping_figure  # which imports Matplotlib
+        from tajax.results.display.tipping_plot import tipping_figure  # which imports Matplotlib
 
         caption = (
             "The weight is how far the informative component is trusted before the data: at 0 nothing is borrowed."
@@ -94,7 +81,7 @@ def _figure_html(title: str, caption: str, figure: "Figure") -> str:
     )
 
 
-def report_html(posterior: "Posterior", summary: Record, title: str, config: str, questions: Questions) -> str:
+def report_html(posterior: Posterior, summary: Record, title: str, config: str, questions: Questions) -> str:
     level, cache = summary["interval"]["level"], posterior._cache
     name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
     mean, lower, upper = (

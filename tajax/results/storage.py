@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from tajax.errors import TajaxError, one_line
-from tajax.results.text import Record
+from tajax.results.record import Record
 from tajax.version import __version__
 
 _RECORD = "record.json"

@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 
 from tajax.density.interface import Density
-from tajax.numerics import random
-from tajax.numerics.arrays import Array
-from tajax.numerics.runtime import pytree
+from tajax.engine import random
+from tajax.engine.arrays import Array
+from tajax.engine.runtime import pytree
+from tajax.samplers.temperature import highest_power
 
 _MOST_ROUNDS = 40
 _EFFECTIVE_SHARE = 0.15
@@ -45,13 +46,9 @@ def weighted_draws(target: Density, student: StudentT, states: Array, block: int
 
 def _tempered(log_weights: Array) -> tuple[Array, Array]:
     """Normalised weights at the highest power that leaves enough of the possible draws effective, and that power."""
-    possible = log_weights > -jnp.inf
     powers = 2.0 ** -jnp.arange(0, 40, 0.5)
-    weights = jnp.where(possible, jnp.exp(powers[:, None] * (log_weights - jnp.max(log_weights))), 0)
-    weights /= jnp.sum(weights, axis=1, keepdims=True)
-    enough = 1 / jnp.sum(weights**2, axis=1) >= _EFFECTIVE_SHARE * jnp.sum(possible)
-    chosen = jnp.argmax(enough.at[-1].set(True))
-    return weights[chosen], powers[chosen]
+    chosen, weights = highest_power(log_weights, powers, _EFFECTIVE_SHARE)
+    return weights / jnp.sum(weights), powers[chosen]
 
 
 def tune(target: Density, student: StudentT, state: Array, *, block: int) -> StudentT:
@@ -59,7 +56,7 @@ def tune(target: Density, student: StudentT, state: Array, *, block: int) -> Stu
     count = -(-max(1024, 128 * size) // block) * block
 
     def one_round(carry: tuple[Array, Array, StudentT]) -> tuple[Array, Array, StudentT]:
-        number, settled, student = carry
+        number, stable_rounds, student = carry
         states = random.word(random.word(state, number), jnp.arange(count))
         points, log_weights = weighted_draws(target, student, states, block)
         weights, power = _tempered(log_weights)
@@ -75,7 +72,7 @@ def tune(target: Density, student: StudentT, state: Array, *, block: int) -> Stu
             jnp.where(none_possible, 1.3 * student.root, jnp.linalg.cholesky(covariance)),
         )
         calm = ~none_possible & (power == 1) & (jnp.sum(weights**2) * count * _EFFECTIVE_SHARE <= 1)
-        return number + 1, jnp.where(calm, settled + 1, 0), tuned
+        return number + 1, jnp.where(calm, stable_rounds + 1, 0), tuned
 
     start = (jnp.int32(0), jnp.int32(0), student)
     return lax.while_loop(lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[1] < 2), one_round, start)[2]

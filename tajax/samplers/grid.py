@@ -5,10 +5,10 @@ from scipy.special import ndtr
 
 from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.density.interface import log_density
+from tajax.engine.point_masses import point_masses
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError
-from tajax.numerics.point_masses import point_masses
-from tajax.numerics.random import host_generator
-from tajax.samplers.interface import Chains, Pool, effective_draws, normalised
+from tajax.samplers.pool import Chains, Pool, effective_draws, normalised
 
 MOST_PARAMETERS = 2
 

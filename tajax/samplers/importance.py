@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tajax.numerics.random import host_generator
-from tajax.samplers.interface import Chains, Pool, effective_draws, systematic_counts
+from tajax.engine.random import host_generator
+from tajax.samplers.pool import Chains, Pool, effective_draws, systematic_counts
 
 
 def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:

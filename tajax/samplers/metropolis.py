@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics import random
-from tajax.numerics.arrays import Array, Carry
-from tajax.numerics.fusion import materialise
-from tajax.numerics.kernel import Kernel
-from tajax.samplers.interface import Chains, Pool, effective_by_lags, effective_draws
+from tajax.engine import random
+from tajax.engine.arrays import Array, Carry
+from tajax.engine.fusion import materialise
+from tajax.engine.kernel import Kernel
+from tajax.samplers.pool import Chains, Pool, effective_by_lags, effective_draws
 
 SEGMENT = 64
 
@@ -46,8 +46,8 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
         return following, jnp.any(following != guesses)
 
     first = jnp.broadcast_to(starts[:, None], (chains, segments))
-    settled, _ = lax.while_loop(lambda carry: carry[1], sweep, (first, jnp.array(True)))
-    accepted = lax.scan(step, settled, offers)[1] > 0
+    starts, _ = lax.while_loop(lambda carry: carry[1], sweep, (first, jnp.array(True)))
+    accepted = lax.scan(step, starts, offers)[1] > 0
     return accepted.transpose(1, 2, 0).reshape(chains, -1)[:, :draws]
 
 

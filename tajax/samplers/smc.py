@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics import batching, random
-from tajax.numerics.arrays import Array, Index, PyTree
-from tajax.numerics.fusion import materialise
-from tajax.numerics.kernel import Kernel
-from tajax.samplers.interface import Chains
+from tajax.engine import batching, random
+from tajax.engine.arrays import Array, Index, PyTree
+from tajax.engine.fusion import materialise
+from tajax.engine.kernel import Kernel
+from tajax.samplers.pool import Chains
+from tajax.samplers.temperature import highest_power
 
 RUNS = 16
 _MOST_STAGES = 200
 _SWEEPS = (3, 20)  # the fewest and the most in a stage
-_FORGOTTEN = 0.35  # the correlation with the stage's start at which it may end
+_MAX_CORRELATION = 0.35  # the correlation with the stage's start at which it may end
 _ACCEPTANCE = 0.35
 _KEPT_EFFECTIVE = 0.6
 
@@ -71,12 +72,9 @@ class Run(NamedTuple):
 
 def _next_power(log_m: Array, power: Array) -> tuple[Array, Array]:
     """The largest rise of the power that keeps enough of the living particles effective, and their weights."""
-    alive = log_m > -jnp.inf
     rises = (1 - power) * 2.0 ** -jnp.arange(0, 60, 0.25)
-    weights = jnp.where(alive, jnp.exp(rises[:, None] * (log_m - jnp.max(log_m))), 0)
-    enough = jnp.sum(weights, axis=1) ** 2 >= _KEPT_EFFECTIVE * jnp.sum(alive) * jnp.sum(weights**2, axis=1)
-    chosen = jnp.argmax(enough.at[-1].set(True))
-    return jnp.where(chosen == 0, 1.0, power + rises[chosen]), weights[chosen]
+    chosen, weights = highest_power(log_m, rises, _KEPT_EFFECTIVE)
+    return jnp.where(chosen == 0, 1.0, power + rises[chosen]), weights
 
 
 def _memory(before: Evaluation, after: Evaluation) -> Array:
@@ -131,7 +129,7 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
         power = jnp.where(tempering, raised, power)
         fewest, most = (crowd.moves + jnp.where(number == 0, 1, sweeps * system.blocks) for sweeps in _SWEEPS)
         crowd = lax.while_loop(
-            lambda c: (c.moves < fewest) | ((c.moves < most) & (_memory(before, c.now) > _FORGOTTEN)),
+            lambda c: (c.moves < fewest) | ((c.moves < most) & (_memory(before, c.now) > _MAX_CORRELATION)),
             lambda c: move(c, power),
             crowd._replace(latent=latent, now=before),
         )

@@ -4,15 +4,15 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from tajax.data.expressions import Expression
 from tajax.data.table import is_binary
+from tajax.engine.atoms import Measure, Rows
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
-from tajax.numerics.atoms import Measure, Rows
-from tajax.numerics.runtime import pytree, static
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import DrawValue, RowValue
 
 
 @pytree

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tajax.data.expressions import Expression
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Measure
+from tajax.engine.fusion import stacked
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure
-from tajax.numerics.fusion import stacked
-from tajax.numerics.runtime import pytree, static
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.value_parts import Given, Varying
-from tajax.stages.values import DrawValue, RowValue, leaves, of_rows, varies
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.value_parts import Given, Varying
+from tajax.recipes.values import DrawValue, RowValue, leaves, of_rows, varies
 
 
 class _Parts(NamedTuple):
@@ -28,7 +28,7 @@ class _Parts(NamedTuple):
 class Average(Stage[_Parts]):
     """Its unknown is the average less the `centre`."""
 
-    is_fast_before_the_data = True
+    supports_float32_prior_draws = True
     centre: Scalar
     value: Expression = static()
     weight: Expression = static()

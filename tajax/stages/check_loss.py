@@ -15,22 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.data.expressions import Expression
 from tajax.data.table import centre_and_spread
-from tajax.numerics.arrays import Array, Carry, Scalar
-from tajax.numerics.atoms import Atoms, Measure, stored
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import combine, is_wide, pair_products
-from tajax.numerics.padding import pad
-from tajax.numerics.rounding import nearest_decimal
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.status import Status, failing
+from tajax.engine.arrays import Array, Carry, Scalar
+from tajax.engine.atoms import Atoms, Measure, stored
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import combine, is_wide, pair_products
+from tajax.engine.padding import pad
+from tajax.engine.rounding import nearest_decimal
+from tajax.engine.runtime import pytree, static
+from tajax.engine.status import Status, failing
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.terms import Terms
+from tajax.recipes.values import RowValue
 from tajax.stages.linear import Fit, least_squares
 from tajax.stages.normal_equations import factorise
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.terms import Terms
-from tajax.stages.values import RowValue
 
 _MOST_STEPS = 80
 _GAP = 1e-9  # the most by which the loss may exceed its minimum, in residual sds

@@ -8,23 +8,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.expressions import Expression
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Measure, Rows
+from tajax.engine.elementary import log_positive
+from tajax.engine.fusion import joined, materialise
+from tajax.engine.host_newton import minimum
+from tajax.engine.newton import Local, broyden, minimise
+from tajax.engine.padding import pad
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure, Rows
-from tajax.numerics.elementary import log_positive
-from tajax.numerics.fusion import joined, materialise
-from tajax.numerics.host_newton import minimum
-from tajax.numerics.newton import Local, broyden, minimise
-from tajax.numerics.padding import pad
-from tajax.numerics.runtime import pytree, static
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.terms import Terms
+from tajax.recipes.values import DrawValue
 from tajax.stages.kaplan_meier import check_times
 from tajax.stages.normal_equations import factorise
 from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.terms import Terms
-from tajax.stages.values import DrawValue
 
 _FAST_STEPS, _SAFEGUARDED_STEPS = 14, 100
 

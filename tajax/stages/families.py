@@ -6,15 +6,16 @@ import jax
 import numpy as np
 from scipy import special
 
+from tajax.engine.arrays import Array
+from tajax.engine.runtime import pytree
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array
-from tajax.numerics.runtime import pytree
+from tajax.recipes.sample import Sample
+from tajax.recipes.terms import Terms
+from tajax.recipes.values import RowValue
 from tajax.stages.glm import GeneralizedLinear
-from tajax.stages.linear import Fit, regression_traits
+from tajax.stages.glm_fit import fit_family
+from tajax.stages.linear import Fit
 from tajax.stages.logistic import Logistic
-from tajax.stages.sample import Sample
-from tajax.stages.terms import Terms
-from tajax.stages.values import RowValue
 
 
 @pytree
@@ -85,7 +86,7 @@ class Gamma(GeneralizedLinear):
 class LogGaussian(GeneralizedLinear):
     """Its loss is not convex, so the curvature is floored at its expectation, and only the safeguarded solve serves."""
 
-    link, fast_dtype, is_fast_before_the_data = "log", None, False
+    link, fast_dtype, supports_float32_prior_draws = "log", None, False
 
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
@@ -103,7 +104,7 @@ class LogGaussian(GeneralizedLinear):
 def generalized(
     sample: Sample, family: type[GeneralizedLinear], y: RowValue, terms: Terms, ridge: float, label: str
 ) -> Fit:
-    """Under a log link the fit is in units of y's mean."""
+    """After checking that y is in the family's range."""
     table, reference, values, response = sample.table, sample.reference, sample.values(y), sample.source(y)
     is_share, mean = family in (Proportion, Probit), float(reference.shares @ sample.values(y, reference))
     low, high = (0, 1) if is_share else (0 if family is Gamma else -np.inf, np.inf)
@@ -117,14 +118,9 @@ def generalized(
         raise TajaxError(
             f"The mean of {label} is {mean:g}{sample.words}, which this link cannot reach. Check the column."
         )
-    rate = 1.0 if is_share else mean * sample.exposure(terms)
-    unit = rate if terms.model.has_intercept else 1.0
-    stage = family.fit(sample, terms, y, ridge, unit)
-    stage.check_finite(sample, terms, y, f"{label} is at its limit throughout some level or range of the terms")
     sample.require(
         lambda atoms: not np.any((response.evaluate(atoms, np) < low) | (response.evaluate(atoms, np) > high)),
         f"The base gives {label} values outside the family's range. Use a base within it.",
     )
-    fitted = np.asarray(stage.fitted[: len(terms)])
-    traits = regression_traits(terms, ridge, fitted)(outcomes=(response,), responses=response.names())
-    return Fit(sample, terms, sample.add(stage, traits))
+    separation = f"{label} is at its limit throughout some level or range of the terms"
+    return fit_family(sample, family, y, terms, ridge, separation)

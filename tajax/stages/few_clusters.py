@@ -6,11 +6,11 @@ from collections.abc import Collection
 import numpy as np
 
 from tajax.data.table import is_binary
+from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
-from tajax.numerics.random import host_generator
-from tajax.stages.estimator import Estimator
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.values import Leaf, leaves
 from tajax.stages.leverage import Members, deciding_rows, scarce_count
-from tajax.stages.values import Leaf, leaves
 
 _FEWEST_CLUSTERS = 6  # the least at which the coverage has been measured
 _DOMINATED = 1.4  # in effective units: one has over four fifths of the weight
@@ -69,7 +69,7 @@ def _fixed_effects(estimator: Estimator) -> set[Leaf]:
     return found
 
 
-def warn_of_few_clusters(estimator: Estimator, with_prior: Collection[str] = ()) -> list[str]:
+def warn_of_few_units(estimator: Estimator, with_prior: Collection[str] = ()) -> list[str]:
     """Raise at most one warning, which leads with the parameters that matter. Without clusters, the units are rows.
 
     Returns the clusters' own effects, if it has said that their intervals mean nothing.

@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.table import is_binary
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Measure, stored
+from tajax.engine.fusion import materialise
+from tajax.engine.host_newton import minimum
+from tajax.engine.linalg import apply, combine, is_wide, pair_products, symmetric
+from tajax.engine.newton import Local, Step, damped_newton, minimise
+from tajax.engine.padding import pad
+from tajax.engine.runtime import pytree, static
+from tajax.engine.status import Status
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure, stored
-from tajax.numerics.fusion import materialise
-from tajax.numerics.host_newton import minimum
-from tajax.numerics.linalg import apply, combine, is_wide, pair_products, symmetric
-from tajax.numerics.newton import Local, Step, damped_newton, minimise
-from tajax.numerics.padding import pad
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.status import Status
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample
+from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.terms import Terms
+from tajax.recipes.value_parts import Given
+from tajax.recipes.values import RowValue
 from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, Factorised, factorise, iterate, trust_in
-from tajax.stages.sample import Sample
-from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.terms import Terms
-from tajax.stages.value_parts import Given
-from tajax.stages.values import RowValue
 
 _FAST_STEPS = 8
 _FAST_PRIOR_STEPS = 16
@@ -52,7 +52,7 @@ class Regressors(NamedTuple):
 class GeneralizedLinear(Stage[Regressors]):
     """The unknowns are the coefficients of the whitened terms. A subclass gives the family's loss and derivatives."""
 
-    iterates = is_fast_before_the_data = True
+    iterates = supports_float32_prior_draws = True
     fitted: Array
     inverse_hessian: Array
     third_derivative: Array | None  # (terms, terms²), halved; only if there are few terms

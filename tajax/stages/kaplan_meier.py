@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.data.expressions import Expression
 from tajax.data.table import is_binary
+from tajax.engine.arrays import Array, Carry, Scalar
+from tajax.engine.atoms import Measure, Rows
+from tajax.engine.fusion import materialise, stacked
+from tajax.engine.runtime import on_cpu, pytree, static
 from tajax.errors import TajaxError, warn
-from tajax.numerics.arrays import Array, Carry, Scalar
-from tajax.numerics.atoms import Measure, Rows
-from tajax.numerics.fusion import materialise, stacked
-from tajax.numerics.runtime import on_cpu, pytree, static
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.values import DrawValue
 from tajax.stages.ordering import merged_sources
 from tajax.stages.quantile import sorted_order
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import DrawValue
 
 
 def _order_key(columns: Array, xp: ModuleType) -> Array:

@@ -11,15 +11,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from tajax.data.expressions import Expression
-from tajax.data.model_matrix import ModelMatrix
 from tajax.data.table import Table, is_binary
+from tajax.expressions.expression import Expression
+from tajax.formula.model_matrix import ModelMatrix
+from tajax.recipes.sample import Draft
+from tajax.recipes.values import Leaf
 from tajax.stages.families import Gamma
 from tajax.stages.glm import GeneralizedLinear
-from tajax.stages.sample import Draft
 from tajax.stages.standardised import Standardised
 from tajax.stages.two_stage import TwoStage
-from tajax.stages.values import Leaf
 
 _FEWEST_EFFECTIVE = 2.5  # one or two, in effect
 _SAFE_LEVERAGE = 0.2  # Huber's rule of thumb

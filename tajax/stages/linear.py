@@ -12,24 +12,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.table import Table, centre_and_spread
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Inputs, Measure, stored
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import combine, is_wide
+from tajax.engine.padding import pad
+from tajax.engine.runtime import pytree, static
+from tajax.engine.status import Status, failing
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Inputs, Measure, stored
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import combine, is_wide
-from tajax.numerics.padding import pad
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.status import Status, failing
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.terms import Terms
+from tajax.recipes.value_parts import Given
+from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.normal_equations import MOST_LEVERAGE_FOR_ITERATION, factorise, iterate, trust_in
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.terms import Terms
-from tajax.stages.value_parts import Given
-from tajax.stages.values import DrawValue, RowValue
 
-_WORTH_SPARING = 2**18  # the work of a decomposition
+_EXPENSIVE_COST = 2**18  # the work of a decomposition
 _TOLERANCE = 2e-4  # of an iteration, relative to the spread of the draws
 
 
@@ -56,7 +56,7 @@ class _Iteration(NamedTuple):
 class Linear(Stage[_Regressed]):
     """The unknowns are the changes in the coefficients of the whitened terms."""
 
-    link, is_fast_before_the_data = "identity", True
+    link, supports_float32_prior_draws = "identity", True
     fitted: Array
     centre: Scalar  # of the response; it joins the intercept
     ridge: Array
@@ -174,7 +174,7 @@ def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functool
 def least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients, and the standard deviation of the residuals."""
     root = np.sqrt(shares)
-    if x.size * len(x) > _WORTH_SPARING and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
+    if x.size * len(x) > _EXPENSIVE_COST and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
         fitted = x @ (shares * y)  # the terms were whitened on these rows
         fitted += x @ (shares * (y - fitted @ x))
     else:

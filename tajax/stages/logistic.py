@@ -11,20 +11,21 @@ from jax import lax
 from scipy.special import expit
 
 from tajax.data.table import is_binary
+from tajax.engine.arrays import Array, Columns, Scalar
+from tajax.engine.atoms import Atoms, Measure
+from tajax.engine.elementary import softplus
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import combine
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError, warn
-from tajax.numerics.arrays import Array, Columns, Scalar
-from tajax.numerics.atoms import Atoms, Measure
-from tajax.numerics.elementary import softplus
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import combine
-from tajax.numerics.runtime import pytree, static
+from tajax.recipes.sample import Sample
+from tajax.recipes.stage import STABILISER, FirstPass, Solution
+from tajax.recipes.terms import Terms
+from tajax.recipes.value_parts import Given
+from tajax.recipes.values import RowValue
 from tajax.stages.glm import GeneralizedLinear, Regressors
+from tajax.stages.glm_fit import fit_family
 from tajax.stages.linear import Fit, regression_traits
-from tajax.stages.sample import Sample
-from tajax.stages.stage import STABILISER, FirstPass, Solution
-from tajax.stages.terms import Terms
-from tajax.stages.value_parts import Given
-from tajax.stages.values import RowValue
 
 
 @pytree
@@ -89,23 +90,19 @@ class PropensityScore(Logistic):
         return Solution(beta, status, measure.integrate(summand) / first.total) if self.weighted else solved
 
 
-def _scaled_ridge(sample: Sample, y: RowValue, ridge: float) -> float:
+def _ridge_scale(sample: Sample, y: RowValue, ridge: float) -> float:
     """Rare events carry little information, so a mere stabiliser is scaled down with it."""
     if not is_binary(sample.values(y)):
         raise TajaxError("A logistic stage needs a response that is 0 or 1 in every row. Write a comparison.")
     reference = sample.reference
     share = float(reference.shares @ sample.values(y, reference))
-    return ridge if ridge > STABILISER else ridge * max(4 * share * (1 - share), 1 / reference.observations)
+    return 1.0 if ridge > STABILISER else max(4 * share * (1 - share), 1 / reference.observations)
 
 
 def logistic(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − expit(xβ))] = ridge·β, for an indicator y."""
-    stage = Logistic.fit(sample, terms, y, _scaled_ridge(sample, y, ridge))
-    stage.check_finite(
-        sample, terms, y, f"The terms separate {label} perfectly{sample.words}, in all rows or in some level"
-    )
-    response, traits = sample.source(y), regression_traits(terms, ridge, np.asarray(stage.fitted[: len(terms)]))
-    return Fit(sample, terms, sample.add(stage, traits(outcomes=(response,), responses=response.names())))
+    separation = f"The terms separate {label} perfectly{sample.words}, in all rows or in some level"
+    return fit_family(sample, Logistic, y, terms, ridge, separation, _ridge_scale(sample, y, ridge))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +118,7 @@ def propensity(
     if terms.offset is not None:
         raise TajaxError("A propensity's formula takes no offset. Make it a term.")
     table, labels, source = sample.table, sample.values(arm), sample.source(arm)
-    fit = PropensityScore.fit(sample, terms, arm, _scaled_ridge(sample, arm, ridge))
+    fit = PropensityScore.fit(sample, terms, arm, ridge * _ridge_scale(sample, arm, ridge))
     fitted = np.asarray(fit.fitted[: len(terms)])
     stage = sample.add(
         dataclasses.replace(fit, clip=np.float64(clip), weighted=tuple(weighted)),

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.data.expressions import Expression
+from tajax.engine.arrays import Array, Index, Scalar
+from tajax.engine.atoms import Atoms, Inputs, Measure
+from tajax.engine.fusion import joined, materialise, stacked
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Index, Scalar
-from tajax.numerics.atoms import Atoms, Inputs, Measure
-from tajax.numerics.fusion import joined, materialise, stacked
-from tajax.numerics.runtime import pytree, static
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage, fixed_value
-from tajax.stages.value_parts import Given, Varying
-from tajax.stages.values import RowValue, leaves, of_rows
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage, fixed_value
+from tajax.recipes.value_parts import Given, Varying
+from tajax.recipes.values import RowValue, leaves, of_rows
 
 
 class _Arms(NamedTuple):

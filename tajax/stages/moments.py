@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.table import centre_and_spread
-from tajax.numerics.arrays import UNBOUNDED, Array, Bounds
-from tajax.numerics.atoms import Measure
-from tajax.numerics.fusion import joined, materialise
-from tajax.numerics.padding import pad, padded_terms
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.status import Status, failing
-from tajax.stages.sample import ColumnBounds, Sample, Summary, Traits
-from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32, AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.value_parts import Given
-from tajax.stages.values import DrawValue
+from tajax.engine.arrays import UNBOUNDED, Array, Bounds
+from tajax.engine.atoms import Measure
+from tajax.engine.fusion import joined, materialise
+from tajax.engine.padding import pad, padded_terms
+from tajax.engine.runtime import pytree, static
+from tajax.engine.status import Status, failing
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import ColumnBounds, Sample, Summary, Traits
+from tajax.recipes.stage import MOST_INFLATION_IN_FLOAT32, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.value_parts import Given
+from tajax.recipes.values import DrawValue
 
 
 @pytree

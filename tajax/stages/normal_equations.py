@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import apply, conjugate_gradients, each_matrix, invert_with_ridge, is_wide, symmetric
-from tajax.stages.stage import MOST_INFLATION_IN_FLOAT32
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Measure
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import apply, conjugate_gradients, each_matrix, invert_with_ridge, is_wide, symmetric
+from tajax.recipes.stage import MOST_INFLATION_IN_FLOAT32
 
 # q needs two or three digits of a prior draw, where a posterior draw needs four.
 _MOST_INFLATION_BEFORE_THE_DATA = 3e4

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics.arrays import Array, Carry
-from tajax.numerics.atoms import Measure, Rows
-from tajax.numerics.fusion import materialise
-from tajax.numerics.runtime import pytree
+from tajax.engine.arrays import Array, Carry
+from tajax.engine.atoms import Measure, Rows
+from tajax.engine.fusion import materialise
+from tajax.engine.runtime import pytree
 from tajax.stages.quantile import sorted_order
 
 _STRETCH = 16

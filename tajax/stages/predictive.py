@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.numerics import random
-from tajax.numerics.arrays import Array
-from tajax.numerics.atoms import Inputs, Measure
-from tajax.numerics.fusion import joined, materialise
-from tajax.numerics.runtime import pytree, static
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import DrawValue
+from tajax.engine import random
+from tajax.engine.arrays import Array
+from tajax.engine.atoms import Inputs, Measure
+from tajax.engine.fusion import joined, materialise
+from tajax.engine.runtime import pytree, static
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.values import DrawValue
 
 POINTS = 101
 # A missing outcome travels as this number, because a draw that is NaN would count as failed.

@@ -7,17 +7,17 @@ import numpy as np
 from jax import lax
 from scipy.special import betainc
 
-from tajax.data.expressions import Expression
-from tajax.numerics import random
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure, Rows, RunningTotal
-from tajax.numerics.fusion import materialise
-from tajax.numerics.padding import pad
-from tajax.numerics.runtime import pytree, static
-from tajax.stages.sample import Sample, Summary, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.value_parts import Given
-from tajax.stages.values import DrawValue
+from tajax.engine import random
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, Measure, Rows, RunningTotal
+from tajax.engine.fusion import materialise
+from tajax.engine.padding import pad
+from tajax.engine.runtime import pytree, static
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Summary, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.value_parts import Given
+from tajax.recipes.values import DrawValue
 
 
 def sorted_order(keys: Array, rows: Rows) -> np.ndarray:

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Atoms, GivenWeights, Measure, Rows, SharedRows
+from tajax.engine.blocking import tile_for
+from tajax.engine.fusion import materialise
+from tajax.engine.kernel import Kernel
+from tajax.engine.linalg import apply, each_matrix, invert, invert_near_identity
+from tajax.engine.newton import Step, broyden, damped_newton
+from tajax.engine.runtime import pytree, static
+from tajax.engine.staging import Staged
+from tajax.engine.status import Status
 from tajax.errors import TajaxError
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Atoms, GivenWeights, Measure, Rows, SharedRows
-from tajax.numerics.blocking import tile_for
-from tajax.numerics.fusion import materialise
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.linalg import apply, each_matrix, invert, invert_near_identity
-from tajax.numerics.newton import Step, broyden, damped_newton
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.staging import Staged
-from tajax.numerics.status import Status
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.value_parts import Given
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.value_parts import Given
 
 _FAST_STEPS = 20
 _MOST_WITH_SLOPES = 10  # with more unknowns, a draw's own Jacobian costs more than the steps that it saves

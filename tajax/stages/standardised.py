@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.derivatives import derivative
-from tajax.data.expressions import Expression
 from tajax.data.inputs import Input, Whitening
-from tajax.numerics.arrays import UNBOUNDED, Array, Scalar
-from tajax.numerics.atoms import Atoms, Measure, stored
-from tajax.numerics.fusion import materialise
-from tajax.numerics.linalg import combine
-from tajax.numerics.runtime import pytree, static
+from tajax.engine.arrays import UNBOUNDED, Array, Scalar
+from tajax.engine.atoms import Atoms, Measure, stored
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import combine
+from tajax.engine.runtime import pytree, static
+from tajax.expressions.derivatives import derivative
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.values import DrawValue
 from tajax.stages.glm import GeneralizedLinear
 from tajax.stages.linear import Fit, Linear
-from tajax.stages.sample import Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.values import DrawValue
 
 
 class _Terms(NamedTuple):
@@ -30,7 +30,7 @@ class _Terms(NamedTuple):
 
 @pytree
 class Standardised(Stage[_Terms]):
-    is_fast_before_the_data = True
+    supports_float32_prior_draws = True
     fitted: Array  # the model's unknowns are changes from this
     origin: Scalar  # the estimate is origin + unit·unknown
     unit: Scalar

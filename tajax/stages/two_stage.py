@@ -3,20 +3,20 @@
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.expressions import Expression
 from tajax.data.table import Table, centre_and_spread
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.atoms import Measure
+from tajax.engine.fusion import joined, materialise
+from tajax.engine.linalg import apply, combine, invert_with_ridge, is_wide, symmetric
+from tajax.engine.padding import pad
+from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError, quoted, warn
-from tajax.numerics.arrays import Array, Scalar
-from tajax.numerics.atoms import Measure
-from tajax.numerics.fusion import joined, materialise
-from tajax.numerics.linalg import apply, combine, invert_with_ridge, is_wide, symmetric
-from tajax.numerics.padding import pad
-from tajax.numerics.runtime import pytree, static
+from tajax.expressions.expression import Expression
+from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.terms import Terms
+from tajax.recipes.values import RowValue
 from tajax.stages.linear import Fit
-from tajax.stages.sample import Sample, Traits
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.terms import Terms
-from tajax.stages.values import RowValue
 
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the first stage's F
 

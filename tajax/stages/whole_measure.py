@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.numerics.arrays import Array, Carry
-from tajax.numerics.atoms import Measure, Rows
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.runtime import pytree, static
-from tajax.numerics.staging import Staged, stage
-from tajax.numerics.status import Status, failing
+from tajax.engine.arrays import Array, Carry
+from tajax.engine.atoms import Measure, Rows
+from tajax.engine.kernel import Kernel
+from tajax.engine.runtime import pytree, static
+from tajax.engine.staging import Staged, stage
+from tajax.engine.status import Status, failing
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.value_parts import Given
 from tajax.stages.root import Root, Row
-from tajax.stages.stage import AtomValues, Features, FirstPass, Solution, Stage
-from tajax.stages.value_parts import Given
 
 if TYPE_CHECKING:
     import optax
@@ -101,7 +101,7 @@ def descent(problem: Root, optimizer: "optax.GradientTransformation", steps: int
         # At a kink the gradient never vanishes, but it averages to nothing as the steps cross back and forth.
         theta, drift = (values[-(steps // 10) :].mean(axis=0) for values in (path, gradients))
         spread = jnp.sqrt(weights @ jax.vmap(problem.of_row, in_axes=(0, None))(atoms, first) ** 2)
-        settled = jnp.all(jnp.abs(drift) <= _TOLERANCE * spread / jnp.sqrt(problem.observations))
-        return theta, failing(~settled, Status.NOT_CONVERGED)
+        has_converged = jnp.all(jnp.abs(drift) <= _TOLERANCE * spread / jnp.sqrt(problem.observations))
+        return theta, failing(~has_converged, Status.NOT_CONVERGED)
 
     return descend

@@ -11,12 +11,12 @@ from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream, draw_together
 from tajax.errors import TajaxError, collecting_warnings, one_line
 from tajax.methods.pseudo_posterior import Target, as_pool, build_target, weigh_together
+from tajax.proposals.choice import proposal_posterior
+from tajax.proposals.posterior import RESAMPLERS
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import highest_density_region
 from tajax.samplers import metropolis
-from tajax.sampling.choice import proposal_posterior
-from tajax.sampling.interface import RESAMPLERS
-from tajax.stages.few_clusters import warn_of_few_clusters
+from tajax.stages.few_clusters import warn_of_few_units
 from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup
@@ -54,7 +54,7 @@ def _prepare(fit: _Fit, plan: Plan, setup: Setup, task: Task) -> None:
     estimator = functional.bind(table) if model is None else model.bind(table) if setup.model else model.estimator
     if estimator.names != setup.estimator.names:
         raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
-    warn_of_few_clusters(estimator)
+    warn_of_few_units(estimator)
     if model is not None:
         estimator.check_separation(setup.prior.indices if setup.prior else ())
         proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None

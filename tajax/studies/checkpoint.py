@@ -7,8 +7,8 @@ import shutil
 from pathlib import Path
 
 from tajax.errors import TajaxError, one_line, warn
+from tajax.results.record import Record
 from tajax.results.storage import write_text
-from tajax.results.text import Record
 from tajax.studies.plan import Task
 
 _FORMAT, _VERSION = "tajax study checkpoint", 2

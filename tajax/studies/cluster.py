@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING
 
+from tajax.engine import runtime
 from tajax.errors import TajaxError, collecting_warnings, one_line
-from tajax.numerics import runtime
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row, file_name
 from tajax.studies.plan import Plan, Task
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _POLL = 0.05  # seconds
-_PATIENCE = 5.0  # seconds without a result before we ask whether there are workers
+_WORKER_CHECK_DELAY = 5.0  # seconds without a result before we ask whether there are workers
 _lock = threading.Lock()
 _setups: dict[tuple[str, int], Setup] = {}
 
@@ -130,7 +130,7 @@ def _as_finished(client: "Client", pending: "dict[Future, Task]") -> Iterator[tu
     while pending:
         for future in [future for future in pending if future.done()]:
             try:
-                rows = future.result(timeout=_PATIENCE)
+                rows = future.result(timeout=_WORKER_CHECK_DELAY)
             except KilledWorker:
                 rows = None
             except Exception as error:
@@ -147,7 +147,7 @@ def _as_finished(client: "Client", pending: "dict[Future, Task]") -> Iterator[tu
             heard, had_workers = time.monotonic(), True
         if pending and _is_lost(client):
             raise CancelledError
-        if time.monotonic() - heard > _PATIENCE:
+        if time.monotonic() - heard > _WORKER_CHECK_DELAY:
             workers = count_workers(client)
             if workers == 0 and had_workers:
                 logging.getLogger("tajax").warning(

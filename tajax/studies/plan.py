@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from tajax.data.loading import Selection
 from tajax.data.table import Table
 from tajax.draws.request import Request
+from tajax.engine import random
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
+from tajax.io.loading import Selection
 from tajax.methods.analysis import read_data
-from tajax.numerics import random
-from tajax.sampling.choice import check_sampler
+from tajax.proposals.choice import check_sampler
 from tajax.studies.scenarios import Scenario
 
 METHODS = ("tab", "bb", "bel", "gb")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 
-from tajax.results.plots import Figure, legend, panels
+from tajax.results.display.plots import Figure, legend, panels
 
 _STYLES = {
     "tab": ("θ-augmented", "#0072B2", "o"),

@@ -14,9 +14,9 @@ from concurrent.futures import Executor, Future
 
 import cloudpickle
 
+from tajax.engine import runtime, source
+from tajax.engine.machine import cores, end_with, host_memory
 from tajax.errors import TajaxError, collecting_warnings
-from tajax.numerics import runtime, source
-from tajax.numerics.machine import cores, end_with, host_memory
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row
 from tajax.studies.plan import Plan, Task

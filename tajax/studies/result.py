@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from tajax.engine import machine, runtime
 from tajax.errors import TajaxError, warn
-from tajax.numerics import machine, runtime
+from tajax.results.display.text import spreadsheet_safe
+from tajax.results.record import Record
 from tajax.results.storage import replacing, write_text
-from tajax.results.text import Record, spreadsheet_safe
 from tajax.studies.checkpoint import Checkpoint, Rows
 from tajax.studies.metrics import metrics_frame, results_frame
 from tajax.studies.success import success_frame

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tajax.engine import runtime
+from tajax.engine.progress import progress as show_progress
 from tajax.errors import collecting_warnings, warn
-from tajax.numerics import runtime
-from tajax.numerics.progress import progress as show_progress
 from tajax.studies.checkpoint import Checkpoint, Row
 from tajax.studies.cluster import connected, count_workers, run_on_cluster
 from tajax.studies.plan import Plan, Task

@@ -15,9 +15,9 @@ from tajax.data.design import Design
 from tajax.errors import TajaxError, unknown
 from tajax.functionals import AIPWMean, MeanVariance
 from tajax.functionals.interface import Functional
-from tajax.proposals.dirichlet import DirichletProcess
-from tajax.proposals.mixture import DirichletProcessMixture
-from tajax.results.conditions import Rule
+from tajax.proposals.dirichlet.process import DirichletProcess
+from tajax.proposals.mixture.process import DirichletProcessMixture
+from tajax.results.decisions.conditions import Rule
 
 
 @dataclasses.dataclass(frozen=True)

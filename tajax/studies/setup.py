@@ -8,24 +8,24 @@ import numpy as np
 
 from tajax.augmentation.checks import check_pairing
 from tajax.augmentation.induced import InducedDensity
+from tajax.augmentation.model import Model, Proposal
 from tajax.augmentation.priors import Prior, build_prior
 from tajax.augmentation.weighting import Weighting
-from tajax.data.expressions import find_parameter
 from tajax.data.table import Table
 from tajax.density.interface import Estimate, log_density
+from tajax.distributions import models
 from tajax.draws.request import Request
+from tajax.engine import runtime
 from tajax.errors import TajaxError, collecting_warnings
+from tajax.expressions.expression import find_parameter
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
 from tajax.methods.general_bayes import loss_for
 from tajax.methods.pseudo_posterior import LikelihoodFor, build_target
-from tajax.models.choice import model_for
-from tajax.models.interface import Model, Proposal
-from tajax.numerics import models, runtime
-from tajax.proposals.dirichlet import DirichletProcess
-from tajax.proposals.pseudo_values import PseudoValueBase
-from tajax.results.conditions import Rule
-from tajax.sampling.choice import proposal_posterior
-from tajax.stages.estimator import Estimator
+from tajax.proposals.choice import model_for, proposal_posterior
+from tajax.proposals.dirichlet.process import DirichletProcess
+from tajax.proposals.pseudo_values.base import PseudoValueBase
+from tajax.recipes.estimator import Estimator
+from tajax.results.decisions.conditions import Rule
 from tajax.studies.plan import Plan
 from tajax.studies.scenarios import Scenario
 
@@ -104,7 +104,7 @@ class Setup:
 
     def model_for(self, table: Table) -> Model:
         model = model_for(table, self.scenario.functional, self.proposal)
-        return model.for_a_discrete_prior() if self.prior and self.prior.discrete else model
+        return model.for_prior(self.prior.indices, self.prior.discrete) if self.prior else model
 
     def likelihood(self, method: str) -> LikelihoodFor:
         rate = self.scenario.learning_rate

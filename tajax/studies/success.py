@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tajax.errors import TajaxError
-from tajax.results.conditions import Rule
-from tajax.results.text import Record
+from tajax.results.decisions.conditions import Rule
+from tajax.results.record import Record
 
 _ANALYSIS = ("functional", "prior", "proposal", "design", "where", "success")
 

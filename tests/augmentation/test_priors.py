@@ -15,14 +15,14 @@ import tajax
 from tajax import DirichletProcess, TajaxError
 from tajax import functionals as fn
 from tajax.augmentation.priors import build_prior
-from tajax.numerics.runtime import precise
+from tajax.engine.runtime import float64_with_jax_defaults
 from tests.oracles import TEN, assert_moments, moments
 
 POINTS = np.linspace(-4.03, 6.07, 42)
 
 
 def logs(prior, points, names=("m",)):
-    with precise():
+    with float64_with_jax_defaults():
         return np.asarray(jax.jit(build_prior(prior, names).density.log_density)(np.atleast_2d(points)))
 
 

@@ -14,10 +14,10 @@ import tajax
 from tajax import DirichletProcess, TajaxError
 from tajax import functionals as fn
 from tajax.augmentation.priors import build_prior
-from tajax.data.distributions import NAMES, parse_distributions
-from tajax.numerics import supports
-from tajax.numerics.models import describe
-from tajax.numerics.runtime import precise
+from tajax.distributions import supports
+from tajax.distributions.models import describe
+from tajax.distributions.text import NAMES, parse_distributions
+from tajax.engine.runtime import float64_with_jax_defaults
 from tests.oracles import assert_moments
 
 # x is any number, a and b are positive, p is a share and n is a count.
@@ -89,7 +89,7 @@ def test_a_normal_may_be_truncated_anywhere(low, high):
     law = stats.truncnorm(-np.inf if low is None else low, np.inf if high is None else high, 3, 2)
     ends = {end: None if z is None else 3 + 2.0 * z for end, z in (("low", low), ("high", high))}
     points = law.ppf([0.1, 0.5, 0.9])
-    with precise():
+    with float64_with_jax_defaults():
         found = supports.log_prob(dist.TruncatedNormal(3.0, 2.0, **ends), points)
     np.testing.assert_allclose(found, law.logpdf(points), atol=1e-9)
 
@@ -99,7 +99,7 @@ def test_a_normal_may_be_truncated_anywhere(low, high):
 @pytest.mark.parametrize(("low", "high"), [(-1, 2), (0.5, 2), (800, 803), (-803, -800)])
 def test_every_truncated_family_integrates_to_one(family, low, high):
     points = np.linspace(low, high, 3001)
-    with precise():
+    with float64_with_jax_defaults():
         base = dist.StudentT(30.0) if family == "StudentT" else getattr(dist, family)(0.0, 1.0)
         logs = np.asarray(supports.log_prob(dist.TruncatedDistribution(base, low, high), points))
     assert np.trapezoid(np.exp(logs), points) == pytest.approx(1, rel=1e-5)

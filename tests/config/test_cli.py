@@ -13,7 +13,7 @@ from tajax import functionals as fn
 from tajax.cli import main
 from tajax.config.analysis import read_analysis
 from tajax.config.model import KINDS, build_functional
-from tajax.data.distributions import NAMES
+from tajax.distributions.text import NAMES
 from tests.examples import EXAMPLES, ROOT
 from tests.methods.test_exact import joint_prior
 from tests.oracles import TEN

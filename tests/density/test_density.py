@@ -5,8 +5,8 @@ from scipy import stats
 
 from tajax import TajaxError
 from tajax.density.estimate import estimate_density
-from tajax.density.exact import QuantileDensity
 from tajax.density.interface import log_density
+from tajax.proposals.dirichlet.exact_densities import QuantileDensity
 from tests.oracles import quantile_cdf
 
 LINE = [(-np.inf, np.inf)]

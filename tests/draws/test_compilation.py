@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import tajax
 from tajax import functionals as fn
-from tajax.numerics import kernel, padding
-from tajax.numerics.kernel import Kernel
+from tajax.engine import kernel, padding
+from tajax.engine.kernel import Kernel
 from tests.examples import EXAMPLES, make_data, rows_model_of
 
 GENERATOR = np.random.default_rng(0)

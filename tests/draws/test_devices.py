@@ -16,10 +16,10 @@ import tajax
 from tajax import functionals as fn
 from tajax.draws.given import GivenSolver, solve_given
 from tajax.draws.stream import DrawStream
-from tajax.numerics import batching, cache, runtime
-from tajax.numerics import kernel as kernels
-from tajax.numerics.blocking import Blocking, choose_blocking
-from tajax.numerics.kernel import Kernel
+from tajax.engine import batching, cache, runtime
+from tajax.engine import kernel as kernels
+from tajax.engine.blocking import Blocking, choose_blocking
+from tajax.engine.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
 from tajax.studies import processes
 from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of
@@ -39,7 +39,7 @@ def as_on_a_gpu():
 
 
 def lowered_for_cuda(kernel, *arguments, **settings):
-    with runtime.precise(), as_on_a_gpu():
+    with runtime.float64_with_jax_defaults(), as_on_a_gpu():
         function = jax.jit(
             lambda *leaves: jax.tree.leaves(kernel.function(*jax.tree.unflatten(structure, leaves), **settings))
         )
@@ -120,7 +120,9 @@ def whole_fits():
         {"mean": dist.Normal(3, 2), "variance": dist.InverseGamma(6, 60)},
         sampler="mh",
     )
-    tajax.fit(data | {"z": data["y"][::-1]}, fn.Mean(names), {"mean": dist.Normal(0, 100)})
+    of_rows = tajax.DirichletProcess(4, dict.fromkeys(names, dist.Normal(0, 100)))  # so that q is estimated
+    for proposal in (None, of_rows):
+        tajax.fit(data | {"z": data["y"][::-1]}, fn.Mean(names), {"mean": dist.Normal(0, 100)}, proposal=proposal)
     tajax.empirical_likelihood({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
     tajax.general_bayes({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
 
@@ -154,7 +156,7 @@ def test_the_sampling_loop_runs_under_a_transfer_guard(monkeypatch):
 
 
 def test_the_accept_step_loops_over_a_segment_and_not_over_the_draws():
-    with runtime.precise():
+    with runtime.float64_with_jax_defaults():
         text = str(jax.make_jaxpr(accepted_steps)(np.zeros((4, 100_000)), np.zeros(4), np.uint64(0)))
     assert re.findall(r"length=(\d+)", text) == [str(SEGMENT)] * 2
 
@@ -174,7 +176,7 @@ def test_blocks_follow_the_devices_kind_and_memory():
 def test_memory_does_not_grow_with_rows_times_draws():
     model = rows_model_of({"y": np.random.default_rng(0).normal(size=1_000_000)}, fn.MeanVariance("y"))
     solver = model.posterior_stream(model.estimator, 0).first
-    with runtime.precise():
+    with runtime.float64_with_jax_defaults():
         compiled = solver.kernel.lower(
             *solver.arguments, 0, 1, blocking=solver.blocking, safeguarded=solver.safeguarded
         ).compile()
@@ -192,8 +194,8 @@ def test_a_kernel_is_compiled_once_for_the_caller_and_its_threads(compilations):
 
 SEVERAL_DEVICES = """
 import gc, jax, numpy as np, tajax
-from tajax.numerics import runtime
-from tajax.numerics.kernel import Kernel
+from tajax.engine import runtime
+from tajax.engine.kernel import Kernel
 
 runtime.shares_host_memory = lambda: False
 moved, put = [], jax.device_put

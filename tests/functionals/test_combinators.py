@@ -13,8 +13,8 @@ from scipy import stats
 import tajax
 from tajax import functionals as fn
 from tajax.cli import main
-from tajax.data.expressions import parse_expression
-from tajax.stages.ranges import range_of
+from tajax.expressions.expression import parse_expression
+from tajax.expressions.ranges import range_of
 from tests.examples import make_data, model_of
 
 DATA = make_data() | {"g": np.resize(list("uvw"), 120)}

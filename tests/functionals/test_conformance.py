@@ -9,12 +9,12 @@ import pytest
 
 import tajax
 from tajax import functionals as fn
-from tajax.data.expressions import Expression
 from tajax.data.inputs import Input, rows_of
 from tajax.draws.stream import DrawStream
-from tajax.numerics import random
-from tajax.numerics.atoms import SharedRows
-from tajax.numerics.kernel import Kernel
+from tajax.engine import random
+from tajax.engine.atoms import SharedRows
+from tajax.engine.kernel import Kernel
+from tajax.expressions.expression import Expression
 from tests.examples import EXAMPLES, make_data, rows_model_of, table_of
 
 pytestmark = pytest.mark.parametrize("kind", EXAMPLES)

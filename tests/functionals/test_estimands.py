@@ -17,10 +17,10 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import tajax
 from tajax import functionals as fn
-from tajax.data.derivatives import derivative
-from tajax.data.expressions import parse_expression
 from tajax.draws.stream import DrawStream
-from tajax.numerics import random, runtime
+from tajax.engine import random, runtime
+from tajax.expressions.derivatives import derivative
+from tajax.expressions.expression import parse_expression
 from tests.examples import ROOT, check_loss_solution, make_data, table_of
 
 DATA = pd.DataFrame(make_data(rows=1000)).assign(
@@ -163,7 +163,7 @@ def test_quantile_regressions_draws_are_exact_solutions_on_engels_data(level):
     expected = smf.quantreg("foodexp ~ income", engel).fit(level, p_tol=1e-9, max_iter=10_000)
     assert tajax.plug_in(engel, functional) == pytest.approx(dict(expected.params), rel=1e-4)
     draws = DrawStream.bootstrap(functional.bind(table_of(engel, functional)), 0).take(200)
-    with runtime.precise():
+    with runtime.float64_with_jax_defaults():
         weights = np.array(
             random.exponential(random.words(random.word(random.stream(0, "posterior"), np.arange(200)), 235))
         )
@@ -180,7 +180,7 @@ def test_solving_for_the_rows_near_the_line_gives_the_exact_solutions(level, gro
     stream = DrawStream.bootstrap(functional.bind(table_of(DATA, functional)), 0)
     assert np.mean(stream._solve(400).status != 0) < 0.2  # or the full solve would do all the work
     draws, rows = stream.take(60)[: 6 if group else 3 : 2 if group else 1], (DATA.a == 0) | (group is None)
-    with runtime.precise():
+    with runtime.float64_with_jax_defaults():
         states = random.word(random.stream(0, "posterior"), np.arange(60))
         weights = np.array(random.exponential(random.words(states, len(DATA))), float)[rows]
     x, y = sm.add_constant(DATA[["x", "t"]][rows].to_numpy()), DATA.cost[rows].to_numpy()

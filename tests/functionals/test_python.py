@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.numerics import python_pool
+from tajax.engine import python_pool
 from tests.examples import EXAMPLES, make_data
 from tests.oracles import assert_moments
 
@@ -74,7 +74,7 @@ def test_other_libraries_estimators_give_the_built_in_posterior(kind):
         return dict(zip(names, example.reference(columns, weights), strict=True))
 
     ours = fn.PythonEstimator(function, {"auc": {"auc": (0, 1)}, "mean_variance": {"variance": (0, np.inf)}}.get(kind))
-    assert_same_draws(*(tajax.fit(FRAME, of, draws=50) for of in (ours, example.functional)), within=0.02)
+    assert_same_draws(*(tajax.fit(FRAME, of, **FEW) for of in (ours, example.functional)), within=0.02)
 
 
 @pytest.mark.slow
@@ -232,7 +232,8 @@ def test_other_processes_help_and_change_no_draw(monkeypatch, tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
 def test_it_stops_cleanly_at_ctrl_c(tmp_path):
     script = (
-        "import os, pathlib, sys, time, tajax, tajax.numerics.python_pool as pool\n"
+        "import os, pathlib, signal, sys, time, tajax, tajax.engine.python_pool as pool\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a job in the background ignores it
         "pool.cores, folder = lambda: 2, pathlib.Path(sys.argv[1])\n"
         "def slow(frame, weights):\n"
         "    time.sleep(0.01), (folder / str(os.getpid())).touch()\n"
@@ -243,7 +244,6 @@ def test_it_stops_cleanly_at_ctrl_c(tmp_path):
         "    print('stopped')\n"
     )
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
-    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], **options) as process:
         while len(list(tmp_path.iterdir())) < 2 and process.poll() is None:
             time.sleep(0.1)

@@ -11,8 +11,8 @@ from statsmodels.emplike.descriptive import DescStatMV, DescStatUV
 import tajax
 from tajax import TajaxError
 from tajax import functionals as fn
+from tajax.engine.kernel import Kernel
 from tajax.methods.empirical_likelihood import log_likelihood_ratio
-from tajax.numerics.kernel import Kernel
 from tests import oracles
 from tests.examples import EXAMPLES, linear, make_data
 from tests.methods.test_exact import VARIANCE, joint_prior

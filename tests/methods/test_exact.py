@@ -14,7 +14,7 @@ from tajax import functionals as fn
 from tajax.augmentation.induced import Effort
 from tajax.augmentation.priors import build_prior
 from tajax.augmentation.weighting import Weighting
-from tajax.sampling.interface import RESAMPLERS
+from tajax.proposals.posterior import RESAMPLERS
 from tests import oracles
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments

@@ -8,7 +8,7 @@ from scipy import stats
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tajax.results.plots import sensitivity
+from tajax.results.display.plots import sensitivity
 from tests.oracles import TEN, assert_moments
 
 SHARE = {"y": np.arange(20) < 7}

@@ -13,15 +13,15 @@ from scipy import stats
 import tajax
 from tajax import DirichletProcess, TajaxError
 from tajax import functionals as fn
-from tajax.data.expressions import Expression, parse_expression
-from tajax.numerics.point_masses import merged, point_masses
+from tajax.engine.point_masses import merged, point_masses
+from tajax.expressions.expression import Expression, parse_expression
+from tajax.recipes.recipe import Report
+from tajax.recipes.stage import Solution
 from tajax.results import regions
-from tajax.results.conditions import Condition
+from tajax.results.decisions.conditions import Condition
 from tajax.results.highest_density import highest_density_region
 from tajax.samplers import grid, importance, metropolis
-from tajax.samplers.interface import Pool
-from tajax.stages.recipe import Report
-from tajax.stages.stage import Solution
+from tajax.samplers.pool import Pool
 
 COUNTS = np.array([10, 25, 30, 25, 10])
 SCORES, ARM = np.tile(np.repeat(np.arange(1, 6), COUNTS), 2), np.repeat([0, 1], 100)

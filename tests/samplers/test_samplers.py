@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tajax.numerics import random
-from tajax.numerics.kernel import Kernel
-from tajax.numerics.runtime import precise
-from tajax.samplers.interface import Pool, effective_draws, systematic_counts
+from tajax.engine import random
+from tajax.engine.kernel import Kernel
+from tajax.engine.runtime import float64_with_jax_defaults
+from tajax.proposals.posterior import RESAMPLERS
 from tajax.samplers.metropolis import accepted_steps
-from tajax.sampling.interface import RESAMPLERS
+from tajax.samplers.pool import Pool, effective_draws, systematic_counts
 
 
 def pool_of(log_m, seed=0, count=8000, size=1):
@@ -45,7 +45,7 @@ kernel = Kernel(accepted_steps)
 def test_the_parallel_chain_is_the_sequential_one(seed, spread):
     log_weights = np.random.default_rng(seed).normal(0, spread, (2, 700))
     log_weights[:, ::7] = -np.inf
-    with precise():
+    with float64_with_jax_defaults():
         luck = np.asarray(random.exponential(random.word(np.uint64(seed), np.arange(1400)))).reshape(2, 700)
     current, expected = np.zeros(2), np.zeros((2, 700), bool)
     for step in range(700):

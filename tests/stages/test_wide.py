@@ -55,4 +55,4 @@ def test_prior_draws_on_the_heavy_atoms_in_float32_have_the_same_centre_of_q(kin
 @pytest.mark.slow
 def test_a_prior_whose_q_would_take_hours_is_refused():
     with pytest.raises(tajax.TajaxError, match="500 terms.*prior_draws"):
-        tajax.fit(*regression("Logistic", 4000, 499), {"x0": "Normal(0, 1)"}, predict=True)
+        tajax.fit(*regression("Logistic", 4000, 499), {"x0": "Normal(0, 1)"}, predict=True, draws=100)

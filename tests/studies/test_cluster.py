@@ -58,7 +58,7 @@ def only_on_a_worker(size, act):
 
 @contextlib.contextmanager
 def at_each_notice(act, monkeypatch):
-    monkeypatch.setattr(clusters, "_PATIENCE", 0.2)
+    monkeypatch.setattr(clusters, "_WORKER_CHECK_DELAY", 0.2)
     notices, log = [], logging.getLogger("tajax")
     monkeypatch.setattr(log, "filters", [lambda record: notices.append(record.getMessage()) or act()])
     yield notices

@@ -20,7 +20,7 @@ from tajax import functionals as fn
 from tajax.augmentation.induced import InducedDensity
 from tajax.cli import main
 from tajax.config.study import read_study
-from tajax.numerics.machine import cores
+from tajax.engine.machine import cores
 from tajax.studies import processes
 from tajax.studies.batches import run_batch
 from tests.examples import ROOT
@@ -108,7 +108,7 @@ def test_a_killed_study_resumes_on_other_devices_to_the_same_result(unbroken, tm
 
 def test_work_is_dealt_to_every_device():
     script = (
-        "import jax.numpy as jnp; from tajax.numerics import runtime\n"
+        "import jax.numpy as jnp; from tajax.engine import runtime\n"
         "print(list(runtime.parallel_map(lambda _: jnp.sin(1.0).device.id, range(6))))"
     )
     done = subprocess.run(

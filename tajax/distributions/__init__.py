@@ -1,0 +1,1 @@
+"""NumPyro's distributions and models, and their text."""

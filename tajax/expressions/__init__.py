@@ -1,0 +1,1 @@
+"""Arithmetic on named values, parsed from text and never executed."""

@@ -1,0 +1,1 @@
+"""Model formulas to the columns of their terms."""

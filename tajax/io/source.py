@@ -1,0 +1,45 @@
+"""Where data come from, before any column is checked. A source finds cells, and leaves their meaning to `columns`."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from tajax.io.cells import MISSING_VALUES
+
+
+@dataclasses.dataclass
+class Cells:
+    """Columns as they were found. Each is an array of numbers, of times, or of objects such as text."""
+
+    columns: dict[str, np.ndarray]
+    categories: dict[str, list[object]] = dataclasses.field(default_factory=dict)  # of declared factors, in order
+    positions: np.ndarray | None = None
+    position_word: str = "row"
+    decimal: str | None = None  # as the user set it
+    likely_decimal: str | None = "."
+    decimal_is_proven: bool = False  # by some cell, and not merely usual for this kind of file
+    missing_values: Sequence[str] = MISSING_VALUES
+    hint: str = ""  # added to the error for a missing value
+
+    def with_declared_labels(self, header: str) -> "Cells":
+        """A factor has nulls of its own, so its label "NA" is a label, unless the user says what means no value."""
+        is_usual = {"", *self.missing_values} == set(MISSING_VALUES)
+        return dataclasses.replace(self, missing_values=("",)) if is_usual and header in self.categories else self
+
+
+class Source:
+    """Named columns that can be read on demand."""
+
+    names: list[str]
+    index_names: Sequence[str] = ()  # read when asked for by name, but not among "all the columns"
+    decimal: str | None = None
+    missing_values: Sequence[str] = MISSING_VALUES
+    hint: str = ""  # added to the error for an unknown column
+
+    def read(self, names: Sequence[str]) -> Cells:
+        raise NotImplementedError
+
+    def value_labels(self, name: str) -> dict[float, str]:
+        """The labels that the source attaches to a column's numbers."""
+        return {}

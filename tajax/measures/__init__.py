@@ -1,0 +1,1 @@
+"""Random measures as batches of weighted atoms, and the weights of the real rows."""

@@ -1,0 +1,61 @@
+"""The rows' weights under a design: each unit gets one random factor, which multiplies its rows' sampling weights."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from tajax.engine import random
+from tajax.engine.arrays import Array, DType, Index
+from tajax.engine.atoms import RowDesign, Strata
+from tajax.engine.fusion import materialise
+
+
+def calibrated(strata: Strata, exponentials: Array, gammas: Array | None) -> Array:
+    """Factors (units, draws) whose totals have the design's variance, from Exp(1) and Gamma(α + 1) draws.
+
+    In a stratum of n units they are n·Dirichlet(α), α = (n − 2)/n, drawn towards 1 by √(1 − sampled fraction).
+    """
+    raw = exponentials
+    if gammas is not None and strata.shapes is not None:
+        shapes = strata.shapes.astype(raw.dtype)[:, None]
+        is_doubled = raw <= materialise(raw[strata.partners])  # which is what α = 0 comes to, in a stratum of two
+        raw = jnp.where(shapes > 0, gammas.astype(raw.dtype) * jnp.exp(-raw / jnp.maximum(shapes, 0.1)), is_doubled)
+    raw = materialise(raw)
+    totals = jax.ops.segment_sum(raw, strata.of_units, len(strata.sizes), indices_are_sorted=True)
+    spreads, sizes = (x.astype(raw.dtype)[:, None] for x in (strata.spreads, strata.sizes))
+    slopes, floors = materialise(
+        (materialise(spreads * sizes / totals)[strata.of_units], (1 - spreads)[strata.of_units])
+    )
+    return materialise(floors + slopes * raw)
+
+
+@dataclasses.dataclass(frozen=True)
+class UnitWeights:
+    design: RowDesign
+    dtype: DType
+    states: Array | None = None  # which give Exp(1) factors as they are needed
+    factors: Array | None = None  # or else (units, draws)
+
+    @classmethod
+    def drawn(cls, design: RowDesign, states: Array, dtype: DType) -> "UnitWeights":
+        if (strata := design.strata) is None:
+            return cls(design, dtype, states)
+        words = random.words(states, design.unit_count)
+        gammas = None if strata.shapes is None else random.gamma(words, strata.shapes[:, None] + 1)
+        return cls(design, dtype, factors=calibrated(strata, random.exponential(words).astype(dtype), gammas))
+
+    def of_rows(self, first: Index, count: int) -> Array:
+        units, weights = (
+            lax.dynamic_slice_in_dim(jnp.asarray(x), first, count) for x in (self.design.units, self.design.weights)
+        )
+        if self.factors is None:
+            assert self.states is not None
+            factors = random.exponential(random.word(self.states, materialise(units.astype(jnp.uint64))[:, None]))
+        else:
+            factors = materialise(jnp.take(self.factors, units, axis=0, mode="clip"))
+        return factors.astype(self.dtype) * materialise(weights.astype(self.dtype))[:, None]
+
+    def bridge(self, observations_before: Array) -> None:
+        return None

@@ -1,0 +1,1 @@
+"""The Dirichlet process, with a base that draws rows."""

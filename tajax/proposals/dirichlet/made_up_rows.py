@@ -1,0 +1,265 @@
+"""The default base where pseudo-values will not serve: a real row, with its outcomes made up anew.
+
+docs/defaults.md says when that is, and gives the rule.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from tajax.data.table import Table, centre_and_spread, is_binary
+from tajax.errors import TajaxError
+from tajax.expressions.expression import LOGARITHMS
+from tajax.proposals.dirichlet.scaled_base import ScaledBase
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.sample import Draft, Summary
+from tajax.stages.cox import Cox
+from tajax.stages.kaplan_meier import KaplanMeier
+from tajax.stages.leverage import Members, cells_of
+from tajax.stages.standardised import Standardised
+
+_FEW_EVENTS = 5
+_MOST_CONCENTRATION = 32.0
+_SMOOTH_Q_ROWS = 4
+_BY_LEVERAGE = 0.8
+_SPREAD, _RESIDUAL_SPREAD = 3.0, 2.1  # in the data's sds, about their mean and about a row
+# A tail is centred so many times as far out as the most extreme row, with this share of that distance as its sd.
+_TAIL_REACH, _TAIL_WIDTH = 1.5, 0.45
+_TAIL_SHARE, _MOST_TAIL_SHARE = 0.7, 0.16  # of the base for each tail; the first is divided by √n
+
+
+def _has_few_events(estimator: Estimator) -> bool:
+    """Whether some group or level has few of either value of a 0/1 outcome."""
+    draft, table = estimator.draft, estimator.table
+    if 2 * estimator.atoms_needed > _MOST_CONCENTRATION:  # made-up rows could not reach every level
+        return False
+    for traits, own_group in zip(draft.traits, draft.groups, strict=True):
+        outcomes = [outcome.evaluate(table.columns, np) for outcome in traits.outcomes or ()]
+        if not outcomes or not all(map(is_binary, outcomes)):
+            continue
+        kinds = [y == value for y in outcomes for value in (0, 1)]
+        if len(outcomes) == 2:  # two events may each be common, and never meet
+            kinds = [first & second for first in kinds[:2] for second in kinds[2:]]
+        for group in (own_group,) if own_group else estimator.groups or (None,):
+            members = Members.in_group(draft, group)
+            whole = np.zeros(len(members.shares), np.intp)
+            for cells in (whole, *(cells_of(traits.terms.model, members) if traits.terms else ())):
+                counts = [np.bincount(cells, members.counts * members.of(kind)) for kind in kinds]
+                if np.min(counts, axis=0)[np.bincount(cells) > 0].min() < _FEW_EVENTS:
+                    return True
+    return False
+
+
+def is_a_share(summary: Summary | None, table: Table) -> bool:
+    return summary is not None and summary.kind == "mean" and is_binary(table.columns[summary.column])
+
+
+def _are_shares(estimator: Estimator) -> bool:
+    """Of the whole of F, or arithmetic on them."""
+    summaries = (summary for _, summary in estimator.draft.estimates.values())
+    return all(each and not each.is_of_a_group and is_a_share(each, estimator.table) for each in summaries)
+
+
+def _add_up_to_one(estimator: Estimator) -> bool:
+    return bool(np.all(sum(estimator.table.columns[name] for name in estimator.columns) == 1))
+
+
+def needs_unseen_rows(estimator: Estimator) -> bool:
+    """Whether θ rests on values that the sample may lack, and that no change of its weights can show."""
+    table, rests_on = estimator.table, {traits.rests_on for traits in estimator.draft.traits}
+    if not estimator.takes_made_up_rows:
+        return False
+    if estimator.draft.separations or "tails" in rests_on:
+        return True
+    # One made-up row cannot stand for how whole clusters differ.
+    if "ranks" in rests_on and table.unit_count == table.observations:
+        return True
+    if _are_shares(estimator) and (table.layout is None or _add_up_to_one(estimator)):
+        return True
+    return _has_few_events(estimator)
+
+
+class _Roles(NamedTuple):
+    outcomes: tuple[str, ...]
+    logged: tuple[str, ...]  # those whose logarithm is the response
+    terms: np.ndarray | None  # (terms, rows) that explain them; None if nothing does
+    is_guessed: bool = False
+
+
+def _guessed_roles(table: Table) -> _Roles:
+    """For a user's function. Of several columns, one of whole numbers may be an index, so it is left alone."""
+    seen = {name: values[~np.isnan(values)] for name, values in table.columns.items()}
+    if len(seen) == 1 and len(*seen.values()) == len(table) and not table.levels:
+        return _Roles(tuple(seen), (), None)
+    continuous = tuple(name for name, values in seen.items() if np.any(values % 1) and np.ptp(values))
+    return _Roles(continuous, (), np.ones((1, len(table))), is_guessed=True)
+
+
+def _outcomes(draft: Draft) -> dict[str, bool] | None:
+    """The columns that are responses, and whether by their logarithm. None if some stage cannot tell.
+
+    Any other response stays as it is in the rows.
+    """
+    if any(traits.outcomes is None for traits in draft.traits):
+        return None
+    covariates = {name for traits in draft.traits if traits.terms for name in traits.terms.input.columns}
+    responses = [response for traits in draft.traits for response in traits.outcomes or ()]
+    columns = [(each.operands[0] if each.operation in LOGARITHMS else each).plain_name for each in responses]
+    pairs = zip(columns, responses, strict=True)
+    return {name: bool(each.operands) for name, each in pairs if name is not None and name not in covariates}
+
+
+def _roles(estimator: Estimator, table: Table) -> _Roles:
+    draft = estimator.draft
+    if (is_logged := _outcomes(draft)) is None:
+        return _guessed_roles(table)
+    outcomes = tuple(is_logged)
+    inputs = {traits.terms.index: traits.terms.input for traits in draft.traits if traits.terms}.values()
+    terms = np.vstack([np.ones(len(table)), *(each.on(table.columns) for each in inputs)])
+    if members := [draft.evaluate(group, table.columns) == 1 for group in estimator.groups]:
+        terms = np.vstack([terms * member for member in members])
+    is_explained = len(terms) > 1 or len(outcomes) < len(table.columns)
+    return _Roles(outcomes, tuple(name for name in outcomes if is_logged[name]), terms if is_explained else None)
+
+
+def _row_chances(table: Table, terms: np.ndarray) -> np.ndarray:
+    """Rows are picked mostly by their leverage, so that a rare level gets as many made-up rows as a common one."""
+    counts = np.ones(len(table)) if table.counts is None else table.counts
+    directions, sizes, _ = np.linalg.svd((terms * np.sqrt(counts)).T, full_matrices=False)
+    leverage = np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
+    return _BY_LEVERAGE * leverage / leverage.sum() + (1 - _BY_LEVERAGE) * counts / counts.sum()
+
+
+def _residuals(table: Table, roles: _Roles, name: str) -> np.ndarray:
+    """Of least squares on the terms, and 0 where the outcome is missing."""
+    values, shares = np.log(table.columns[name]) if name in roles.logged else table.columns[name], table.shares
+    present = ~np.isnan(values)
+    residuals = np.where(present, values - centre_and_spread(values, shares)[0], 0)
+    if roles.terms is not None:
+        root = np.sqrt(shares) * present
+        residuals -= present * (np.linalg.lstsq((roles.terms * root).T, residuals * root)[0] @ roles.terms)
+    return residuals
+
+
+def _noise(table: Table, roles: _Roles, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the residuals' covariance, and each row's residual in those sds."""
+    residuals = np.array([_residuals(table, roles, name) for name in names])
+    for name, row in zip(names, residuals, strict=True):
+        centre, total = centre_and_spread(table.columns[name], table.shares)
+        if not total or np.abs(row).max() <= 1e-12 * (1 if name in roles.logged else total):
+            cause = "is fitted exactly by its terms" if total else "has the same value in every row"
+            raise TajaxError(
+                f"Column {name!r} {cause}, so the data give no scale for a default base. Say what other values are "
+                f"plausible, as in proposal=tajax.DirichletProcess(base={{{name!r}: dist.Normal({centre:.6g}, 1)}}), "
+                "or under [proposal.base] in a config."
+            )
+    sds = np.array([[centre_and_spread(row, table.shares)[1]] for row in residuals])
+    scores = residuals / sds
+    sds /= np.sqrt([[table.shares @ ~np.isnan(table.columns[name])] for name in names])  # of the values present
+    root = sds * np.linalg.cholesky((scores * table.shares) @ scores.T + 1e-12 * np.eye(len(names)))
+    return root, np.sqrt(np.mean(scores**2, axis=0))
+
+
+def _with_tails(base: ScaledBase, table: Table) -> ScaledBase:
+    """Turn one normal into a core as wide as the data, and a small part beyond each of their extremes."""
+    (values,) = table.columns.values()
+    centre, spread = centre_and_spread(values, table.shares)
+    offsets = _TAIL_REACH * (np.array([values.min(), values.max()]) - centre)
+    share = min(_TAIL_SHARE / np.sqrt(table.observations), _MOST_TAIL_SHARE)
+    return dataclasses.replace(
+        base,
+        centres=centre + np.append(0, offsets)[None],
+        chances=np.array([1 - 2 * share, share, share]),
+        stretch=np.append(1, _TAIL_WIDTH * np.abs(offsets) / spread),
+        noise=np.array([[spread]]),
+    )
+
+
+def _row_weights(table: Table, roles: _Roles) -> np.ndarray:
+    """Under a design: the weight of a made-up copy of each row, where a unit weighs 1 on average."""
+    assert table.weights is not None
+    counts = 1 if table.counts is None else table.counts
+    weights, per_unit = table.weights / counts, table.observations / table.unit_count
+    for y in (table.columns[name] for name in roles.outcomes if is_binary(table.columns[name])):
+        rarer = min(y == 0, y == 1, key=lambda rows: table.shares @ rows)
+        if np.sum(counts * rarer) >= _FEW_EVENTS:  # else a heavy row with its outcome flipped would swamp these
+            weights = np.minimum(weights, weights[rarer].max())
+    # A copy counts for so many rows that it varies as a cluster does; with nothing to judge by, for a whole cluster.
+    sizes = []
+    for residuals in (_residuals(table, roles, name) for name in roles.outcomes):
+        alone = np.sum((table.shares * residuals) ** 2 / counts)
+        sizes += [np.sqrt(per_unit * np.sum(table.unit_totals(residuals[None]) ** 2) / alone)] if alone > 0 else []
+    return weights * np.clip(max(sizes, default=per_unit), 1, per_unit)
+
+
+def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
+    names, roles = tuple(table.columns), _roles(estimator, table)
+    values, is_outcome = np.array(list(table.columns.values())), np.isin(names, roles.outcomes)
+    coin = is_outcome & np.array([is_binary(row) for row in values])
+    noisy = is_outcome & ~coin
+    noise, own_sizes = np.zeros((len(names), max(len(roles.outcomes), 1))), np.ones(len(table))
+    if noisy.any():
+        noise[noisy, : noisy.sum()], own_sizes = _noise(table, roles, [names[j] for j in np.flatnonzero(noisy)])
+    is_location = all(each and each.kind != "variance" for each in estimator.summaries)
+    if on_rows := roles.terms is not None or not (is_wide or is_location):
+        centres, chances = values, _row_chances(table, np.ones((1, len(table))) if roles.terms is None else roles.terms)
+        if roles.is_guessed:  # any column may be a covariate, so this is a smoothed bootstrap with Silverman's rule
+            stretch = np.full(len(table), table.observations ** (-1 / (len(roles.outcomes) + 4)))
+        else:
+            stretch = np.full(len(table), _RESIDUAL_SPREAD) if is_wide else np.maximum(own_sizes, 0.1)
+    else:
+        centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
+        if len(names) > 1 and _are_shares(estimator) and values.sum(axis=0).max() == 1:  # the levels of one factor
+            centres, coin = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0)), np.zeros_like(coin)
+        chances, stretch = np.full(centres.shape[1], 1 / centres.shape[1]), np.ones(centres.shape[1])
+        noise *= _SPREAD
+    non_negative, multiplicative = noisy & ~(values < 0).any(axis=1), np.isin(names, roles.logged)
+    is_proportion = on_rows & non_negative & ~multiplicative & ~(values > 1).any(axis=1)
+    base = ScaledBase(
+        centres, chances, stretch, noise, non_negative, is_proportion, multiplicative, coin, names, on_rows
+    )
+    if not on_rows and len(names) == 1 and any(traits.rests_on == "tails" for traits in estimator.draft.traits):
+        base = _with_tails(base, table) if noisy.all() else base
+    if table.weights is None:
+        return base
+    weights = _row_weights(table, roles)
+    return dataclasses.replace(base, weights=weights if on_rows else np.full(len(base.chances), weights.mean()))
+
+
+def default_base(estimator: Estimator, is_wide: bool) -> ScaledBase:
+    """A base that `is_wide` reaches well beyond the data. Columns that only further functionals read come from a
+    random row, and leave the law of θ as it was.
+    """
+    table, read = estimator.table, estimator.columns
+    own = {name: values for name, values in table.columns.items() if name in read}
+    levels = {name: labels for name, labels in table.levels.items() if name in read}
+    base = _base_for(estimator, dataclasses.replace(table, columns=own, levels=levels), is_wide)
+    others = {name: values for name, values in table.columns.items() if name not in read}
+    return base.with_columns(others, table.shares) if others else base
+
+
+def _least_concentration(draft: Draft, number: int) -> int:
+    """For this stage's group. With fewer rows, many prior draws have no events, or are fitted exactly."""
+    stage = draft.stages[number]
+    if isinstance(stage, Standardised):
+        return draft.traits[stage.model].atoms_needed * (2 if stage.model_link == "logit" else 1)
+    if isinstance(stage, KaplanMeier):
+        return 0 if draft.groups[number] is None else 3
+    return 4 if isinstance(stage, Cox) else 0
+
+
+def default_concentration(estimator: Estimator) -> float:
+    """For any base of rows, the user's own too: about one row for each unknown.
+
+    With fewer, many prior draws put next to no weight on some level or arm. q then has a spike, for example at an
+    effect of 0, and dividing by it would cut a notch in the posterior.
+    """
+    draft, columns = estimator.draft, estimator.table.columns
+    outcomes = _outcomes(draft)
+    has_coins = len(estimator.columns) > 1 and (outcomes is None or any(is_binary(columns[name]) for name in outcomes))
+    least = max(_SMOOTH_Q_ROWS, 2 * len(estimator.groups)) if has_coins else min(estimator.atoms_needed, _SMOOTH_Q_ROWS)
+    by_group: dict[object, int] = {}
+    for number, group in enumerate(draft.groups):
+        by_group[group] = max(by_group.get(group, 0), _least_concentration(draft, number))
+    return float(min(max(least, estimator.free_parameters, sum(by_group.values())), _MOST_CONCENTRATION))

@@ -1,0 +1,1 @@
+"""The default: a Dirichlet process whose base draws pseudo-values of θ."""

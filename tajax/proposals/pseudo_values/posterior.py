@@ -1,0 +1,96 @@
+"""The posterior under a base of pseudo-values: bootstrap draws, each mixed with the base's mean."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from tajax.augmentation.weighting import Weighting
+from tajax.engine import random
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.runtime import pytree, static
+from tajax.proposals.dirichlet import latent as latents
+from tajax.proposals.dirichlet.posterior import DirichletPosterior
+from tajax.proposals.dirichlet.process import StickBreaking
+from tajax.proposals.dirichlet.tempering import ParticleSolver, temper
+from tajax.proposals.posterior import Sampled
+from tajax.proposals.pseudo_values.base import NormalPseudoValues
+from tajax.proposals.pseudo_values.identities import Identities
+from tajax.proposals.pseudo_values.model import PseudoValueModel, column_range
+from tajax.recipes.arithmetic_checks import check_arithmetic
+from tajax.recipes.stage import Solution
+from tajax.samplers.pool import Chains
+
+
+@pytree
+class _Normals:
+    """Stands in for a source of atoms. Only their normals are used."""
+
+    width: int = static()
+
+    def __call__(self, normals: Array, states: Array) -> tuple[Array, ...]:
+        raise NotImplementedError
+
+
+@pytree
+class _MixingSolver(ParticleSolver):
+    """Each stick has a normal for each parameter, and one more. The first stick's last gives the rows' total weight."""
+
+    law: NormalPseudoValues
+    units: Scalar
+
+    def solve(self, latent: latents.Latent, states: Array, safeguarded: bool) -> Solution:
+        solved = self._solve(latent, states, safeguarded, with_atoms=False)
+        mass, rest = latents.base_mass(self.process, latent)[0], latents.gamma(latent.atoms[-1, 0], self.units)[0]
+        normals = jnp.sum(latents.stick_shares(self.process, latent, np.float64) * latent.atoms[:-1], axis=1)
+        return solved._replace(values=self.law.mixed(solved.values, mass / (mass + rest), normals, jnp))
+
+    def log_correction(self, latent: latents.Latent) -> Array:
+        return super().log_correction(latent) + latents.gamma(latent.atoms[-1, 0], self.units)[1]
+
+
+@dataclasses.dataclass
+class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
+    def _start(self) -> None:
+        self.law = self.model.law_for(self.joint)
+        self.stream = self.model.bootstrap(self.joint, self.request.seed)
+        bounds = self.joint.bounds(functools.partial(column_range, self.joint.table))
+        self.identities, self.kept = Identities.of(self.joint, bounds), list[int]()
+        self.real: np.ndarray | None = None  # the first bootstrap draws
+
+    def sample(self, weighting: Weighting | None) -> Sampled:
+        self.kept = list(weighting.indices) if weighting and weighting.prior else []
+        sampled = super().sample(weighting)
+        self.model.warn_of_dominant_units(self.estimator, self.kept or range(len(self.estimator.names)))
+        return sampled
+
+    def check_arithmetic(self, sampled: Sampled) -> None:
+        assert self.real is not None
+        check_arithmetic(self.estimator, self.real)
+
+    def _take(self, count: int) -> np.ndarray:
+        state = random.stream(self.request.seed, "pseudo-values", self.stream.attempted)
+        real = self.stream.take(count)
+        self.real = real if self.real is None else self.real
+        mixed = self.law.drawn(real, self.model.concentration, self.joint.table.unit_count, state)
+        if not self.identities.formulas:
+            return mixed
+        # A draw that its pseudo-values take out of a derived parameter's range goes without them.
+        restored, is_valid = self.identities.restored(mixed, self.law, self.kept, self.joint.table.unit_count)
+        return np.where(is_valid, restored, real)
+
+    def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
+        model, joint = self.model, self.joint
+        atoms, tolerance = _Normals(len(joint.names) + 1), model.proposal.tolerance / 30
+        process = StickBreaking.of(model.concentration, atoms, tolerance, None, is_padded=True)
+        plain = ParticleSolver.of(joint, process, has_atoms=False)
+        solver = _MixingSolver(**vars(plain), law=self.law, units=np.float64(joint.table.unit_count))
+        chains, weighting, diagnostics = temper(joint, solver, None, weighting, self.request)
+        if self.identities.formulas:
+            restored, is_valid = self.identities.restored(
+                chains.draws.reshape(len(joint.names), -1), self.law, self.kept, joint.table.unit_count
+            )
+            nearest = np.maximum.accumulate(np.where(is_valid, np.arange(len(is_valid)), np.argmax(is_valid)))
+            chains = dataclasses.replace(chains, draws=restored[:, nearest].reshape(chains.draws.shape))
+        return chains, weighting, diagnostics

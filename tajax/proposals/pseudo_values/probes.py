@@ -1,0 +1,72 @@
+"""θ under a few hundred fixed changes of the weights. They are all that the default asks of an estimator."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tajax.data.table import Table
+from tajax.draws.stream import DrawStream
+from tajax.engine.random import host_generator
+
+STEP = 1 / 3  # of a bootstrap draw's; with more, a weight could fall below 0
+_FARTHEST = 2.8
+_SHORTEST = 1 / 30  # share of a halving that float32 still resolves
+_MOST_GROUPS = 256
+_DIRECTIONS = 56
+_SHORT_DIRECTIONS = 7
+
+
+class Probes(NamedTuple):
+    """Each array of values is (parameters, ·), and NaN where θ has none."""
+
+    estimate: np.ndarray  # (parameters, 1)
+    halved: np.ndarray  # with the weight of each unit, or group of units, halved in turn
+    forward: np.ndarray  # with all weights moved by `STEP` along each of the `directions`
+    backward: np.ndarray
+    short_forward: np.ndarray  # half as far, along the first few
+    short_backward: np.ndarray
+    directions: np.ndarray  # (groups, ·), of unit variance
+    repeats: np.ndarray  # (groups,): how many equal observations a row stands for, on average
+    shortened: np.ndarray  # (groups,): the share of a whole halving that each of `halved` got
+
+
+def _changes(roots: np.ndarray, shortened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The directions, and every probe's change (groups, probes) of the weights, in their sds."""
+    directions = host_generator("probes").uniform(-(3**0.5), 3**0.5, (len(roots), _DIRECTIONS))
+    directions -= np.outer(roots, roots @ directions / (roots @ roots))  # so that the total weight stays as it is
+    long = STEP * np.clip(directions, -_FARTHEST, _FARTHEST)
+    short = long[:, :_SHORT_DIRECTIONS] / 2
+    return long / STEP, np.hstack([np.zeros((len(roots), 1)), np.diag(-shortened / 2), long, -long, short, -short])
+
+
+def _groups(table: Table, most: int) -> np.ndarray:
+    """Deal the units into at `most` so many groups. One whose rows were all left out gets −1."""
+    if table.layout is None or table.units is None:
+        has_rows = np.ones(len(table), bool)
+    else:
+        has_rows = np.bincount(table.units, minlength=len(table.layout)) > 0
+    count, groups = int(has_rows.sum()), np.full(len(has_rows), -1)
+    groups[has_rows] = np.arange(count) if count <= most else host_generator("groups").permutation(count) % most
+    return groups
+
+
+def probe(stream: DrawStream, parameters: int) -> Probes:
+    table = stream.table
+    groups = _groups(table, max(_MOST_GROUPS, 3 * parameters))
+    count, counts = int(groups.max()) + 1, table.counts if table.layout is None else None
+    repeats = np.ones(count) if counts is None else np.bincount(groups, counts) / np.bincount(groups)
+    shortened = np.maximum(repeats**-0.5, _SHORTEST)  # to halve just one of a row's equal observations
+    directions, changes = _changes(np.sqrt(repeats), shortened)
+
+    def factors(probes: slice) -> np.ndarray:
+        change = changes[groups, probes]
+        if counts is not None:  # the total weight of c equal rows has an sd of √c
+            return counts[:, None] + np.sqrt(counts)[:, None] * change
+        if table.layout is not None and table.layout.is_survey:
+            change[groups < 0] = 0
+            change = np.maximum(table.layout.deviations(change.T).T, -0.95)
+        return 1 + change
+
+    values = stream.under(factors, changes.shape[1])
+    sizes = [1, count, _DIRECTIONS, _DIRECTIONS, _SHORT_DIRECTIONS]
+    return Probes._make([*np.split(values, np.cumsum(sizes), axis=1), directions, repeats, shortened])

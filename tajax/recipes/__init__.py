@@ -1,0 +1,1 @@
+"""What joins stages into an estimator."""

@@ -1,0 +1,1 @@
+"""Questions to a posterior: probabilities, Bayes factors and borrowing."""

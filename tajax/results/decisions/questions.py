@@ -1,0 +1,64 @@
+"""What an analysis asks of its posterior beyond the table, with the answers as plain data."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+from tajax.errors import collecting_warnings
+from tajax.results.decisions.bayes_factor import bayes_factor
+from tajax.results.decisions.borrowing import Tipping, prior_worth
+from tajax.results.decisions.conditions import Condition, Rule
+from tajax.results.decisions.stated_prior import StatedPrior, component_weights
+from tajax.results.record import Record, Result
+
+
+def about_the_prior(posterior: Result) -> Record:
+    """What every summary says of a prior, as far as the draws can tell."""
+    worth = {} if posterior._cache is None else prior_worth(posterior)
+    found = {
+        "prior_components": component_weights(posterior),
+        "prior_worth": {name: each.rows for name, each in worth.items() if each.is_known},
+    }
+    return {key: value for key, value in found.items() if value}
+
+
+@dataclasses.dataclass(frozen=True)
+class Questions:
+    conditions: Sequence[Condition] = ()
+    point: Mapping[str, float] | None = None  # for a Bayes factor
+    threshold: float = 0.975  # at which the first condition counts as shown
+
+    def tipping(self, posterior: Result) -> Tipping | None:
+        """That of the first condition, if the prior has one mixture to which it can refer."""
+        if not self.conditions or posterior._cache is None or (prior := StatedPrior.of(posterior)) is None:
+            return None
+        rule = Rule(self.conditions[0], self.threshold)
+        return (
+            Tipping.of(posterior, rule, None)
+            if len(Tipping.mixtures(prior, rule, list(posterior.draws))) == 1
+            else None
+        )
+
+    def summary(self, posterior: Result, level: float, kind: str) -> Record:
+        summary, names, ess = posterior.to_dict(level, kind), list(posterior.draws), posterior.ess()
+        with collecting_warnings() as messages:
+            for condition in self.conditions:
+                share = float(condition.holds(posterior.draws).mean())
+                effective = min(ess[name] for name in condition.parameters(names))
+                answer = {"value": share, "mcse": math.sqrt(share * (1 - share) / effective), "ess": effective}
+                summary.setdefault("probability", {})[condition.text] = answer
+            if self.point:
+                found = bayes_factor(posterior, self.point)
+                summary["bayes_factor"] = {
+                    "for": dict(self.point),
+                    "value": math.exp(found.log),
+                    "doubtful": bool(messages),
+                }
+            if tipping := self.tipping(posterior):
+                summary["tipping_point"] = {
+                    "rule": str(tipping.rule),
+                    "weight": tipping.point(),
+                    "met_at_0": tipping.succeeds(0),
+                    "vague": tipping.vague,
+                }
+        return summary | {"warnings": [*summary["warnings"], *messages]}

@@ -1,0 +1,1 @@
+"""A posterior as text, as a table in HTML, and in pictures."""

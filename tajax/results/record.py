@@ -1,0 +1,29 @@
+"""What decisions and displays read of a `Posterior`. It calls them, so they cannot import it."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from tajax.results.reweighting_cache import ReweightingCache
+
+Record = dict[str, Any]  # plain data, as in a JSON object
+
+
+class Result(Protocol):
+    @property
+    def draws(self) -> dict[str, np.ndarray]: ...
+
+    @property
+    def settings(self) -> Record: ...
+
+    @property
+    def diagnostics(self) -> Record: ...
+
+    @property
+    def _cache(self) -> ReweightingCache | None: ...
+
+    def ess(self) -> dict[str, float]: ...
+
+    def interval(self, level: float = ..., kind: str = ...) -> dict[str, tuple[float, float]]: ...
+
+    def to_dict(self, level: float = ..., kind: str = ...) -> Record: ...

@@ -1,1 +1,0 @@
-"""A model and m to chains of the posterior."""
