@@ -26,4 +26,4 @@ def run() -> list[dict[str, object]]:
     with Isolated(_fitter) as fit:
         times = [fit(rows)[0] for rows in _SIZES]
         row = {"fits": len(times), "first, s": times[0], "all, s": sum(times), "ratio": sum(times) / times[0]}
-        return [row | {"at most": 10, "peak, MB": fit.peak_megabytes()}]
+        return [row | {"peak, MB": fit.peak_megabytes()}]

@@ -22,22 +22,12 @@ def plot_ratios(rows: list[dict[str, Any]], machine: str, path: Path) -> None:
     figure = Figure(figsize=(8, 1.2 + 0.5 * len(rows)), layout="constrained")
     axes, places = figure.subplots(), range(len(rows))
     axes.barh(places, [row["ratio"] - 1 for row in rows], 0.6, left=1, color="#0072B2")
-    axes.plot(
-        [row["target"] or float("nan") for row in rows],
-        places,
-        "|",
-        color="#E69F00",
-        markersize=22,
-        markeredgewidth=2.5,
-        label="target",
-    )
     for place, row in enumerate(rows):
-        axes.text(1.1 * max(row["ratio"], row["target"] or 0), place, f"{row['ratio']:.3g}×", va="center")
+        axes.text(1.1 * row["ratio"], place, f"{row['ratio']:.3g}×", va="center")
     axes.set_yticks(places, [f"{row['work']}\nagainst {row['peer']}" for row in rows], fontsize=8)
-    axes.set(xscale="log", xlim=(1, 2.5 * max(max(row["ratio"], row["target"] or 0) for row in rows)))
+    axes.set(xscale="log", xlim=(1, 2.5 * max(row["ratio"] for row in rows)))
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
     axes.set_title(f"Times as fast as the peer, warm ({machine})", fontsize=10)
-    axes.legend(frameon=False, loc="lower right", markerscale=0.5)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
