@@ -24,7 +24,8 @@ from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_dra
 from tajax.methods.reweighting import reweighting_arrays
 from tajax.proposals.choice import check_sampler, model_for, proposal_posterior
 from tajax.proposals.extra_outputs import ExtraOutputs
-from tajax.proposals.posterior import Sampled
+from tajax.proposals.posterior import ProposalPosterior, Sampled
+from tajax.recipes.estimator import Estimator
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 
@@ -32,6 +33,7 @@ _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
     'units, and use sampler="auto" or "smc". For a PythonEstimator, raise draws.'
 )
+_NO_EXTRAS = ExtraOutputs()
 _SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen the prior."
 
 
@@ -108,34 +110,53 @@ def fit(
         proposed = proposal_posterior(model, estimator, sampler, request, extras)
         m = _weighting(model, p, earlier_q, own_log_q, log_m, prior_draws, request)
         # 5. So: draw F, map it to θ, and correct by m.
-        sampled = proposed.sample(m)
-
-        proposed.check_arithmetic(sampled)
-        diagnostics = _diagnose(sampled, estimator.table, request)
-        settings = {
-            "prior": p and p.description,
-            "discrete_prior": bool(p and p.discrete),
+        own = {
             "log_q": "reused" if earlier_q else own_log_q and models.describe(own_log_q),
             "log_m": log_m and models.describe(log_m),
-            "proposal": model.describe(),
-            "also": {name: other.describe() for name, other in also.items()},
-            "predict": {name: list(table.levels.get(name, ())) for name in table.columns} if predict else None,
-            "sampler": sampled.sampler,
         }
-        arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(estimator.table)
-        posterior = assemble(
-            "tab",
-            functional,
-            estimator,
-            request,
-            sampled.chains,
-            settings,
-            diagnostics,
-            messages,
-            selection,
-            p.indices if p else (),
-            extras.estimators,
-        )
+        return finished(functional, model, estimator, proposed, p, m, request, selection, messages, extras, own)
+
+
+def finished(
+    functional: Functional,
+    model: Model,
+    estimator: Estimator,
+    proposed: ProposalPosterior,
+    p: Prior | None,
+    m: Weighting | None,
+    request: Request,
+    selection: Selection,
+    messages: list[str],
+    extras: ExtraOutputs = _NO_EXTRAS,
+    own: Mapping[str, object] | None = None,
+) -> Posterior:
+    """Sample, check and record. `own` describes a `log_q` or a `log_m` that the user gave."""
+    sampled, table = proposed.sample(m), estimator.table
+    proposed.check_arithmetic(sampled)
+    diagnostics = _diagnose(sampled, table, request)
+    settings = {
+        "prior": p and p.description,
+        "discrete_prior": bool(p and p.discrete),
+        **(own or {"log_q": None, "log_m": None}),
+        "proposal": model.describe(),
+        "also": {name: other.describe() for name, other in extras.also.items()},
+        "predict": {name: list(table.levels.get(name, ())) for name in table.columns} if extras.predictive else None,
+        "sampler": sampled.sampler,
+    }
+    arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(table)
+    posterior = assemble(
+        "tab",
+        functional,
+        estimator,
+        request,
+        sampled.chains,
+        settings,
+        diagnostics,
+        messages,
+        selection,
+        p.indices if p else (),
+        extras.estimators,
+    )
     q = sampled.weighting and sampled.weighting.q
     return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)
 
