@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from tajax.data.labels import level_labels
-from tajax.data.table import Needs
+from tajax.data.table import Needs, Table
 from tajax.errors import TajaxError, listed, unknown
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable, other_columns
@@ -64,6 +64,20 @@ class ByGroup(Functional):
 
     def with_columns(self, available: Sequence[str]) -> Functional:
         return dataclasses.replace(self, of=self.of.with_columns(other_columns(available, [column_name(self.group)])))
+
+    def prepare(self, table: Table) -> Table:
+        codes = table.columns[name := column_name(self.group)]
+        if not self.learns_from_rows or len(distinct := np.unique(codes)) > _MOST_GROUPS:
+            return super().prepare(table)
+        learnt = dict[str, np.ndarray]()  # in each group by itself, as the groups may differ in what is to be learnt
+        for code, label in zip(distinct, level_labels(name, distinct, table.levels.get(name)), strict=True):
+            try:
+                prepared = self.of.prepare(table.take(rows := codes == code))
+            except TajaxError as error:
+                raise TajaxError(f"Among the rows of {name} = {label}: {error}") from error
+            for column, values in prepared.columns.items():
+                learnt.setdefault(column, np.empty(len(table)))[rows] = values
+        return table.with_columns(learnt)
 
     def _groups(self, sample: Sample) -> dict[str, Sample]:
         name, groups = column_name(self.group), {}

@@ -51,6 +51,11 @@ class Functional:
         """For a functional that takes the data as a whole frame: the columns with missing values that it needs."""
         return [name for part in self.parts for name in part.gaps_read(frame)]
 
+    @property
+    def learns_from_rows(self) -> bool:
+        """Whether the columns that `prepare` adds for one row rest on the other rows."""
+        return any(part.learns_from_rows for part in self.parts)
+
     def prepare(self, table: Table) -> Table:
         """Add any column that a base must be able to give, but that the data only imply."""
         return functools.reduce(lambda table, part: part.prepare(table), self.parts, table)

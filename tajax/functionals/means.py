@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable
 from tajax.functionals.interface import Functional, column_name
 from tajax.recipes.sample import Sample
-from tajax.recipes.values import DrawValue
+from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.moments import means
 
 
@@ -49,6 +49,31 @@ class Mean(Functional):
         return dict(zip(names, means(sample, self._columns), strict=True))
 
 
+class Groups(NamedTuple):
+    first: Sample
+    second: Sample
+    is_second: RowValue
+
+
+def two_groups(sample: Sample, name: str, compared_by: str) -> Groups:
+    """By the two values of a column, in sorted or declared order."""
+    table = sample.table
+    codes = np.unique(table.columns[name])
+    if len(labels := level_labels(f"The group {name!r}", codes, table.levels.get(name))) != 2:
+        raise TajaxError(
+            f"The group {name!r} must have two values, but has {len(labels):,}: {listed(labels)}. Keep or make two "
+            "groups."
+        )
+    sample.require(
+        lambda atoms: np.array_equal(np.unique(atoms[name]), codes),
+        f"The base must give {name!r} just its two values, {listed(list(codes))}. Use a Bernoulli or a Categorical.",
+    )
+    sample.record(lambda: {"comparison": f"{name} = {labels[1]} {compared_by} {name} = {labels[0]}"})
+    is_second = Expression("equal", (Expression.name(name), Expression.number(codes[1])))
+    second = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_second), "group")
+    return Groups(sample.among(~second, f"rows of {labels[0]}"), sample.among(second, f"rows of {labels[1]}"), second)
+
+
 @dataclasses.dataclass(frozen=True)
 class _TwoGroups(Functional):
     column: str
@@ -58,24 +83,6 @@ class _TwoGroups(Functional):
         if column_name(self.column) == column_name(self.group, "group"):
             raise TajaxError("column and group must be different columns.")
         return Needs(numbers=(column_name(self.column),), factors=(column_name(self.group),))
-
-    def _groups(self, sample: Sample, compared_by: str) -> tuple[Sample, Sample]:
-        name, table = column_name(self.group), sample.table
-        codes = np.unique(table.columns[name])
-        if len(labels := level_labels(f"The group {name!r}", codes, table.levels.get(name))) != 2:
-            raise TajaxError(
-                f"The group {self.group!r} must have two values, but has {len(labels):,}: {listed(labels)}. Keep or "
-                "make two groups."
-            )
-        sample.require(
-            lambda atoms: np.array_equal(np.unique(atoms[name]), codes),
-            f"The base must give {name!r} just its two values, {listed(list(codes))}. Use a Bernoulli or "
-            "a Categorical.",
-        )
-        sample.record(lambda: {"comparison": f"{self.group} = {labels[1]} {compared_by} {self.group} = {labels[0]}"})
-        is_second = Expression("equal", (Expression.name(name), Expression.number(codes[1])))
-        second = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_second), "group")
-        return sample.among(~second, f"rows of {labels[0]}"), sample.among(second, f"rows of {labels[1]}")
 
     def _mean(self, group: Sample) -> DrawValue:
         return Mean(self.column).recipe(group)["mean"]
@@ -97,7 +104,7 @@ class MeanDifference(_TwoGroups):
     kind: ClassVar[str] = "mean_difference"
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        first, second = self._groups(sample, "minus")
+        first, second, _ = two_groups(sample, column_name(self.group), "minus")
         return {"difference": self._mean(second) - self._mean(first)}
 
 
@@ -113,7 +120,7 @@ class MeanRatio(_TwoGroups):
     kind: ClassVar[str] = "mean_ratio"
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        (first, second), name = self._groups(sample, "over"), column_name(self.column)
+        (first, second, _), name = two_groups(sample, column_name(self.group), "over"), column_name(self.column)
         if centre_and_spread(first.table.columns[name], first.table.shares)[0] == 0:
             raise TajaxError(
                 f"The mean of {name!r} is 0 in the reference group, so there is no ratio. Use MeanDifference."
