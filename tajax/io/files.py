@@ -63,7 +63,7 @@ class DataFile:
 
 
 # A frame, a mapping of columns, one bare column, or a file.
-Data: TypeAlias = IntoFrame | IntoSeries | Mapping[str, object] | ArrayLike | str | os.PathLike[str] | DataFile
+Data: TypeAlias = IntoFrame | IntoSeries | Mapping[str, object] | ArrayLike | str | os.PathLike[str] | DataFile | Source
 
 
 def open_file(file: DataFile, expected: Sequence[str]) -> Source:

@@ -13,6 +13,7 @@ import pandas as pd
 from tajax.data.table import ANY_NAME, Needs
 from tajax.errors import TajaxError, collecting_warnings, one_line
 from tajax.io.columns import read_column
+from tajax.io.groups import GroupSource
 from tajax.io.memory import MemorySource
 from tajax.io.source import Cells, Source
 
@@ -38,6 +39,10 @@ def _typed(name: str, cells: Cells) -> pd.Series:
 def whole_frame(data: object, source: Source) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, GroupSource):
+        if (whole := data.whole).frame is None:
+            whole.frame = whole_frame(whole.data, whole.source)
+        return whole.frame.iloc[data.rows]
     try:
         if isinstance(data, Mapping):
             return pd.DataFrame(dict(data))
@@ -57,6 +62,7 @@ class NumberedSource(Source):
 
     def __init__(self, source: Source, rows: int) -> None:
         self.source, self.rows, self.hint = source, rows, source.hint
+        self.is_one_of_many = source.is_one_of_many
         self.names, self.index_names = source.names, [*source.index_names, ROW_NUMBER]
 
     def read(self, names: Sequence[str]) -> Cells:
@@ -66,6 +72,9 @@ class NumberedSource(Source):
             raise TajaxError("The columns have different indexes. Put them in one pandas frame.")
         # Halves cannot be taken for a code such as 999 that the user has listed as missing.
         return dataclasses.replace(cells, columns=cells.columns | {ROW_NUMBER: np.arange(self.rows) + 0.5})
+
+    def domain(self) -> np.ndarray | None:
+        return self.source.domain()
 
     def value_labels(self, name: str) -> dict[float, str]:
         return self.source.value_labels(name)

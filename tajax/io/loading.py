@@ -22,7 +22,7 @@ from tajax.io.files import DataFile, open_file
 from tajax.io.memory import MemorySource
 from tajax.io.source import Cells, Source
 
-_CONDITION = "(where)"
+_CONDITION, _DOMAIN = "(where)", "(domain)"
 _LARGEST_VALUE = 1e150  # its square is still a float64
 
 
@@ -30,6 +30,8 @@ def open_source(data: object, expected: Sequence[str]) -> Source:
     """Open data. The `expected` columns or expressions, which may be none as yet, help to find a file's header."""
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
+    if isinstance(data, Source):
+        return data
     if isinstance(data, DataFile):
         inputs = (name for text in expected if isinstance(found := _parse(text), Expression) for name in found.names())
         source = open_file(data, [*expected, *inputs])
@@ -109,6 +111,8 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     table = Table(columns, levels, positions=cells.positions, position_word=cells.position_word)
     if not len(table):
         raise TajaxError("The data have no rows.")
+    if (domain := source.domain()) is not None:
+        table = table.with_columns({_DOMAIN: domain})
     given = {role: _about_rows(role, meaning, headers, source, cells) for role, meaning in about_rows.items()}
     if counts is not None:
         observed, table = table.columns[counts] > 0, _take_counts(table, counts)
@@ -118,10 +122,12 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     if selection.design is not None and roles:
         table = with_design(table, selection.design, given)
         table = table if table.weights is None or table.weights.all() else table.take(table.weights > 0)
+    if domain is not None:
+        table = _keep_domain(table)
     if selection.where is not None:
-        table = _keep_where(table, selection)
+        table = _keep_where(table, selection, selection.is_quiet or source.is_one_of_many)
     _check_size(table, [name for name in plain if name != counts])
-    table = _drop_missing(table, needs, selection.missing, hint)
+    table = _drop_missing(table, needs, selection.missing, hint, source.is_one_of_many)
     _check_size(table, [name for name in variables if name not in plain], "undefined, infinite")
     table = _drop_unused_levels(table, needs)
     for name, labels in table.levels.items():
@@ -149,7 +155,14 @@ def _about_rows(role: str, meaning: Expression, headers: dict[str, str], source:
     return read_column(name, headers[name], cells, Needs(numbers=(name,)))[0]
 
 
-def _keep_where(table: Table, selection: Selection) -> Table:
+def _keep_domain(table: Table) -> Table:
+    columns = dict(table.columns)
+    if not np.any(is_member := columns.pop(_DOMAIN)):
+        raise TajaxError("Every row of this group has a weight or a count of 0. Check those columns.")
+    return dataclasses.replace(table, columns=columns).take(is_member)
+
+
+def _keep_where(table: Table, selection: Selection, is_quiet: bool) -> Table:
     columns, text, missing = dict(table.columns), selection.where, selection.missing
     holds = columns.pop(_CONDITION)
     if np.any(undefined := np.isinf(holds)):
@@ -167,7 +180,7 @@ def _keep_where(table: Table, selection: Selection) -> Table:
     if not np.any(holds == 1):
         raise TajaxError(f"No row meets where={text!r}. Check the condition.")
     kept, dropped = dataclasses.replace(table, columns=columns).take(holds == 1), table.take(unknown_in).observations
-    if not selection.is_quiet:
+    if not is_quiet:
         counted = f"{kept.observations:,} of {table.observations:,}"
         logging.getLogger("tajax").warning("Kept %s row(s), where %s.", counted, text)
     return dataclasses.replace(kept, dropped=dropped, excluded=table.observations - kept.observations - dropped)
@@ -259,7 +272,7 @@ def _check_size(table: Table, names: Sequence[str], fault: str = "infinite") -> 
             )
 
 
-def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
+def _drop_missing(table: Table, needs: Needs, missing: str, hint: str, is_quiet: bool) -> Table:
     if not (culprits := needed_gaps(table, needs)):
         return table
     if missing == "error":
@@ -274,8 +287,10 @@ def _drop_missing(table: Table, needs: Needs, missing: str, hint: str) -> Table:
         raise TajaxError(f"No rows are left: every one lacks a value in {quoted(culprits)}.{hint}")
     kept = table.take(~incomplete)
     dropped = table.observations - kept.observations
-    # The user asked for this, so it is no doubt about the result; but it must never pass unseen.
-    logging.getLogger("tajax").warning("Dropped %s row(s) with missing values in %s.", f"{dropped:,}", quoted(culprits))
+    if not is_quiet:  # the user asked for this, so it is no doubt about the result; but it must never pass unseen
+        logging.getLogger("tajax").warning(
+            "Dropped %s row(s) with missing values in %s.", f"{dropped:,}", quoted(culprits)
+        )
     return dataclasses.replace(kept, dropped=table.dropped + dropped)
 
 

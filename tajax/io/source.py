@@ -36,9 +36,14 @@ class Source:
     decimal: str | None = None
     missing_values: Sequence[str] = MISSING_VALUES
     hint: str = ""  # added to the error for an unknown column
+    is_one_of_many: bool = False  # then whoever reads them all says how many rows were left out
 
     def read(self, names: Sequence[str]) -> Cells:
         raise NotImplementedError
+
+    def domain(self) -> np.ndarray | None:
+        """Which rows to analyse, if the others count only in the design."""
+        return None
 
     def value_labels(self, name: str) -> dict[float, str]:
         """The labels that the source attaches to a column's numbers."""
