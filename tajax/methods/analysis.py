@@ -67,7 +67,9 @@ def read_data(data: object, functional: object, selection: Selection = _EVERY_RO
         needs |= Needs(either=tuple(name for each in (main, *others) for name in each.gaps_read(frame)))
         source = NumberedSource(source, len(frame))
     table = dataclasses.replace(load_table(source, needs, selection), frame=frame)
-    return Read(main.prepare(table), main, dict(zip(also, others, strict=True)))
+    for each in (main, *others):
+        table = each.prepare(table)
+    return Read(table, main, dict(zip(also, others, strict=True)))
 
 
 def warn_of_few_draws(chains: Chains, request: Request, mend: str) -> None:

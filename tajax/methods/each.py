@@ -103,6 +103,7 @@ def fit_each(
         raise TajaxError(f"No group of {by!r} could be fitted. The first: {next(iter(failures.values()))}")
     if failures:
         warn(
-            f"{len(failures):,} group(s) failed, and are left out: {quoted(failures)}. The first: {next(iter(failures.values()))}"
+            f"{len(failures):,} group(s) failed, and are left out: {quoted(failures)}. "
+            f"The first: {next(iter(failures.values()))}"
         )
     return Posteriors(by, posteriors, failures)

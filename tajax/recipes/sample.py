@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -53,6 +55,14 @@ class Summary(NamedTuple):
     is_of_a_group: bool = False
 
 
+class Share(NamedTuple):
+    """A value that is P(event | given), with its odds multiplied by a constant. Both are expressions of columns."""
+
+    event: Expression
+    given: Expression
+    odds: float
+
+
 class Separation(NamedTuple):
     """A fit that has no finite solution on the data alone. Made-up rows give it one."""
 
@@ -79,6 +89,7 @@ class Draft:
         default_factory=dict
     )  # that the user or the recipe vouches for
     ratios: list[tuple[Expression, Expression]] = dataclasses.field(default_factory=list)  # of two in one unit
+    shares: dict[Expression, Share] = dataclasses.field(default_factory=dict)  # the values that are such
     indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are
     observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
     python_calls: dict[int, PythonCall] = dataclasses.field(default_factory=dict)  # by the number of the stage
@@ -244,6 +255,14 @@ class Sample:
     def restrict(self, value: DrawValue, bounds: Bounds) -> None:
         """Say that a value of the draws has this range. Draws outside it are an error."""
         self.draft.ranges[value.expression] = float(bounds[0]), float(bounds[1])
+
+    def as_share(self, value: DrawValue, event: RowValue, given: RowValue | None = None, odds: float = 1) -> DrawValue:
+        """Say that a value is the chance of an event among these rows, or among those of them that meet `given`."""
+        conditions = [each for each in (given, self.group) if each is not None]
+        among = self.source(functools.reduce(operator.mul, conditions)) if conditions else Expression.number(1)
+        self.draft.shares[value.expression] = Share(self.source(event), among, odds)
+        self.restrict(value, (0.0, 1.0))
+        return value
 
     def record(self, facts: Callable[[], dict[str, object]]) -> None:
         """Add to a result's diagnostics. This is also the place to warn, as it is called once for a result."""

@@ -97,7 +97,10 @@ class PseudoValueModel(Model):
     def for_prior(self, indices: tuple[int, ...], is_discrete: bool) -> Model:
         """Only made-up rows let a parameter be discrete, or give a share its exact binomial likelihood."""
         estimator = self.estimator
-        is_on_shares = all(is_a_share(estimator.summaries_in_any_group[index], self.reference) for index in indices)
+        values, summaries = list(estimator.parameters.values()), estimator.summaries_in_any_group
+        is_on_shares = all(
+            values[j].expression in estimator.draft.shares or is_a_share(summaries[j], self.reference) for j in indices
+        )
         can_be_exact = self.probed is not None and self.reference.layout is None and estimator.takes_made_up_rows
         if not (is_discrete and not estimator.is_smooth) and not (is_on_shares and can_be_exact):
             return self
