@@ -52,15 +52,15 @@ class Input:
 
     def on(self, columns: Columns) -> np.ndarray:
         """(expressions, rows) on the host, without the padding."""
-        count = len(self.expressions)
-        values = np.empty((count, len(next(iter(columns.values())))))
+        count, (*batch, rows) = len(self.expressions), next(iter(columns.values())).shape
+        values = np.empty((*batch, count, rows))
         with np.errstate(all="ignore"):
-            for row, expression in zip(values, self.expressions, strict=True):
-                row[:] = expression.evaluate(columns, np)
+            for index, expression in enumerate(self.expressions):
+                values[..., index, :] = expression.evaluate(columns, np)
         if self.whitening is None:
             return values
-        values -= self.whitening.centre[:count, None]
-        return np.asarray(self.whitening.matrix[:count, :count]) @ values
+        values -= self.whitening.centre[..., :count, None]
+        return np.asarray(self.whitening.matrix[..., :count, :count]) @ values
 
 
 def _design_of(table: Table, size: int) -> RowDesign:
@@ -85,13 +85,14 @@ def _design_of(table: Table, size: int) -> RowDesign:
 def rows_of(inputs: Sequence[Input], table: Table, size: int) -> Rows:
     def padded(one: Input) -> np.ndarray:
         values = pad(one.on(table.columns), one.size, size)
-        values[:, len(table) :] = values[:, len(table) - 1, None]
+        values[..., len(table) :] = values[..., len(table) - 1, None]
         return values
 
+    count = np.int64(len(table)) if table.sizes is None else table.sizes
     if table.layout is not None:
-        return Rows(tuple(map(padded, inputs)), np.int64(len(table)), design=_design_of(table, size))
+        return Rows(tuple(map(padded, inputs)), count, design=_design_of(table, size))
     counts = None if table.counts is None else pad(table.counts, size)
-    return Rows(tuple(map(padded, inputs)), np.int64(len(table)), counts, np.int64(0 if counts is None else len(table)))
+    return Rows(tuple(map(padded, inputs)), count, counts, np.int64(0 if counts is None else len(table)))
 
 
 def _branch(operation: str) -> Callable[..., Array]:

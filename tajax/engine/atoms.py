@@ -143,7 +143,7 @@ class Rows:
 
     @property
     def size(self) -> int:
-        return self.inputs[0].shape[1]
+        return self.inputs[0].shape[-1]
 
     @property
     def unit_count(self) -> int:

@@ -27,6 +27,7 @@ def power_of_two_from(value: float) -> float:
 
 
 def pad(array: Array, *shape: int, fill: float = 0) -> np.ndarray:
-    padded = np.full(shape, fill, array.dtype)
+    """To this shape in its last axes."""
+    padded = np.full((*array.shape[: array.ndim - len(shape)], *shape), fill, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded

@@ -19,6 +19,7 @@ import numpy as np
 from tajax import limits
 from tajax.data.labels import level_labels, number_label
 from tajax.data.table import Table
+from tajax.engine.host_arrays import totals
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.expressions.expression import Expression
 from tajax.formula.splines import learned
@@ -64,7 +65,7 @@ class ModelMatrix:
 
     def matrix(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """(columns, rows) on the host."""
-        return np.stack(self.values(columns, np))
+        return np.stack(self.values(columns, np), axis=-2)
 
     def check_cells(self, table: Table, rows: np.ndarray | slice = slice(None), among: str = "") -> None:
         """Refuse rows that lack a combination of levels for which a term has a coefficient."""
@@ -73,9 +74,10 @@ class ModelMatrix:
             values, order = expression.evaluate(table.columns, np)[rows], np.argsort(levels)
             indices[name] = order[np.searchsorted(levels, values, sorter=order).clip(max=len(levels) - 1)]
         for factors in self.crossings:
-            seen = np.zeros([len(factor.values) for factor in factors], bool)
-            seen[tuple(indices[factor.name] for factor in factors)] = True
-            if len(empty := np.argwhere(~seen)):
+            shape = [len(factor.values) for factor in factors]
+            cells = np.ravel_multi_index([indices[factor.name] for factor in factors], shape)
+            if table.shows(is_empty := totals(cells, 1.0, math.prod(shape)) == 0):
+                empty = np.argwhere(is_empty.reshape(shape))
                 cell = ", ".join(f"{part.name} = {part.labels[i]}" for part, i in zip(factors, empty[0], strict=True))
                 others = f", nor for {len(empty) - 1:,} other cell(s)" if len(empty) > 1 else ""
                 raise TajaxError(
@@ -98,13 +100,13 @@ def model_matrix(terms: Sequence[Term], table: Table, whole: Table) -> ModelMatr
 def _coded(variable: Variable, table: Table) -> _Coded:
     name, expression, coding = variable.label, variable.expression.with_codes(table.levels), variable.coding or Coding()
     values = table.evaluate(expression, f"The term {name}")
-    if variable.basis is not None:
+    if table.shows(variable.basis is not None) and variable.basis:  # each data set has knots of its own
         values = values if table.counts is None else np.repeat(values, table.counts.astype(int))
         return _Coded(name, expression, learned=tuple(learned(variable.basis, name, expression, values)))
     texts = table.levels.get(expression.plain_name or "")
     if texts is None and variable.coding is None:
         return _Coded(name, expression)
-    distinct = np.unique(values).tolist()
+    distinct = table.distinct(values).tolist()
     check_level_count(name, len(distinct))
     if len(distinct) == 1:
         raise TajaxError(f"The factor {name} has only one level in the data. Remove it from the formula.")

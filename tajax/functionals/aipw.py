@@ -44,6 +44,7 @@ class AverageTreatmentEffect(Causal):
     """
 
     kind: ClassVar[str] = "ate"
+    takes_batches: ClassVar[bool] = True
     treatment: str
     ridge: float = RIDGE
     clip: float = CLIP
@@ -86,6 +87,7 @@ class EffectOnTheTreated(Causal):
     """
 
     kind: ClassVar[str] = "att"
+    takes_batches: ClassVar[bool] = True
     treatment: str
     ridge: float = RIDGE
     clip: float = CLIP
@@ -119,6 +121,7 @@ class AIPWMean(Causal):
     """
 
     kind: ClassVar[str] = "aipw_mean"
+    takes_batches: ClassVar[bool] = True
     propensity_field: ClassVar[str] = OBSERVED
     observed: str
     ridge: float = RIDGE

@@ -41,6 +41,7 @@ class Together(Functional):
     """A functional, if any, under its own names, and others under their labels."""
 
     kind: ClassVar[str] = "together"
+    takes_batches: ClassVar[bool] = True
     main: Functional | None
     others: Mapping[str, Functional]
 
@@ -84,6 +85,7 @@ class Derived(Functional):
     """
 
     kind: ClassVar[str] = "derived"
+    takes_batches: ClassVar[bool] = True
     of: Functional | Mapping[str, Functional]
     parameters: Mapping[str, str]
     bounds: Mapping[str, Bounds] | None = None

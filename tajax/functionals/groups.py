@@ -42,6 +42,7 @@ class ByGroup(Functional):
     """
 
     kind: ClassVar[str] = "by_group"
+    takes_batches: ClassVar[bool] = True
     of: Functional
     group: str
     contrast: str = "difference"
@@ -81,7 +82,7 @@ class ByGroup(Functional):
 
     def _groups(self, sample: Sample) -> dict[str, Sample]:
         name, groups = column_name(self.group), {}
-        codes, levels = np.unique(sample.reference.columns[name]), sample.table.levels.get(name)
+        codes, levels = sample.reference.distinct(sample.reference.columns[name]), sample.table.levels.get(name)
         labels = level_labels(f"The group {name!r}", codes, levels)
         if not 2 <= len(codes) <= _MOST_GROUPS:
             raise TajaxError(
@@ -96,7 +97,7 @@ class ByGroup(Functional):
             is_member = Expression("equal", (Expression.name(name), Expression.number(code)))
             member = sample.indicator(dataclasses.replace(Variable.column(name), expression=is_member), "group", False)
             groups[label] = sample.among(member, f"rows of {name} = {label}")
-            if groups[label].table.observations < 2:
+            if sample.table.shows(groups[label].table.observations_of_each < 2):
                 raise TajaxError(f"The group {name} = {label} has one row, which shows no spread. Merge or drop it.")
         return groups
 

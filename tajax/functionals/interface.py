@@ -29,6 +29,8 @@ class Functional:
     """A map from a distribution to a few named numbers. Its fields are its keys in a config, and its flags."""
 
     kind: ClassVar[str]
+    # Whether its recipe and stages are written for a batch of data sets too. If not, each is bound by itself.
+    takes_batches: ClassVar[bool] = False
 
     def needs(self, available: Sequence[str]) -> Needs:
         """The columns to read, out of those `available`."""
@@ -42,6 +44,10 @@ class Functional:
     def parts(self) -> list["Functional"]:
         """The functionals that it is made of."""
         return []
+
+    @property
+    def binds_batches(self) -> bool:
+        return vars(type(self)).get("takes_batches", False) and all(part.binds_batches for part in self.parts)
 
     def with_columns(self, available: Sequence[str]) -> "Functional":
         """The functional with each dot in its formulas written out, from the columns `available`."""

@@ -45,6 +45,7 @@ class MarginalEffect(FormulaFunctional):
     """
 
     kind: ClassVar[str] = "marginal_effect"
+    takes_batches: ClassVar[bool] = True
     treatment: str
     family: str = "linear"
     contrast: str = "difference"
@@ -69,11 +70,12 @@ class MarginalEffect(FormulaFunctional):
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         name, terms = column_name(self.treatment), sample.terms(self.model)
         fit = outcome_model(sample, self.family, self.model.left, terms, self.ridge)
-        codes, labels = np.unique(sample.reference.columns[name]).tolist(), sample.table.levels.get(name)
+        rows, labels = sample.reference, sample.table.levels.get(name)
         factors = [levels for _, expression, levels in terms.model.factor_levels if expression.plain_name == name]
-        if len(codes) < 2:
+        changes = np.count_nonzero(np.diff(np.sort(rows.columns[name])), axis=-1)
+        if rows.shows(changes == 0):
             raise TajaxError(f"The treatment {name!r} has only one value{sample.words}. At least two must occur.")
-        if len(codes) > 2 and not factors and not labels:
+        if rows.agreed(changes > 1) and not factors and not labels:
             if self.contrast != "difference":
                 raise TajaxError(
                     f"{name!r} is continuous, so it has a slope and no {self.contrast}. For arms, write C({name})."
@@ -85,7 +87,7 @@ class MarginalEffect(FormulaFunctional):
                         f"C({name}) or make a column of them; for a hinge, write maximum({name} - 1, 0)."
                     )
             return {"slope": standardised(fit, name, None)}
-        levels = factors[0] if factors else codes
+        levels = factors[0] if factors else rows.distinct(rows.columns[name]).tolist()
         arms = dict(zip(level_labels(f"The treatment {name!r}", levels, labels), levels, strict=True))
         means = {label: {"mean": standardised(fit, name, code)} for label, code in arms.items()}
         return contrasts(sample, name, means, self.contrast)

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from tajax.data.labels import level_labels
-from tajax.data.table import Needs, centre_and_spread
+from tajax.data.table import Needs, moments
 from tajax.errors import TajaxError, listed
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable
@@ -30,6 +30,7 @@ class Mean(Functional):
     """
 
     kind: ClassVar[str] = "mean"
+    takes_batches: ClassVar[bool] = True
     column: str | Sequence[str]
 
     def __post_init__(self) -> None:
@@ -58,7 +59,7 @@ class Groups(NamedTuple):
 def two_groups(sample: Sample, name: str, compared_by: str) -> Groups:
     """By the two values of a column, in sorted or declared order."""
     table = sample.table
-    codes = np.unique(table.columns[name])
+    codes = table.distinct(table.columns[name])
     if len(labels := level_labels(f"The group {name!r}", codes, table.levels.get(name))) != 2:
         raise TajaxError(
             f"The group {name!r} must have two values, but has {len(labels):,}: {listed(labels)}. Keep or make two "
@@ -102,6 +103,7 @@ class MeanDifference(_TwoGroups):
     """
 
     kind: ClassVar[str] = "mean_difference"
+    takes_batches: ClassVar[bool] = True
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         first, second, _ = two_groups(sample, column_name(self.group), "minus")
@@ -118,10 +120,11 @@ class MeanRatio(_TwoGroups):
     """
 
     kind: ClassVar[str] = "mean_ratio"
+    takes_batches: ClassVar[bool] = True
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         (first, second, _), name = two_groups(sample, column_name(self.group), "over"), column_name(self.column)
-        if centre_and_spread(first.table.columns[name], first.table.shares)[0] == 0:
+        if sample.table.shows(moments(first.table.columns[name], first.table.shares)[0] == 0):
             raise TajaxError(
                 f"The mean of {name!r} is 0 in the reference group, so there is no ratio. Use MeanDifference."
             )

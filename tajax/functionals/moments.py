@@ -24,6 +24,7 @@ class MeanVariance(Functional):
     """
 
     kind: ClassVar[str] = "mean_variance"
+    takes_batches: ClassVar[bool] = True
     column: str
 
     def needs(self, available: Sequence[str]) -> Needs:
@@ -43,7 +44,7 @@ class _Shape(Functional):
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         for name in (names := self.needs(()).columns):
-            if np.ptp(sample.table.columns[name]) == 0:
+            if sample.table.shows(np.ptp(sample.table.columns[name], axis=-1) == 0):
                 raise TajaxError(
                     f"Column {name!r} has the same value in every row{sample.words}, so it has no {self.kind}. Check "
                     "the column."
@@ -78,5 +79,6 @@ class Correlation(_Shape):
     """
 
     kind: ClassVar[str] = "correlation"
+    takes_batches: ClassVar[bool] = True
     x: str
     y: str

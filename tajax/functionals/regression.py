@@ -79,6 +79,7 @@ class LinearRegression(_Regression):
     """
 
     kind: ClassVar[str] = "linear_regression"
+    takes_batches: ClassVar[bool] = True
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms = sample.terms(self.model)
@@ -100,6 +101,7 @@ class LogisticRegression(_Regression):
     """
 
     kind: ClassVar[str] = "logistic_regression"
+    takes_batches: ClassVar[bool] = True
 
     def needs(self, available: Sequence[str]) -> Needs:
         return self.model.binary_needs
@@ -124,6 +126,7 @@ class PoissonRegression(_Regression):
     """
 
     kind: ClassVar[str] = "poisson_regression"
+    takes_batches: ClassVar[bool] = True
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         terms, response = sample.terms(self.model), self.model.left

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -206,15 +206,16 @@ class Estimator:
         return dataclasses.replace(self.recipe, stages=stages)
 
     def suits_float32(self, rows: Rows) -> bool:
-        def spreads() -> Iterator[float]:
-            for one, values in zip(self.draft.inputs, rows.inputs, strict=True):
-                if one.whitening is None:
-                    real = np.asarray(values)[: len(one.expressions), : rows.count]
-                    yield from np.fmax.reduce(real, axis=1) - np.fmin.reduce(real, axis=1)
-
         if self.draft.separations or not all(stage.suits_fast_solve for stage in self.recipe.stages):
             return False
-        return all(not spread or _FLOAT32_SPREADS[0] < spread < _FLOAT32_SPREADS[1] for spread in spreads())
+        for one, values in zip(self.draft.inputs, rows.inputs, strict=True):
+            if one.whitening is None:
+                real = np.asarray(values)[..., : len(one.expressions), : np.max(rows.count)]
+                spreads = np.fmax.reduce(real, axis=-1) - np.fmin.reduce(real, axis=-1)
+                is_safe = (spreads == 0) | ((spreads > _FLOAT32_SPREADS[0]) & (spreads < _FLOAT32_SPREADS[1]))
+                if self.table.shows(~is_safe):
+                    return False
+        return True
 
     def suits_float32_before_the_data(self, concentration: float) -> bool:
         """Whether the atoms that determine a regression are, in most prior draws, near enough in weight."""

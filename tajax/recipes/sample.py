@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from tajax.data.inputs import Input
-from tajax.data.table import Table, is_binary
+from tajax.data.table import Table
 from tajax.engine.arrays import UNBOUNDED, Bounds, Columns
 from tajax.engine.padding import pad
 from tajax.errors import TajaxError
@@ -100,11 +100,15 @@ class Draft:
     def evaluate(self, expression: Expression, columns: Columns) -> np.ndarray:
         """The fixed part of a value, for each row."""
         used = range(len(self.inputs)) if varies(expression) else {leaf.number for leaf in leaves(expression)}
-        rows = len(next(iter(columns.values())))
-        inputs = [pad(x.on(columns), x.size, rows) if i in used else np.empty(0) for i, x in enumerate(self.inputs)]
+        shape = next(iter(columns.values())).shape
+
+        def padded(one: Input) -> np.ndarray:
+            return np.moveaxis(pad(one.on(columns), one.size, shape[-1]), -2, 0)
+
+        inputs = tuple(padded(one) if index in used else np.empty(0) for index, one in enumerate(self.inputs))
         with np.errstate(all="ignore"):
-            fixed = fixed_value(expression, tuple(inputs), self.stages, np)
-        return np.broadcast_to(0.0 if fixed is None else fixed, rows)
+            fixed = fixed_value(expression, inputs, self.stages, np)
+        return np.broadcast_to(0.0 if fixed is None else fixed, shape)
 
 
 def _fixed(value: RowValue) -> Expression:
@@ -143,7 +147,7 @@ class Sample:
 
     def among(self, indicator: RowValue, name: str) -> "Sample":
         """The rows, and in a kernel the atoms, for which `indicator` is 1."""
-        if not is_binary(members := self.values(indicator)):
+        if not self.table.is_binary(members := self.values(indicator)):
             raise TajaxError(f"The indicator of the {name} must be 0 or 1 in every row. Write a comparison.")
         table = self.table.take(members == 1)
         if not len(table):
@@ -184,13 +188,13 @@ class Sample:
     def indicator(self, variable: Variable, role: str, needs_both: bool = True) -> RowValue:
         """A 0/1 column or expression. `role` says what it is, for messages."""
         value, label = self.column(variable), variable.label
-        if not is_binary(values := self.values(value)):
-            odd = (values != 0) & (values != 1)
+        values = self.values(value)
+        if self.table.shows(odd := (values != 0) & (values != 1) & ~np.isnan(values)):
             raise TajaxError(
                 f"The {role} {label} must be binary (0 or 1), but is {values[odd][0]:g} in {self.table.where(odd)}. "
                 f"Recode it, or write a comparison such as I({label} == {values.max():g})."
             )
-        if needs_both and np.ptp(values) == 0:
+        if needs_both and self.table.shows(np.ptp(values, axis=-1) == 0):
             raise TajaxError(
                 f"The {role} {label} has only {'one arm' if role == 'treatment' else 'one value'}{self.words}: it is "
                 f"{values[0]:g} in every row. Both 0 and 1 must occur."
@@ -222,17 +226,17 @@ class Sample:
             terms.check_rows(self.table, self.words)
         return terms if formula.offset is None else dataclasses.replace(terms, offset=self.column(formula.offset))
 
-    def exposure(self, terms: Terms) -> float:
+    def exposure(self, terms: Terms) -> np.ndarray | float:
         """For a log link: one over the mean of exp(offset), which turns a mean into a rate."""
         if terms.offset is None:
             return 1.0
         offset = self.values(terms.offset, self.reference)
-        if np.abs(offset).max() > _LARGEST_LOG_OFFSET:
+        if self.reference.shows(np.abs(offset) > _LARGEST_LOG_OFFSET):
             raise TajaxError(
                 f"The offset reaches {offset[np.abs(offset).argmax()]:g}, which is too large for a log link. Give its "
                 "logarithm, as in offset(log(time))."
             )
-        return 1 / float(self.reference.shares @ np.exp(offset))
+        return 1 / np.vecdot(self.reference.shares, np.exp(offset))
 
     def require(self, holds: Callable[[Columns], object], message: str) -> None:
         """Refuse a base unless something `holds` of a sample of its atoms."""

@@ -1,28 +1,31 @@
 """The size of a highest-density region, and whether it holds a point. The region may have several parts.
 
 A smoothed histogram only ranks the cells. They are then taken in that order until the draws in them add up to
-the level, so the smoothing does not widen the region.
+the level, so the smoothing does not widen the region. A `Grid` may have a first axis of data sets.
 """
 
 import functools
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
+from tajax.engine.arrays import Array
 from tajax.engine.point_masses import PointMasses, onto_point_mass, point_masses
 from tajax.results.regions import equal_tailed
 from tajax.results.smoothing import smoothing_matrix
 
-_SAMPLE = 2**12
+SAMPLE = 2**10  # draws, from which a grid is laid out
 _PIECE = 2**15
-_CELLS = {1: 512, 2: 80}
+_CELLS = {1: (512,), 2: (80, 80)}
+_SHELLS = (1024,)  # of the ellipsoid, for three or more parameters
 _NARROWINGS = (1, 2, 4, 8)
 
 
 class Region(NamedTuple):
-    size: float
-    covers: bool
+    size: np.ndarray | float
+    covers: np.ndarray | bool
 
 
 @functools.cache
@@ -32,59 +35,118 @@ def _smoother(cells: int, half_octaves: int) -> np.ndarray:
 
 
 def _smoothed(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Smooth (halves, cells[, cells]) with Gaussian kernels of about these widths, in cells."""
-    first, *second = (_smoother(counts.shape[1], max(round(2 * math.log2(width)), -2)) for width in widths)
-    return first @ counts @ second[0] if second else counts @ first
+    """Smooth (data sets, halves, cells[, cells]) with Gaussian kernels of about these widths, in cells."""
+    for half_octaves in np.maximum(np.rint(2 * np.log2(widths)), -2).astype(int).T[::-1]:
+        smoothed = np.empty(counts.shape, np.float32)
+        for each in np.unique(half_octaves).tolist():
+            smoothed[half_octaves == each] = counts[half_octaves == each] @ _smoother(counts.shape[-1], each)
+        counts = smoothed.mT if counts.ndim == 4 else smoothed
+    return counts
 
 
 def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Narrow the rule-of-thumb kernel while each half of the draws predicts the other half better."""
-    best, least = counts, np.inf
+    best, least, going = counts.sum(axis=1), np.full(len(counts), np.inf), np.arange(len(counts))
     for narrowing in _NARROWINGS:
-        halves = _smoothed(counts, widths / narrowing)
-        risk = np.sum(halves * (halves - 2 * counts[::-1]), dtype=float)
-        if risk >= least:
+        halves = _smoothed(own := counts[going], widths[going] / narrowing)
+        risk = np.sum((halves * (halves - 2 * own[:, ::-1])).reshape(len(going), -1), axis=1, dtype=float)
+        is_better = risk < least[going]
+        if not len(going := going[is_better]):
             break
-        best, least = halves, risk
-    return best.sum(axis=0)
+        best[going], least[going] = halves[is_better].sum(axis=1), risk[is_better]
+    return best
 
 
-def _counts(draws: np.ndarray, centre: np.ndarray, to_cells: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """The histogram of `to_cells` @ (draws − centre) + `offset`, made in pieces that stay in the cache."""
-    size = len(draws)
-    cells = _CELLS[size] + 2
-    counts = np.zeros(cells**size)
-    for start in range(0, draws.shape[1], _PIECE):
-        positions = draws[:, start : start + _PIECE] - centre
-        positions = positions * to_cells if size == 1 else to_cells @ positions
-        positions += offset[:, None]
-        # The outermost cells catch whatever lies beyond the grid, and are then dropped.
-        index = np.clip(positions, 0, cells - 1, out=positions).astype(np.int32)
-        counts += np.bincount(index[0] if size == 1 else index[0] * cells + index[1], minlength=len(counts))
-    return counts.reshape((cells,) * size)[(slice(1, -1),) * size]
+def _read(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Each row of the table at a fractional index, which is clipped to it."""
+    positions, rows = np.clip(positions, 0, table.shape[1] - 1), np.arange(len(table))
+    cells = np.minimum(positions.astype(int), table.shape[1] - 2)
+    return table[rows, cells] + (positions - cells) * (table[rows, cells + 1] - table[rows, cells])
 
 
-def _on_grid(
-    draws: np.ndarray, centre: np.ndarray, whiten: np.ndarray, sample: np.ndarray, point: np.ndarray, level: float
-) -> Region:
-    """The `sample` and the `point` have been centred and whitened, and the `draws` have not."""
-    size, count = draws.shape
-    cells, margin = _CELLS[size], (1 - level) / 10
-    ordered = np.sort(sample, axis=1)
-    low, lower, upper, high = (ordered[:, round(at * (sample.shape[1] - 1))] for at in (margin, 0.25, 0.75, 1 - margin))
-    low, step = low - 0.2 * (high - low), 1.4 * (high - low) / cells
-    halves = np.array_split(draws, 2, axis=1)
-    counts = np.array([_counts(half, centre, whiten / step[:, None], 1 - low / step) for half in halves], np.float32)
-    spread = np.maximum(np.minimum((upper - lower) / 1.35, sample.std(axis=1)), step)
-    density = _best_density(counts, 1.4 * count ** (-1 / (size + 4)) * spread / step)
-    order = np.argsort(-density, axis=None)
-    held = np.cumsum(counts.sum(axis=0).ravel()[order], dtype=float)
-    taken = float(np.interp(level * count, np.concatenate([[0], held]), np.arange(len(held) + 1)))
-    threshold = np.interp(taken - 0.5, np.arange(len(held)), density.ravel()[order])
-    at_point: np.ndarray = density
-    for position in (point - low) / step - 0.5:
-        at_point = np.maximum(1 - np.abs(np.arange(cells) - position), 0) @ at_point
-    return Region(taken * float(np.prod(step)), bool(at_point >= threshold))
+def _cells_to_hold(counts: np.ndarray, wanted: float) -> np.ndarray:
+    """How many of each row's first cells hold so many draws, with a part of the last."""
+    held, rows = np.cumsum(counts, axis=1, dtype=float), np.arange(len(counts))
+    last = np.minimum(np.count_nonzero(held <= wanted, axis=1), held.shape[1] - 1)
+    return last + 1 - np.maximum(held[rows, last] - wanted, 0) / np.maximum(counts[rows, last], 1)
+
+
+def _whitening(centred: np.ndarray) -> np.ndarray:
+    """From all but the outermost draws."""
+    distances, rank = np.abs(centred), int(0.995 * (centred.shape[-1] - 1))
+    is_core = np.all(distances <= np.partition(distances, rank)[..., rank, None], axis=-2, keepdims=True)
+    count = is_core.sum(axis=-1, keepdims=True)
+    core = (centred - np.sum(centred * is_core, axis=-1, keepdims=True) / count) * is_core
+    return np.linalg.inv(np.linalg.cholesky(core @ core.mT / count))
+
+
+class Grid(NamedTuple):
+    """A point's position, in cells, is `to_cells` @ (point − `centre`) + `offset`; among shells, its squared length."""
+
+    centre: np.ndarray  # (parameters, 1)
+    to_cells: np.ndarray  # lower triangular
+    offset: np.ndarray  # (parameters, 1)
+    spreads: np.ndarray  # (parameters,), in cells
+
+    @classmethod
+    def around(cls, sample: np.ndarray, level: float) -> "Grid":
+        """For a sample (parameters, ·) of the draws."""
+        (size, count), margin = sample.shape[-2:], (1 - level) / 10
+        centre = np.sort(sample)[..., count // 2, None]
+        whiten = _whitening(sample - centre) if size > 1 else np.ones_like(centre)
+        sample = whiten @ (sample - centre)
+        if size not in _CELLS:
+            farthest = 2 * np.quantile(np.sum(sample**2, axis=-2), 1 - margin, axis=-1)
+            return cls(centre, whiten * np.sqrt(_SHELLS[0] / farthest)[..., None, None], 0 * centre, 0 * centre[..., 0])
+        ordered = np.sort(sample)
+        low, lower, upper, high = (ordered[..., round(at * (count - 1))] for at in (margin, 0.25, 0.75, 1 - margin))
+        low, step = low - 0.2 * (high - low), 1.4 * (high - low) / _CELLS[size][0]
+        spreads = np.maximum(np.minimum((upper - lower) / 1.35, sample.std(axis=-1)) / step, 1)
+        return cls(centre, whiten / step[..., None], (-low / step)[..., None], spreads)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """With a further cell at each end, for whatever lies beyond."""
+        return tuple(cells + 2 for cells in _CELLS.get(self.centre.shape[-2], _SHELLS))
+
+    def _positions(self, points: Array) -> list[Array]:
+        """Along each axis of the histogram."""
+        size = self.centre.shape[-2]
+        centred = [points[..., j, :] - self.centre[..., j, :] for j in range(size)]
+        positions = [
+            sum((self.to_cells[..., i, j, None] * centred[j] for j in range(i + 1)), self.offset[..., i, :])
+            for i in range(size)
+        ]
+        return positions if size in _CELLS else [sum((each**2 for each in positions[1:]), positions[0] ** 2)]
+
+    def cells(self, draws: Array, xp: ModuleType) -> Array:
+        """Each draw's place in the flat histogram."""
+        length = self.shape[0]
+        first, *second = (xp.clip(each + 1, 0, length - 1).astype(np.int32) for each in self._positions(draws))
+        return first * length + second[0] if second else first
+
+    def regions(self, counts: np.ndarray, point: np.ndarray, level: float) -> Region:
+        """From the flat histograms (data sets, 2, cells) of the first and the second half of the draws."""
+        size, count, volume = len(point), counts[0].sum(), 1 / np.prod(np.linalg.diagonal(self.to_cells), axis=-1)
+        inner = (..., *(slice(1, -1) for _ in self.shape))
+        counts = counts.reshape(len(counts), 2, *self.shape)[inner].astype(np.float32)
+        positions, both = self._positions(point[:, None]), counts.sum(axis=1).reshape(len(counts), -1)
+        if size not in _CELLS:
+            squared = _cells_to_hold(both, level * count)
+            ball = (math.pi * squared) ** (size / 2) / math.gamma(size / 2 + 1)
+            return Region(volume * ball, np.asarray(positions[0][:, 0] <= squared))
+        density = _best_density(counts, 1.4 * count ** (-1 / (size + 4)) * self.spreads)
+        order = np.argsort(-(flat := density.reshape(len(counts), -1)))
+        taken = _cells_to_hold(np.take_along_axis(both, order, axis=1), level * count)
+        threshold = _read(np.take_along_axis(flat, order, axis=1), taken - 0.5)
+        for position in positions:
+            nearness = np.maximum(1 - np.abs(np.arange(density.shape[1]) + 0.5 - position), 0)
+            density = np.einsum("di,di...->d...", nearness, density)
+        return Region(taken * volume, density >= threshold)
+
+
+def sample_of(draws: Array) -> Array:
+    return draws[..., :: max(draws.shape[-1] // SAMPLE, 1)]
 
 
 def _box(draws: np.ndarray, masses: list[PointMasses], point: np.ndarray, level: float) -> Region:
@@ -104,21 +166,14 @@ def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 
     shortest one would shun the wide gaps between the points, where the truth most often lies. Several parameters
     get a box if one has coarse point masses. Otherwise three or more get the ellipsoid that holds the level.
     """
-    size, count = draws.shape
+    size = len(draws)
     masses = [point_masses(row) for row in draws]
     if masses[0].exist if size == 1 else any(each.are_coarse for each in masses):
         return _box(draws, masses, point, level)
-    sample = draws[:, :: max(count // _SAMPLE, 1)]
-    centre = np.median(sample, axis=1, keepdims=True)
-    sample, point = sample - centre, point - centre[:, 0]
-    if size == 1:
-        return _on_grid(draws, centre, np.eye(1), sample, point, level)
-    core = sample[:, np.all(np.abs(sample) <= np.quantile(np.abs(sample), 0.995, axis=1)[:, None], axis=0)]
-    root = np.linalg.cholesky(np.cov(core))
-    whiten, volume = np.linalg.inv(root), float(np.prod(np.diag(root)))
-    sample, point = whiten @ sample, whiten @ point
-    if size == 2:
-        area, covers = _on_grid(draws, centre, whiten, sample, point, level)
-        return Region(area * volume, covers)
-    squared = float(np.quantile(np.sum((whiten @ (draws - centre)) ** 2, axis=0), level))
-    return Region(volume * (math.pi * squared) ** (size / 2) / math.gamma(size / 2 + 1), bool(point @ point <= squared))
+    grid = Grid.around(sample_of(draws), level)
+    counts = np.zeros((2, math.prod(grid.shape)), int)
+    for own, half in zip(counts, np.array_split(draws, 2, axis=1), strict=True):
+        for start in range(0, half.shape[1], _PIECE):  # in pieces that stay in the cache
+            own += np.bincount(grid.cells(half[:, start : start + _PIECE], np), minlength=len(own))
+    sizes, covers = Grid._make(part[None] for part in grid).regions(counts[None], point, level)
+    return Region(np.asarray(sizes).item(), np.asarray(covers).item())

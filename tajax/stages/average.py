@@ -80,9 +80,10 @@ def average(
     if weight is not None and per is not None:
         raise TajaxError("An average takes a weight or a divisor, and not both. Divide two averages.")
     expression, draft, divisor = of_rows(value), sample.draft, per if weight is None else weight
-    centre = sample.table.shares @ draft.evaluate(expression, sample.table.columns) if per is None else 0.0
+    table = sample.table
+    centre = np.vecdot(table.shares, draft.evaluate(expression, table.columns)) if per is None else np.float64(0)
     below = Expression.number(1) if divisor is None else of_rows(divisor)
-    stage = Average(np.float64(centre), expression, below, weight is not None)
+    stage = Average(centre, expression, below, weight is not None)
     read = [leaf.number for leaf in leaves(expression) if leaf.kind == "input"]
     outcomes = tuple(draft.inputs[i].expressions[0] for i in read if i not in draft.indicators)
     traits = Traits(1, np.zeros(1), outcomes=outcomes, compares=() if per is None else (below,))

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from tajax.data.table import is_binary
 from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
 from tajax.recipes.estimator import Estimator
@@ -26,16 +25,19 @@ def _too_few_clusters(estimator: Estimator) -> str | None:
     table, draft = estimator.table, estimator.draft
     count = sampled = table.unit_count
     strata = 1
-    if (layout := table.layout) is not None and table.units is not None:
+    if (layout := table.layout) is not None and layout.is_survey and table.units is not None:
         of_units = layout.strata[np.bincount(table.units, minlength=len(layout)) > 0]
         of_units = of_units[layout.fractions[of_units] < 1]  # a census says nothing of the sampling error
         sampled, strata = len(of_units), len(np.unique(of_units))
-    if sampled and sampled - strata + 1 < _FEWEST_CLUSTERS:
+    if table.shows(0 < sampled < _FEWEST_CLUSTERS + strata - 1):
         others = ", apart from those that were certain to be sampled" * (sampled < count)
         return f"There are only {sampled} clusters{f' in {strata} strata' * (strata > 1)}{others}"
     outcomes = {name for traits in draft.traits for outcome in traits.outcomes or () for name in outcome.names()}
-    events = [(name, table.columns[name]) for name in sorted(outcomes) if is_binary(table.columns[name])]
-    rare = [name for name, y in events if min(table.take(y == v).unit_count for v in (0, 1)) <= scarce_count(table)]
+    rare, members = [], Members(table, slice(None))
+    for name in sorted(outcomes):
+        if table.is_binary(y := table.columns[name]):
+            with_value = [members.unit_counts((y != value) * 1)[..., 0] for value in (0, 1)]
+            rare += [name] * table.shows(np.minimum(*with_value) <= scarce_count(table))
     return f"At most two of the {count:,} clusters have the rarer value of {quoted(rare, 4)}" if rare else None
 
 
@@ -44,10 +46,11 @@ def _thin_group(estimator: Estimator) -> str | None:
     table, draft = estimator.table, estimator.draft
     groups = [Members.in_group(draft, group) for group in estimator.groups]
     for group in groups:
-        if 0 < (count := group.unit_count) <= scarce_count(table) and group.concentration > 0:
+        count = group.table.units_of_each
+        if table.shows((count > 0) & (count <= scarce_count(table)) & (group.concentration > 0)):
             return f"One of the groups compared has only {count} of the {table.unit_count:,} {table.unit_word}"
     for group in [] if table.weights is None else [Members(table, slice(None)), *groups]:
-        if group.concentration > 1 / _DOMINATED:
+        if table.shows(group.concentration > 1 / _DOMINATED):
             whose = " of its group" * (group in groups)
             return f"One of the {table.unit_count:,} {table.unit_word} has nearly all the weight{whose}"
     return None
@@ -55,13 +58,13 @@ def _thin_group(estimator: Estimator) -> str | None:
 
 def _fixed_effects(estimator: Estimator) -> set[Leaf]:
     """The coefficients of factors whose levels each lie within one cluster. The intercept is the first level's."""
-    table, draft, found = estimator.table, estimator.draft, set[Leaf]()
+    draft, found = estimator.draft, set[Leaf]()
     for number, (traits, group) in enumerate(zip(draft.traits, draft.groups, strict=True)):
         if traits.terms is None:
             continue
         model, members = traits.terms.model, Members.in_group(draft, group)
         for _, factor, _ in model.factor_levels:
-            levels = np.unique(members.of(factor.evaluate(table.columns, np)), return_inverse=True)[1]
+            levels = np.unique(factor.evaluate(members.table.columns, np), return_inverse=True)[1]
             if members.unit_counts(levels).max() == 1:
                 names, read = set(factor.names()), [set(term.names()) for term in model.expressions]
                 entries = [j for j, each in enumerate(read) if each >= names or (not each and names in read)]

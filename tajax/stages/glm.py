@@ -11,6 +11,7 @@ from tajax.data.table import is_binary
 from tajax.engine.arrays import Array, Scalar
 from tajax.engine.atoms import Atoms, Measure, stored
 from tajax.engine.fusion import materialise
+from tajax.engine.host_arrays import matvec, per_row, vecmat, weighted_gram
 from tajax.engine.host_newton import minimum
 from tajax.engine.linalg import apply, combine, is_wide, pair_products, symmetric
 from tajax.engine.newton import Local, Step, damped_newton, minimise
@@ -89,54 +90,66 @@ class GeneralizedLinear(Stage[Regressors]):
         return None
 
     @classmethod
-    def fit(cls, sample: Sample, terms: Terms, response: RowValue, ridge: float, unit: float = 1) -> Self:
+    def fit(
+        cls, sample: Sample, terms: Terms, response: RowValue, ridge: np.ndarray | float, unit: np.ndarray | float = 1.0
+    ) -> Self:
         """Fit the data themselves, on the host."""
-        table, y, shares, size = sample.table, sample.values(response) / unit, sample.table.shares, terms.size
+        table, size, penalty = sample.table, terms.size, per_row(ridge)
+        table.shows(is_wide(size))
+        y, shares = sample.values(response) / per_row(unit), table.shares
         offset = 0 if terms.offset is None else cls.coded(sample.values(terms.offset), y)
-        x = cls.coded(terms.on(table), y)
+        x = np.asarray(cls.coded(terms.on(table), y[..., None, :]))
 
-        def loss(beta: np.ndarray) -> float:
-            return float(shares @ cls.row_loss(beta @ x + offset, y, np) + ridge * beta @ beta / 2)
+        def loss(beta: np.ndarray) -> np.ndarray:
+            of_rows = cls.row_loss(vecmat(beta, x) + offset, y, np)
+            return np.vecdot(shares, of_rows) + ridge * np.vecdot(beta, beta) / 2
 
         def local(beta: np.ndarray) -> tuple[Array, Array, np.ndarray]:
-            residual = cls.residual(linear := beta @ x + offset, y, np)
+            residual = cls.residual(linear := vecmat(beta, x) + offset, y, np)
             curvature = cls.curvature(linear, residual, y, np)
-            return residual, curvature, np.linalg.inv((x * (shares * curvature)) @ x.T + ridge * np.eye(len(beta)))
+            hessian = weighted_gram(x, shares * curvature) + penalty[..., None] * np.eye(len(terms))
+            return residual, curvature, np.linalg.inv(hessian)
 
         def newton_step(beta: np.ndarray) -> np.ndarray:
             residual, _, inverse = local(beta)
-            return inverse @ (x @ (shares * residual) - ridge * beta)
+            return matvec(inverse, matvec(x, shares * residual) - penalty * beta)
 
-        if (beta := minimum(loss, newton_step, np.zeros(len(terms)), _SAFEGUARDED_STEPS, 1e-6)) is None:
+        if (beta := minimum(loss, newton_step, np.zeros(x.shape[:-1]), _SAFEGUARDED_STEPS, 1e-6)) is None:
             raise terms.no_solution(sample.words)
         residual, curvature, inverse = local(beta)
-        covariance = inverse @ (x * (shares * residual**2)) @ x.T @ inverse / table.observations
-        leverage = table.largest_part(curvature * np.sum(x * (inverse @ x), axis=0))
+        covariance = inverse @ weighted_gram(x, shares * residual**2 / per_row(table.observations_of_each)) @ inverse
+        leverage = table.largest_part(curvature * np.sum(x * (inverse @ x), axis=-2))
         third = None
         if size <= _MOST_FOR_SECOND_ORDER and (slope := cls.curvature_slope(residual, y)) is not None:
-            x = pad(x, size, len(y))
-            third = (x * (shares * slope / 2)) @ (x[:, None] * x).reshape(-1, len(y)).T
-        least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[0], 1e-14, 1))
+            x = pad(x, size, len(table))
+            products = (x[..., None, :] * x[..., None, :, :]).reshape(*x.shape[:-2], -1, len(table))
+            third = (x * (shares * slope / 2)[..., None, :]) @ products.mT
+        least = np.sqrt(np.clip(np.linalg.eigvalsh(covariance)[..., 0], 1e-14, 1))
         fitted = pad(beta, size), pad(inverse, size, size), third, terms.ridge(ridge), least, leverage
         expressions = response.expression, terms.offset_expression
-        return cls(*fitted, np.float64(unit), terms.to_coefficients(), terms.index, *expressions)
+        return cls(*fitted, np.asarray(unit, float), terms.to_coefficients(), terms.index, *expressions)
 
     @property
     def suits_fast_solve(self) -> bool:
-        return not is_wide(len(self.fitted)) or bool(self.leverage < MOST_LEVERAGE_FOR_ITERATION)
+        return not is_wide(self.fitted.shape[-1]) or bool(self.leverage < MOST_LEVERAGE_FOR_ITERATION)
+
+    def _are_flat(self, variances: np.ndarray) -> np.ndarray:
+        """Whether only the ridge keeps the coefficients finite along each eigenvector: it dominates the curvature."""
+        ridge = np.asarray(self.ridge[..., :1])
+        return (ridge * variances > 0.02) & (ridge <= STABILISER)
 
     @property
     def flat_directions(self) -> np.ndarray:
-        """Those (terms, ·) in which only the ridge keeps the coefficients finite: it dominates the curvature."""
+        """(terms, ·)."""
         variances, directions = np.linalg.eigh(self.inverse_hessian)
-        return directions[:, (self.ridge[0] * variances > 0.02) & (self.ridge[0] <= STABILISER)]
+        return directions[:, self._are_flat(variances)]
 
     @property
-    def is_separated(self) -> bool:
-        return bool(self.flat_directions.size)
+    def is_separated(self) -> np.ndarray:
+        return np.asarray(self._are_flat(np.linalg.eigvalsh(self.inverse_hessian)).any(axis=-1))
 
     def check_finite(self, sample: Sample, terms: Terms, response: RowValue, cause: str) -> None:
-        if not self.is_separated:
+        if not sample.table.shows(self.is_separated):
             return
         mend = "Remove the term or merge the level, or shrink with ridge=0.01."
         if not is_binary(sample.values(response)):

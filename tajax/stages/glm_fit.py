@@ -16,15 +16,15 @@ def fit_family(
     terms: Terms,
     ridge: float,
     separation: str,
-    ridge_scale: float = 1.0,
+    ridge_scale: np.ndarray | float = 1.0,
 ) -> Fit:
     """`separation` words the cause of an infinite fit. Under a log link the fit is in units of y's mean."""
-    unit = 1.0
+    unit: np.ndarray | float = 1.0
     if family.link == "log":
         exposure = sample.exposure(terms)  # which also refuses an offset that lacks its logarithm
         if terms.model.has_intercept:
-            unit = float(sample.reference.shares @ sample.values(y, sample.reference)) * exposure
+            unit = np.vecdot(sample.reference.shares, sample.values(y, sample.reference)) * exposure
     stage = family.fit(sample, terms, y, ridge * ridge_scale, unit)
     stage.check_finite(sample, terms, y, separation)
-    response, traits = sample.source(y), regression_traits(terms, ridge, np.asarray(stage.fitted[: len(terms)]))
+    response, traits = sample.source(y), regression_traits(terms, ridge, np.asarray(stage.fitted[..., : len(terms)]))
     return Fit(sample, terms, sample.add(stage, traits(outcomes=(response,), responses=response.names())))

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.table import Table, centre_and_spread
+from tajax.data.table import Table, moments
 from tajax.engine.arrays import Array, Scalar
 from tajax.engine.atoms import Atoms, Inputs, Measure, stored
 from tajax.engine.fusion import materialise
+from tajax.engine.host_arrays import matvec, per_row, vecmat, weighted_gram
 from tajax.engine.linalg import combine, is_wide
 from tajax.engine.padding import pad
 from tajax.engine.runtime import pytree, static
@@ -121,7 +122,9 @@ class Linear(Stage[_Regressed]):
 
     def fixed_prediction(self, kind: str, inputs: Inputs, xp: ModuleType) -> Array:
         x = inputs[self.terms]
-        return self.centre + (self.fitted @ x if xp is np else combine(x, self.fitted))
+        if xp is np:
+            return per_row(self.centre) + vecmat(self.fitted, np.moveaxis(x, 0, -2))
+        return self.centre + combine(x, self.fitted)
 
     def prediction(self, kind: str, kept: _Regressed, unknowns: Array, given: Given) -> Array:
         return given.atoms.linear(kept.x, unknowns)
@@ -171,25 +174,27 @@ def regression_traits(terms: Terms, ridge: float, start: np.ndarray) -> functool
     )
 
 
-def least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+def least_squares(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and the standard deviation of the residuals."""
-    root = np.sqrt(shares)
-    if x.size * len(x) > _EXPENSIVE_COST and np.allclose((x * shares) @ x.T, np.eye(len(x)), rtol=0, atol=1e-9):
-        fitted = x @ (shares * y)  # the terms were whitened on these rows
-        fitted += x @ (shares * (y - fitted @ x))
+    terms, rows = x.shape[-2:]
+    if rows * terms**2 > _EXPENSIVE_COST and np.allclose(weighted_gram(x, shares), np.eye(terms), rtol=0, atol=1e-9):
+        fitted = matvec(x, shares * y)  # the terms were whitened on these rows
+        fitted += matvec(x, shares * (y - vecmat(fitted, x)))
     else:
-        fitted = np.linalg.lstsq((x * root).T, y * root)[0]
-    return fitted, float(np.sqrt(shares @ (y - fitted @ x) ** 2))
+        both = np.concatenate([x, y[..., None, :]], axis=-2) * np.sqrt(shares)[..., None, :]
+        triangle = np.asarray(np.linalg.qr(both.mT, mode="r"))
+        fitted = matvec(np.linalg.pinv(triangle[..., :-1], rtol=np.finfo(float).eps * rows), triangle[..., -1])
+    return fitted, np.sqrt(np.vecdot(shares, (y - vecmat(fitted, x)) ** 2))
 
 
-def _shrinkage_target(fitted: np.ndarray, noise: float, ridge: float) -> np.ndarray:
+def _shrinkage_target(fitted: np.ndarray, noise: np.ndarray, ridge: float) -> np.ndarray:
     """0, unless the ridge is a mere stabiliser and the signal dwarfs the noise, as near 1e12 without an intercept.
 
     The target is then 100 residual sds from the fit, where it causes no bias.
     """
-    size = float(np.linalg.norm(fitted))
-    reach = 100 * noise + 1e-9 * size
-    return fitted * (0 if ridge > STABILISER or size <= reach else 1 - reach / size)
+    size = np.linalg.norm(fitted, axis=-1)
+    excess = np.maximum(size - 100 * noise - 1e-9 * size, 0) * (ridge <= STABILISER)
+    return fitted * per_row(excess / np.where(size > 0, size, 1))
 
 
 def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
@@ -198,13 +203,16 @@ def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
     response, y = sample.source(y), y if terms.offset is None else y - terms.offset
     if sample.group is not None:
         terms.check_rows(table, sample.words)
-    centre = centre_and_spread(sample.values(y, whole), whole.shares)[0] * terms.model.has_intercept
-    fitted, _ = anchor = least_squares(terms.on(reference), sample.values(y, reference) - centre, reference.shares)
-    if table is not reference:
-        fitted, _ = least_squares(terms.on(table), sample.values(y) - centre, table.shares)
+    centre = moments(sample.values(y, whole), whole.shares)[0] * terms.model.has_intercept
+
+    def fit_to(rows: Table) -> tuple[np.ndarray, np.ndarray]:
+        return least_squares(terms.on(rows), sample.values(y, rows) - per_row(centre), rows.shares)
+
+    anchor = fit_to(reference)
+    fitted, _ = anchor if table is reference else fit_to(table)
     stage = Linear(
         pad(fitted, terms.size),
-        np.float64(centre),
+        centre,
         terms.ridge(ridge),
         pad(fitted - _shrinkage_target(*anchor, ridge), terms.size),
         terms.to_coefficients(),
@@ -213,7 +221,7 @@ def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
         y.expression,
         sample.group is not None,
     )
-    if is_wide(terms.size):
+    if table.shows(is_wide(terms.size)):
         x = terms.on(table)
         stage = dataclasses.replace(
             stage, iteration=_Iteration.of(x, sample.values(y) - centre - fitted @ x, table, terms.size)

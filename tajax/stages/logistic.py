@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from scipy.special import expit
 
-from tajax.data.table import is_binary
 from tajax.engine.arrays import Array, Columns, Scalar
 from tajax.engine.atoms import Atoms, Measure
 from tajax.engine.elementary import softplus
 from tajax.engine.fusion import materialise
+from tajax.engine.host_arrays import vecmat
 from tajax.engine.linalg import combine
 from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError, warn
@@ -90,13 +90,13 @@ class PropensityScore(Logistic):
         return Solution(beta, status, measure.integrate(summand) / first.total) if self.weighted else solved
 
 
-def _ridge_scale(sample: Sample, y: RowValue, ridge: float) -> float:
+def _ridge_scale(sample: Sample, y: RowValue, ridge: float) -> np.ndarray | float:
     """Rare events carry little information, so a mere stabiliser is scaled down with it."""
-    if not is_binary(sample.values(y)):
+    if not sample.table.is_binary(sample.values(y)):
         raise TajaxError("A logistic stage needs a response that is 0 or 1 in every row. Write a comparison.")
     reference = sample.reference
-    share = float(reference.shares @ sample.values(y, reference))
-    return 1.0 if ridge > STABILISER else max(4 * share * (1 - share), 1 / reference.observations)
+    share = np.vecdot(reference.shares, sample.values(y, reference))
+    return 1.0 if ridge > STABILISER else np.maximum(4 * share * (1 - share), 1 / reference.observations_of_each)
 
 
 def logistic(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
@@ -119,7 +119,7 @@ def propensity(
         raise TajaxError("A propensity's formula takes no offset. Make it a term.")
     table, labels, source = sample.table, sample.values(arm), sample.source(arm)
     fit = PropensityScore.fit(sample, terms, arm, ridge * _ridge_scale(sample, arm, ridge))
-    fitted = np.asarray(fit.fitted[: len(terms)])
+    fitted = np.asarray(fit.fitted[..., : len(terms)])
     stage = sample.add(
         dataclasses.replace(fit, clip=np.float64(clip), weighted=tuple(weighted)),
         regression_traits(terms, ridge, fitted)(responses=source.names()),
@@ -133,12 +133,15 @@ def propensity(
             )
 
     def overlap() -> dict[str, object]:
-        score = expit(fitted @ terms.on(table))
-        chances, counts = np.array([1 - score, score]), table.shares * table.observations
-        clipped = round(sum(counts[(labels == each) & (chances[each] < clip)].sum() for each in weighted))
+        score = expit(vecmat(fitted, terms.on(table)))
+        chances = np.array([1 - score, score])
         # Where an arm is nearly impossible, its outcome is pure extrapolation, whether or not a weight is clipped.
-        without_overlap = round(counts[np.any(chances[list(weighted or (0, 1))] < clip, axis=0)].sum())
-        if without_overlap:
+        is_extreme = np.any(chances[list(weighted or (0, 1))] < clip, axis=0)
+        if not table.shows(is_extreme) and table.sizes is not None:
+            return {}
+        counts = table.shares * table.observations
+        clipped = round(sum(counts[(labels == each) & (chances[each] < clip)].sum() for each in weighted))
+        if without_overlap := round(counts[is_extreme].sum()):
             warn(
                 f"Overlap is poor: {without_overlap:,} of {table.observations:,} rows have a propensity within "
                 f"{clip:g} of 0 or 1, and {clipped:,} weight(s) were clipped. The terms may separate the arms "

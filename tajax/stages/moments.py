@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.data.table import centre_and_spread
+from tajax.data.table import moments
 from tajax.engine.arrays import UNBOUNDED, Array, Bounds
 from tajax.engine.atoms import Measure
 from tajax.engine.fusion import joined, materialise
@@ -107,7 +107,7 @@ class StandardisedProduct(Means):
 
 def _stage(kind: type[Means], sample: Sample, names: Sequence[str], size: int) -> Means:
     table = sample.table
-    centre, spread = np.array([centre_and_spread(table.columns[name], table.shares) for name in names]).T
+    centre, spread = np.stack([moments(table.columns[name], table.shares) for name in names], axis=-1)
     return kind(pad(centre, size), pad(np.where(spread > 0, spread, 1), size, fill=1), sample.columns(names, size))
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tajax.data.table import Table, centre_and_spread, is_binary
+from tajax.engine.host_arrays import totals
 from tajax.errors import TajaxError
 from tajax.expressions.expression import LOGARITHMS
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
@@ -35,24 +36,24 @@ def _has_few_events(estimator: Estimator) -> bool:
     if 2 * estimator.atoms_needed > _MOST_CONCENTRATION:  # made-up rows could not reach every level
         return False
     for traits, own_group in zip(draft.traits, draft.groups, strict=True):
-        outcomes = [outcome.evaluate(table.columns, np) for outcome in traits.outcomes or ()]
-        if not outcomes or not all(map(is_binary, outcomes)):
+        outcomes = traits.outcomes or ()
+        if not outcomes or not all(table.is_binary(each.evaluate(table.columns, np)) for each in outcomes):
             continue
-        kinds = [y == value for y in outcomes for value in (0, 1)]
-        if len(outcomes) == 2:  # two events may each be common, and never meet
-            kinds = [first & second for first in kinds[:2] for second in kinds[2:]]
         for group in (own_group,) if own_group else estimator.groups or (None,):
-            members = Members.in_group(draft, group)
-            whole = np.zeros(len(members.shares), np.intp)
-            for cells in (whole, *(cells_of(traits.terms.model, members) if traits.terms else ())):
-                counts = [np.bincount(cells, members.counts * members.of(kind)) for kind in kinds]
-                if np.min(counts, axis=0)[np.bincount(cells) > 0].min() < _FEW_EVENTS:
+            rows = Members.in_group(draft, group).table
+            kinds = [each.evaluate(rows.columns, np) == value for each in outcomes for value in (0, 1)]
+            if len(outcomes) == 2:  # two events may each be common, and never meet
+                kinds = [first & second for first in kinds[:2] for second in kinds[2:]]
+            for cells in (np.zeros(rows.shape, np.intp), *(cells_of(traits.terms.model, rows) if traits.terms else ())):
+                size = int(cells.max()) + 1
+                fewest = np.min([totals(cells, rows.row_counts * kind, size) for kind in kinds], axis=0)
+                if table.shows((fewest < _FEW_EVENTS) & (totals(cells, 1.0, size) > 0)):
                     return True
     return False
 
 
 def is_a_share(summary: Summary | None, table: Table) -> bool:
-    return summary is not None and summary.kind == "mean" and is_binary(table.columns[summary.column])
+    return summary is not None and summary.kind == "mean" and table.is_binary(table.columns[summary.column])
 
 
 def _are_shares(estimator: Estimator) -> bool:
@@ -62,7 +63,8 @@ def _are_shares(estimator: Estimator) -> bool:
 
 
 def _add_up_to_one(estimator: Estimator) -> bool:
-    return bool(np.all(sum(estimator.table.columns[name] for name in estimator.columns) == 1))
+    table = estimator.table
+    return bool(table.agreed(np.all(sum(table.columns[name] for name in estimator.columns) == 1, axis=-1)))
 
 
 def needs_unseen_rows(estimator: Estimator) -> bool:

@@ -10,9 +10,14 @@ import functools
 import math
 from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 
-from tajax.engine.arrays import Array
+from tajax.density.interface import looked_up
+from tajax.engine import random
+from tajax.engine.arrays import Array, Scalar
+from tajax.engine.fusion import materialise
+from tajax.engine.linalg import apply
 from tajax.engine.random import host_generator
 from tajax.engine.runtime import parallel_map, pytree
 from tajax.proposals.dirichlet.process import ParameterBase
@@ -49,7 +54,7 @@ class NormalPseudoValues:
         """From bootstrap draws, ε, and (parameters, draws) independent normals of the variance R."""
         eta = self.link.to_line(theta, xp)
         with np.errstate(invalid="ignore"):
-            moved = self.root @ normals
+            moved = self.root @ normals if xp is np else apply(self.root[..., None], normals)
             moved += self.centre[:, None]
             moved -= eta
             moved *= share
@@ -75,6 +80,18 @@ class NormalPseudoValues:
 
         list(parallel_map(fill, range(0, theta.shape[1], _PIECE)))
         return result
+
+    def drawn_in_a_kernel(self, theta: Array, concentration: float, units: Scalar, state: Array) -> Array:
+        """Draws of the same law as `drawn` gives. A fit by itself uses that, which spares it compiling this."""
+        states = materialise(random.word(state, jnp.arange(theta.shape[1])))
+        mass, rest = (
+            random.gamma(random.branch(states, part), shape)
+            for part, shape in (("mass", concentration), ("rows", units))
+        )
+        nodes = (random.branch(states, "sticks") % _NODES).astype(jnp.int32)
+        (spread,) = looked_up(np.sqrt(squared_sticks(concentration)), nodes, (0,))
+        normals = materialise(random.normal(random.words(states, len(theta)))) * spread
+        return self.mixed(theta, materialise(mass / (mass + rest)), normals, jnp)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,11 +2,19 @@
 
 import dataclasses
 from collections.abc import Sequence
+from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from tajax.engine.arrays import Array, Carry, Scalar
+from tajax.engine.fusion import materialise, stacked
+from tajax.engine.linalg import apply, invert_with_ridge
+from tajax.engine.runtime import pytree, static
 from tajax.expressions.expression import Expression
 from tajax.proposals.pseudo_values.base import NormalPseudoValues
+from tajax.proposals.pseudo_values.link import Link
 from tajax.recipes.estimator import Estimator
 
 _MOST_STEPS = 12
@@ -30,10 +38,10 @@ def _in_terms_of(expression: Expression, free: dict[Expression, int]) -> Express
     return dataclasses.replace(expression, operands=tuple(operands))
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Identities:
-    formulas: dict[int, Expression]  # of each derived parameter, by its index
-    bounds: np.ndarray  # (parameters, 2)
+    bounds: Array  # (parameters, 2)
+    formulas: tuple[tuple[int, Expression], ...] = static()  # each derived parameter's index and formula
 
     @classmethod
     def of(cls, estimator: Estimator, bounds: np.ndarray) -> "Identities":
@@ -44,66 +52,110 @@ class Identities:
                 free[expressions[index]] = index
             else:
                 formulas[index] = formula
-        return cls(formulas, bounds)
-
-    def _computed(self, derived: Sequence[int], values: dict[str, np.ndarray]) -> np.ndarray:
-        return np.array([self.formulas[index].evaluate(values, np) for index in derived])
+        return cls(bounds, tuple(formulas.items()))
 
     def restored(
-        self, theta: np.ndarray, law: NormalPseudoValues, kept: Sequence[int], units: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, theta: Array, law: NormalPseudoValues, kept: Sequence[int], units: Scalar | int, xp: ModuleType = np
+    ) -> tuple[Array, Array]:
         """The draws with every identity true, and which of them that could be done for.
 
         The `kept` parameters stay as they are, since q is known for them as they were drawn. Any other derived one is
-        computed anew.
+        computed anew. In a kernel, every parameter must have pseudo-values.
         """
-        theta, is_solved, derived = theta.copy(), np.ones(theta.shape[1], bool), list(self.formulas)
+        rows, formulas, is_valid = list(theta), dict(self.formulas), xp.ones(theta.shape[1], bool)
         with np.errstate(all="ignore"):
-            if targets := [index for index in kept if index in self.formulas and law.root[index].any()]:
-                is_solved = self._move_parts(theta, law, targets, kept, _FARTHEST / np.sqrt(units))
-            theta[derived] = values = self._computed(derived, {str(j): row for j, row in enumerate(theta)})
-        low, high = self.bounds[derived].T[:, :, None]
-        return theta, is_solved & np.all(np.isfinite(values) & (values >= low) & (values <= high), axis=0)
+            if targets := {j: formulas[j] for j in kept if j in formulas and (xp is not np or law.root[j].any())}:
+                gaps = _Gaps.of(theta, law, targets, kept, xp)
+                start = law.link.of(gaps.moving).to_line(theta[np.array(gaps.moving)], xp)
+                eta, is_solved = gaps.closed_on_host(start) if xp is np else gaps.closed_in_a_kernel(start)
+                # All pseudo-values of a draw come from the same normals, so the gap to close is small as a rule. Near
+                # a pole of a ratio it is not, and a draw whose parts would have to move far counts as unsolved.
+                is_valid = is_solved & ~xp.any(xp.abs(eta - start) > _FARTHEST / xp.sqrt(units) * gaps.part_sds, axis=0)
+                for index, row in zip(gaps.moving, law.link.of(gaps.moving).from_line(eta, xp), strict=True):
+                    rows[index] = row
+            values = {str(index): row for index, row in enumerate(rows)}
+            for index, formula in self.formulas:
+                row = rows[index] = formula.evaluate(values, xp)
+                is_valid &= xp.isfinite(row) & (row >= self.bounds[index, 0]) & (row <= self.bounds[index, 1])
+        return np.stack(rows) if xp is np else stacked(rows), is_valid
 
-    def _move_parts(
-        self, theta: np.ndarray, law: NormalPseudoValues, targets: list[int], kept: Sequence[int], farthest: float
-    ) -> np.ndarray:
-        """Move the parameters that the `targets` are made of, in place and as little as can be, by Gauss-Newton steps.
 
-        All pseudo-values of a draw come from the same normals, so the gap to close is small as a rule. Near a pole of a
-        ratio it is not, and a draw whose parts would have to move beyond the `farthest` counts as unsolved.
-        """
-        parts = sorted({int(name) for index in targets for name in self.formulas[index].names()})
-        moving, sds = [j for j in parts if j not in kept], np.linalg.norm(law.root, axis=1)[:, None]
-        part_link, target_link = law.link.of(moving), law.link.of(targets)
-        wanted, start = target_link.to_line(theta[targets]), part_link.to_line(theta[moving])
-        eta = np.array(start)
+@dataclasses.dataclass(frozen=True)
+class _Gaps:
+    """Between some derived parameters and their formulas. Gauss-Newton steps close them with the least move of the parts."""
 
-        def gaps(at: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            values = {str(j): theta[j, draws] for j in parts if j in kept}
-            values |= dict(zip(map(str, moving), part_link.from_line(at), strict=True))
-            return (wanted[:, draws] - target_link.to_line(self._computed(targets, values))) / sds[targets]
+    formulas: list[Expression]
+    moving: list[int]
+    fixed: dict[str, Array]  # the parts that are kept
+    wanted: Array  # the derived parameters, on the scale η
+    links: tuple[Link, Link]  # of the moving parts, and of the derived parameters
+    part_sds: Array
+    sds: Array
+    xp: ModuleType
 
-        is_solved, draws = np.zeros(theta.shape[1], bool), np.arange(theta.shape[1])
+    @classmethod
+    def of(
+        cls, theta: Array, law: NormalPseudoValues, targets: dict[int, Expression], kept: Sequence[int], xp: ModuleType
+    ) -> "_Gaps":
+        parts = sorted({int(name) for formula in targets.values() for name in formula.names()})
+        moving, fixed = [j for j in parts if j not in kept], {str(j): theta[j] for j in parts if j in kept}
+        links, places = (law.link.of(moving), law.link.of(list(targets))), np.array(list(targets))
+        sds, wanted = xp.linalg.norm(law.root, axis=1)[:, None], links[1].to_line(theta[places], xp)
+        return cls(list(targets.values()), moving, fixed, wanted, links, sds[np.array(moving)], sds[places], xp)
+
+    def at(self, eta: Array) -> Array:
+        xp = self.xp
+        values = self.fixed | dict(zip(map(str, self.moving), self.links[0].from_line(eta, xp), strict=True))
+        computed = xp.stack([formula.evaluate(values, xp) for formula in self.formulas])
+        return (self.wanted - self.links[1].to_line(computed, xp)) / self.sds
+
+    def stepped(self, eta: Array, gap: Array) -> Array:
+        nudges = _NUDGE * self.part_sds * np.eye(len(self.moving))[:, :, None]
+        slopes = [(gap - self.at(eta + nudge)) / _NUDGE for nudge in nudges]
+        step = _least_step(np.stack(slopes) if self.xp is np else stacked(slopes), gap, self.xp)
+        return eta + self.part_sds * self.xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+
+    def _among(self, draws: np.ndarray) -> "_Gaps":
+        fixed = {name: row[draws] for name, row in self.fixed.items()}
+        return dataclasses.replace(self, fixed=fixed, wanted=self.wanted[:, draws])
+
+    def closed_on_host(self, start: Array) -> tuple[Array, Array]:
+        """The parts, and for which draws they close the gaps. Only the draws that are still open take a step."""
+        eta, is_solved, draws = np.array(start), np.zeros(start.shape[1], bool), np.arange(start.shape[1])
         for _ in range(_MOST_STEPS):
-            gap = gaps(at := eta[:, draws], draws)
+            gap = self._among(draws).at(at := eta[:, draws])
             largest = np.abs(gap).max(axis=0)
             is_solved[draws[largest < _TOLERANCE]] = True
-            if not np.any(goes_on := (largest >= _TOLERANCE) & np.isfinite(largest)):
+            if not np.any(is_open := (largest >= _TOLERANCE) & np.isfinite(largest)):
                 break
-            draws, gap, at = draws[goes_on], gap[:, goes_on], at[:, goes_on]
-            nudges = _NUDGE * sds[moving] * np.eye(len(moving))[:, :, None]
-            slopes = np.array([gap - gaps(at + nudge, draws) for nudge in nudges]) / _NUDGE
-            eta[:, draws] = at + sds[moving] * np.clip(_least_step(slopes, gap), -_LONGEST_STEP, _LONGEST_STEP)
-        theta[moving] = part_link.from_line(eta)
-        return is_solved & ~np.any(np.abs(eta - start) > farthest * sds[moving], axis=0)
+            draws = draws[is_open]
+            eta[:, draws] = self._among(draws).stepped(at[:, is_open], gap[:, is_open])
+        return eta, is_solved
+
+    def closed_in_a_kernel(self, start: Array) -> tuple[Array, Array]:
+        def is_open(gap: Array) -> Array:
+            return ((largest := jnp.abs(gap).max(axis=0)) >= _TOLERANCE) & jnp.isfinite(largest)
+
+        def step(carry: Carry) -> Carry:
+            count, eta, gap = carry
+            eta = materialise(jnp.where(materialise(is_open(gap)), self.stepped(eta, gap), eta))
+            return count + 1, eta, self.at(eta)
+
+        _, eta, gap = lax.while_loop(
+            lambda c: (c[0] < _MOST_STEPS - 1) & is_open(c[2]).any(), step, (0, start, self.at(start))
+        )
+        return eta, jnp.abs(gap).max(axis=0) < _TOLERANCE
 
 
-def _least_step(slopes: np.ndarray, gap: np.ndarray) -> np.ndarray:
+def _least_step(slopes: Array, gap: Array, xp: ModuleType) -> Array:
     """The shortest step (parts, draws) that closes the gap (targets, draws), for slopes (parts, targets, draws)."""
     if len(gap) == 1:
-        return slopes[:, 0] * (gap[0] / np.sum(slopes[:, 0] ** 2, axis=0))
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-    gram = np.einsum("pid,pjd->dij", slopes, slopes)
-    gram += (1e-12 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-30) * np.eye(len(gap))
-    return np.einsum("pid,di->pd", slopes, np.linalg.solve(gram, gap.T[..., None])[..., 0])
+        return slopes[:, 0] * (gap[0] / sum(slope**2 for slope in slopes[:, 0]))
+    slopes = xp.nan_to_num(slopes, posinf=0, neginf=0)
+    gram = xp.einsum("pid,pjd->ijd", slopes, slopes)
+    gram += (1e-12 * xp.trace(gram) + 1e-30) * np.eye(len(gap))[:, :, None]
+    if xp is np:
+        multipliers = np.linalg.solve(gram.T, gap.T[..., None])[..., 0].T
+    else:
+        multipliers = apply(invert_with_ridge(gram, np.zeros(len(gap)))[0], gap)
+    return xp.einsum("pid,id->pd", slopes, multipliers)

@@ -7,53 +7,55 @@ from collections.abc import Sequence
 import numpy as np
 
 from tajax.augmentation.model import Model, Proposal
-from tajax.data.table import Table, is_binary
+from tajax.data.table import Table
 from tajax.draws.stream import DrawStream
 from tajax.engine import runtime
 from tajax.engine.arrays import UNBOUNDED, Bounds
-from tajax.errors import TajaxError, collecting_warnings, quoted, warn
+from tajax.errors import TajaxError, collecting_warnings, quoted
 from tajax.functionals.interface import Functional
 from tajax.proposals.dirichlet.made_up_rows import is_a_share, needs_unseen_rows
 from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.process import DirichletProcess
-from tajax.proposals.pseudo_values.base import NormalPseudoValues, PseudoValueBase, squared_sticks
-from tajax.proposals.pseudo_values.link import Link
+from tajax.proposals.pseudo_values.base import NormalPseudoValues, PseudoValueBase
 from tajax.proposals.pseudo_values.probes import probe
-from tajax.proposals.pseudo_values.rule import CONCENTRATION, influence_of, pseudo_values, triangular_root
+from tajax.proposals.pseudo_values.rule import CONCENTRATION, triangular_root
 from tajax.proposals.pseudo_values.scale_mixture import NormalScaleMixture
+from tajax.proposals.pseudo_values.scaled import Scaled, are_tied, induced_density
 from tajax.recipes.estimator import Estimator
-
-_DOMINATED = 0.2  # as when one unit has nearly half of the variance
-_BY_CHANCE = 12  # over n: so much is common in a small sample of normal rows, for a slope or a square
-_FLAT_FROM = 4.0  # over √n, in the base's sds: six or more posterior sds
-_TIED = 1e-7  # the share of a parameter's spread that the others leave unexplained
 
 
 def column_range(table: Table, name: str) -> Bounds:
     """Only 0/1 columns are taken to be bounded, so that a change of origin changes nothing."""
-    return (0.0, 1.0) if is_binary(table.columns[name]) else UNBOUNDED
+    return (0.0, 1.0) if table.is_binary(table.columns[name]) else UNBOUNDED
+
+
+def wants_exact_shares(estimator: Estimator, indices: Sequence[int]) -> bool:
+    """Whether a prior on these parameters is on shares, to which made-up rows give their binomial likelihood."""
+    table, values, summaries = estimator.table, list(estimator.parameters.values()), estimator.summaries_in_any_group
+    is_on_shares = all(
+        values[j].expression in estimator.draft.shares or is_a_share(summaries[j], table) for j in indices
+    )
+    return is_on_shares and table.layout is None and estimator.takes_made_up_rows
 
 
 @dataclasses.dataclass(frozen=True)
 class Probed:
-    """The default's base for one estimator, and what was learnt on the way to it."""
+    """The default's base for one estimator, and the bootstrap's stream, with nothing drawn."""
 
-    law: NormalPseudoValues
-    estimate: np.ndarray
-    dominance: np.ndarray
-    stream: DrawStream  # of the bootstrap, with nothing drawn
+    scaled: Scaled
+    stream: DrawStream
 
     @classmethod
     def of(cls, estimator: Estimator, is_for_drawing: bool = True) -> "Probed":
         table, stream = estimator.table, DrawStream.bootstrap(estimator, seed=0)
         if is_for_drawing and runtime.on_cpu():  # where the kernel does not depend on how many draws are wanted
             stream.compile_ahead(1)
-        probes = probe(stream, len(estimator.names))
-        link = Link.about(probes.estimate[:, 0], estimator.bounds(functools.partial(column_range, table)))
-        found, layout = influence_of(probes, link), table.layout
-        strata = 1 if layout is None else len(np.unique(layout.strata[table.units]))
-        law = pseudo_values(found, link, table.unit_count, strata, layout is not None and layout.is_survey)
-        return cls(law, probes.estimate, found.dominance, stream)
+        bounds = estimator.bounds(functools.partial(column_range, table))
+        return cls(Scaled.to(probe(stream, len(estimator.names)), bounds, table), stream)
+
+    @property
+    def law(self) -> NormalPseudoValues:
+        return self.scaled.law
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,13 +98,8 @@ class PseudoValueModel(Model):
 
     def for_prior(self, indices: tuple[int, ...], is_discrete: bool) -> Model:
         """Only made-up rows let a parameter be discrete, or give a share its exact binomial likelihood."""
-        estimator = self.estimator
-        values, summaries = list(estimator.parameters.values()), estimator.summaries_in_any_group
-        is_on_shares = all(
-            values[j].expression in estimator.draft.shares or is_a_share(summaries[j], self.reference) for j in indices
-        )
-        can_be_exact = self.probed is not None and self.reference.layout is None and estimator.takes_made_up_rows
-        if not (is_discrete and not estimator.is_smooth) and not (is_on_shares and can_be_exact):
+        is_exact = self.probed is not None and wants_exact_shares(self.estimator, indices)
+        if not is_exact and not (is_discrete and not self.estimator.is_smooth):
             return self
         concentration = None if self.concentration == CONCENTRATION else self.concentration
         proposal = dataclasses.replace(self.proposal, concentration=concentration, base=None)
@@ -122,25 +119,15 @@ class PseudoValueModel(Model):
         """There are none, so a functional is only ever solved on real rows."""
 
     def closed_form(self, indices: tuple[int, ...]) -> NormalScaleMixture:
-        centre, loadings = (np.asarray(array)[list(indices)] for array in (self.law.centre, self.law.root))
-        root, link = triangular_root(loadings), self.law.link.of(indices)
-        moving = loadings.any(axis=1)
-        if np.any(np.diag(root)[moving] <= _TIED * np.abs(loadings).max(axis=1)[moving]):
+        if are_tied(self.law, indices):
             table = self.reference
             raise TajaxError(
                 f"The prior is on {quoted(self.estimator.names[index] for index in indices)}, which determine one "
                 f"another on these {table.unit_count:,} {table.unit_word}, so they have no joint density. Put the "
                 "prior on fewer of them."
             )
-        # Real rows can take θ much further out than the base reaches, as with a weak instrument, and 1/q would explode
-        # there. So m takes q to be flat from some way beyond the estimate. The offset counts for one sd at most: where
-        # parameters nearly determine one another, the estimate may lie on a steep side of q.
-        floor_from = np.inf
-        if self.probed is not None:
-            offset = (link.to_line(self.probed.estimate[list(indices)])[:, 0] - centre)[moving]
-            distance = float(np.linalg.norm(np.linalg.solve(root[np.ix_(moving, moving)], offset)))
-            floor_from = min(distance, 1) + min(_FLAT_FROM / self.reference.unit_count**0.5, 1)
-        return NormalScaleMixture.of(centre, root, squared_sticks(self.concentration), link, floor_from)
+        estimate = None if self.probed is None else self.probed.scaled.estimate
+        return induced_density(self.law, indices, self.concentration, estimate, self.reference.unit_count)
 
     def bootstrap(self, estimator: Estimator, seed: int) -> DrawStream:
         if self.probed is not None and estimator is self.estimator:
@@ -162,15 +149,7 @@ class PseudoValueModel(Model):
     def warn_of_dominant_units(self, estimator: Estimator, indices: Sequence[int]) -> None:
         if self.probed is None or estimator is not self.estimator:
             return
-        table = estimator.table
-        is_dominated = self.probed.dominance > _DOMINATED + _BY_CHANCE / table.unit_count
-        if names := [estimator.names[index] for index in indices if is_dominated[index]]:
-            warn(
-                f"A few of the {table.unit_count:,} {table.unit_word} carry most of the variance of "
-                f"{quoted(names, 4)}, so the interval may be short: the sample may not have seen the worst of that "
-                f"tail. Check those {table.unit_word}, or use a functional that depends less on extremes, such as a "
-                "median or the mean of a logarithm."
-            )
+        self.probed.scaled.warn_of_dominant_units(estimator.names, indices, estimator.table)
 
     def describe(self) -> dict[str, object]:
         assert isinstance(self.proposal.base, PseudoValueBase)

@@ -1,5 +1,6 @@
 """θ under a few hundred fixed changes of the weights. They are all that the default asks of an estimator."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -50,23 +51,46 @@ def _groups(table: Table, most: int) -> np.ndarray:
     return groups
 
 
-def probe(stream: DrawStream, parameters: int) -> Probes:
-    table = stream.table
-    groups = _groups(table, max(_MOST_GROUPS, 3 * parameters))
-    count, counts = int(groups.max()) + 1, table.counts if table.layout is None else None
-    repeats = np.ones(count) if counts is None else np.bincount(groups, counts) / np.bincount(groups)
-    shortened = np.maximum(repeats**-0.5, _SHORTEST)  # to halve just one of a row's equal observations
-    directions, changes = _changes(np.sqrt(repeats), shortened)
+@dataclasses.dataclass(frozen=True)
+class Changes:
+    """The probes' changes to the weights. They follow from a table's units, and not from its values."""
 
-    def factors(probes: slice) -> np.ndarray:
-        change = changes[groups, probes]
-        if counts is not None:  # the total weight of c equal rows has an sd of √c
+    table: Table
+    groups: np.ndarray  # of each unit
+    changes: np.ndarray  # (groups, probes)
+    directions: np.ndarray
+    repeats: np.ndarray
+    shortened: np.ndarray
+
+    @classmethod
+    def of(cls, table: Table, parameters: int) -> "Changes":
+        groups = _groups(table, max(_MOST_GROUPS, 3 * parameters))
+        count, counts = int(groups.max()) + 1, table.counts if table.layout is None else None
+        repeats = np.ones(count) if counts is None else np.bincount(groups, counts) / np.bincount(groups)
+        shortened = np.maximum(repeats**-0.5, _SHORTEST)  # to halve just one of a row's equal observations
+        directions, changes = _changes(np.sqrt(repeats), shortened)
+        return cls(table, groups, changes, directions, repeats, shortened)
+
+    def __len__(self) -> int:
+        return self.changes.shape[1]
+
+    def factors(self, probes: slice) -> np.ndarray:
+        """(units, probes), as `DrawStream.under` takes them."""
+        change, counts, layout = self.changes[self.groups, probes], self.table.counts, self.table.layout
+        if layout is None and counts is not None:  # the total weight of c equal rows has an sd of √c
             return counts[:, None] + np.sqrt(counts)[:, None] * change
-        if table.layout is not None and table.layout.is_survey:
-            change[groups < 0] = 0
-            change = np.maximum(table.layout.deviations(change.T).T, -0.95)
-        return 1 + change
+        if layout is not None and layout.is_survey:
+            change[self.groups < 0] = 0
+            change = np.maximum(layout.deviations(change.T).T, -0.95)
+        change += 1
+        return change
 
-    values = stream.under(factors, changes.shape[1])
-    sizes = [1, count, _DIRECTIONS, _DIRECTIONS, _SHORT_DIRECTIONS]
-    return Probes._make([*np.split(values, np.cumsum(sizes), axis=1), directions, repeats, shortened])
+    def probes(self, values: np.ndarray) -> Probes:
+        """From θ under all the factors."""
+        ends = np.cumsum([1, len(self.repeats), _DIRECTIONS, _DIRECTIONS, _SHORT_DIRECTIONS])
+        return Probes._make([*np.split(values, ends, axis=-1), self.directions, self.repeats, self.shortened])
+
+
+def probe(stream: DrawStream, parameters: int) -> Probes:
+    changes = Changes.of(stream.table, parameters)
+    return changes.probes(stream.under(changes.factors, len(changes)))

@@ -1,6 +1,6 @@
 """The default's one rule: from θ under the probes to the centre and covariance of the pseudo-values.
 
-docs/defaults.md gives it in the same symbols. Arrays have one row for each parameter.
+docs/defaults.md gives it in the same symbols. Arrays have one row for each parameter, after any axis of data sets.
 """
 
 from typing import NamedTuple
@@ -33,46 +33,42 @@ class Influence(NamedTuple):
 
 
 def _ratio(above: np.ndarray, below: np.ndarray, otherwise: float = 0) -> np.ndarray:
-    return np.divide(above, below, out=np.full(len(above), float(otherwise)), where=below > 0)
-
-
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", first, second)
+    return np.divide(above, below, out=np.full(above.shape, float(otherwise)), where=below > 0)
 
 
 def _influence_on(probes: Probes, link: Link) -> Influence:
-    values = np.hstack(probes[:6])
+    values = np.concatenate(probes[:6], axis=-1)
     eta = np.asarray(link.to_line(values))
     with np.errstate(invalid="ignore"):
-        moves = np.nan_to_num(eta - eta[:, :1], posinf=0, neginf=0)  # a probe with no value says nothing
-    moves[np.mean(probes.forward == probes.estimate, axis=1) > _UNMOVED] = 0
-    size = np.maximum(np.abs(moves).max(axis=1), 1e-300)  # so that no fourth power overflows
-    ends = np.cumsum([each.shape[1] for each in probes[:5]])
-    _, halved, forward, backward, short_forward, short_backward = np.split(moves / size[:, None], ends, axis=1)
+        moves = np.nan_to_num(eta - eta[..., :1], posinf=0, neginf=0)  # a probe with no value says nothing
+    moves[np.mean(probes.forward == probes.estimate, axis=-1) > _UNMOVED] = 0
+    size = np.maximum(np.abs(moves).max(axis=-1), 1e-300)  # so that no fourth power overflows
+    ends = np.cumsum([each.shape[-1] for each in probes[:5]])
+    _, halved, forward, backward, short_forward, short_backward = np.split(moves / size[..., None], ends, axis=-1)
 
     roots = np.sqrt(probes.repeats)
     z = -2 * halved / probes.shortened
-    z -= np.outer(z @ roots, roots / (roots @ roots))
+    z -= (z @ roots)[..., None] * (roots / (roots @ roots))
     squares = z * z
-    total = squares.sum(axis=1)
+    total = squares.sum(axis=-1)
     skew = _ratio((squares * z) @ (1 / roots), total**1.5)
     kurtosis = _ratio(squares**2 @ roots**-2, total**2)
 
     odd, even = (forward - backward) / (2 * STEP), (forward + backward) / (2 * STEP**2)
     foretold = z @ probes.directions
-    slope = _ratio(_dot(odd, foretold), _dot(foretold, foretold))
-    unforetold = (odd - slope[:, None] * foretold) / np.sqrt(odd.shape[1])
-    along = foretold**2 - np.mean(foretold**2, axis=1, keepdims=True)
-    bias = even.mean(axis=1) - _ratio(_dot(even, along), _dot(along, along)) * np.mean(foretold**2, axis=1)
+    slope = _ratio(np.vecdot(odd, foretold), np.vecdot(foretold, foretold))
+    unforetold = (odd - slope[..., None] * foretold) / np.sqrt(odd.shape[-1])
+    along = foretold**2 - np.mean(foretold**2, axis=-1, keepdims=True)
+    bias = even.mean(axis=-1) - _ratio(np.vecdot(even, along), np.vecdot(along, along)) * np.mean(foretold**2, axis=-1)
 
     # A smooth function bends alike over a step and over half of it. A step function, or a loose solver, does not.
     short = (short_forward + short_backward) / (2 * (STEP / 2) ** 2)
-    long = even[:, : short.shape[1]]
-    smoothness = np.maximum(1 - _ratio(_dot(short - long, short - long), _dot(long, long), 1), 0)
+    long = even[..., : short.shape[-1]]
+    smoothness = np.maximum(1 - _ratio(np.vecdot(short - long, short - long), np.vecdot(long, long), 1), 0)
     return Influence(
-        np.nan_to_num(eta[:, 0], posinf=0, neginf=0),
-        size[:, None] * np.hstack([slope[:, None] * z, unforetold]),
-        np.clip(1 + smoothness * (_ratio(np.ones(len(z)), slope**2, 1) - 1), 1, _MOST_LEVERAGE),
+        np.nan_to_num(eta[..., 0], posinf=0, neginf=0),
+        size[..., None] * np.concatenate([slope[..., None] * z, unforetold], axis=-1),
+        np.clip(1 + smoothness * (_ratio(np.ones(slope.shape), slope**2, 1) - 1), 1, _MOST_LEVERAGE),
         skew / 6,
         size * smoothness * bias,
         np.maximum(kurtosis - 3 / probes.repeats.sum(), 0),
@@ -90,17 +86,22 @@ def influence_of(probes: Probes, link: Link) -> Influence:
 
 def triangular_root(loadings: np.ndarray) -> np.ndarray:
     """The lower triangular L with L·Lᵀ = loadings·loadingsᵀ. That product would square its condition number."""
-    (moving,) = np.nonzero(loadings.any(axis=1))
-    upper, root = np.asarray(np.linalg.qr(loadings[moving].T, mode="r")), np.zeros((len(loadings), len(loadings)))
-    root[np.ix_(moving, moving[: len(upper)])] = upper.T * np.where(np.diag(upper) < 0, -1, 1)
+    size = loadings.shape[-2]
+    (moving,) = np.nonzero(loadings.any(axis=-1).reshape(-1, size).any(axis=0))
+    upper, root = (
+        np.asarray(np.linalg.qr(loadings[..., moving, :].mT, mode="r")),
+        np.zeros((*loadings.shape[:-1], size)),
+    )
+    signs = np.where(np.linalg.diagonal(upper) < 0, -1, 1)
+    root[..., moving[:, None], moving[: upper.shape[-2]]] = upper.mT * signs[..., None, :]
     return root
 
 
 def pseudo_values(found: Influence, link: Link, n: int, strata: int, is_survey: bool) -> NormalPseudoValues:
     """For n units. The variances here are multiples of U, and the shifts multiples of its root."""
     phi, of_a_mean = CONCENTRATION, 1.0 if is_survey else (1 - 0.5 / n) ** -2
-    leverage, size = np.maximum(found.leverage / of_a_mean, 1), np.abs(found.loadings).max(axis=1)
-    sd = size * np.linalg.norm(found.loadings / np.where(size > 0, size, 1)[:, None], axis=1)
+    leverage, size = np.maximum(found.leverage / of_a_mean, 1), np.abs(found.loadings).max(axis=-1)
+    sd = size * np.linalg.norm(found.loadings / np.where(size > 0, size, 1)[..., None], axis=-1)
     bootstrap = (1.0 if is_survey else n / (n + 1)) / leverage
     doubt = _FEW_UNITS / max(n - strata, 1) + _DOMINANCE * found.dominance / (1 + found.dominance)
     wanted = of_a_mean * leverage**_LEVERAGE_POWER * (1 + doubt)
@@ -112,5 +113,5 @@ def pseudo_values(found: Influence, link: Link, n: int, strata: int, is_survey: 
     from_offset = offset**2 * (given - (phi / (n + phi)) ** 2)
     variance = np.maximum((wanted - kept * bootstrap - from_offset) / given, _LEAST_SPREAD * n)
     # The variance of S is that of an atom over φ + 1. The intercept goes last, so that origins change no slope's draws.
-    root = triangular_root((np.sqrt((phi + 1) * variance)[:, None] * found.loadings)[::-1])[::-1]
+    root = triangular_root((np.sqrt((phi + 1) * variance)[..., None] * found.loadings)[..., ::-1, :])[..., ::-1, :]
     return NormalPseudoValues(found.estimate + sd * offset, root, link)

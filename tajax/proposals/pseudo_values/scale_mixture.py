@@ -38,15 +38,16 @@ class NormalScaleMixture(Density):
 
     @classmethod
     def of(
-        cls, centre: np.ndarray, root: np.ndarray, variances: np.ndarray, link: Link, floor_from: float
+        cls, centre: np.ndarray, root: np.ndarray, variances: np.ndarray, link: Link, floor_from: np.ndarray
     ) -> "NormalScaleMixture":
         """`root` is lower triangular, with 0 for a flat parameter. `floor_from` is a distance in its units."""
-        (spread,) = np.nonzero(np.diag(root))
+        pivots = np.linalg.diagonal(root)
+        (spread,) = np.nonzero(pivots.reshape(-1, root.shape[-1]).any(axis=0))
         table, step = _by_radius(tuple(variances), len(spread))
-        whiten, within = np.zeros_like(root), np.ix_(spread, spread)
+        whiten, within = np.zeros_like(root), (..., *np.ix_(spread, spread))
         whiten[within] = np.linalg.inv(root[within]) / step
-        table = table - np.log(np.abs(np.diag(root)[spread])).sum()
-        return cls(centre, whiten, table, np.float64(floor_from / step), np.float64(np.inf), link)
+        table = table - np.log(np.abs(pivots[..., spread])).sum(axis=-1, keepdims=True)
+        return cls(centre, whiten, table, floor_from / step, np.full(floor_from.shape, np.inf), link)
 
     def floored(self) -> "NormalScaleMixture":
         return dataclasses.replace(self, farthest=self.floor_from)
