@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 
 import numpy as np
 
@@ -63,7 +64,13 @@ def summed_by_unit(recipe: Recipe, rows: Rows) -> Rows:
         return rows
     if not all(stage.needs_sums_only for stage in recipe.stages):
         return rows
-    size, count = design.unit_count, int(design.units.max()) + 1
-    sums = _sums_by_unit(recipe, rows, design)
-    each = dataclasses.replace(design, units=np.arange(size, dtype=np.int32), weights=pad(np.ones(count), size))
-    return Rows((*(x[:, :1].repeat(size, 1) for x in rows.inputs), sums), np.int64(count), design=each, is_summed=True)
+    return as_units(rows, _sums_by_unit(recipe, rows, design), np)
+
+
+def as_units(rows: Rows, sums: Array, xp: ModuleType) -> Rows:
+    """Each unit as one row, which brings the `sums` (summands, units) over its own."""
+    assert rows.design is not None
+    size, count = rows.design.unit_count, rows.design.units.max().astype(np.int64) + 1
+    places = xp.arange(size, dtype=np.int32)
+    each = dataclasses.replace(rows.design, units=places, weights=(places < count) * np.float64(1))
+    return Rows((*(x[:, :1].repeat(size, 1) for x in rows.inputs), sums), count, design=each, is_summed=True)

@@ -3,7 +3,7 @@
 import collections
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from tajax.draws.given import GivenSolver
 from tajax.draws.kernel import Solver
 from tajax.draws.python_stages import PythonStages, drawn_weights
 from tajax.draws.rows import rows_for, summed_by_unit
-from tajax.engine import batching, random, runtime
+from tajax.engine import random, runtime
 from tajax.engine.blocking import split_draws
 from tajax.engine.linalg import is_wide
 from tajax.engine.progress import progress
@@ -67,7 +67,6 @@ class DrawStream:
         )
         self.label = "Prior draws" if is_prior else "Posterior draws"
         self.python = PythonStages(estimator) if estimator.draft.python_calls else None
-        self._ready: Solution | None = None
         self.ranges = estimator.vouched_ranges if in_ranges else {}
         self.attempted = self.returned = 0
         self.failures: collections.Counter[str] = collections.Counter()
@@ -129,12 +128,10 @@ class DrawStream:
             for length in runtime.parallel_map(mend, split_draws(len(failed), solver.blocking, 4 * self.work)):
                 advance(length)
 
-    def _gather(self, call: Callable[[int, int], Solution], count: int, datasets: tuple[int, ...] = ()) -> Solution:
-        blocking = self.first.blocking.within(count, *datasets)
+    def _gather(self, call: Callable[[int, int], Solution], count: int) -> Solution:
+        blocking = self.first.blocking.within(count)
         results = Solution(
-            np.empty((*datasets, self.first.recipe.estimate_count, count)),
-            np.empty((*datasets, count), np.int8),
-            np.empty((*datasets, count), np.float32),
+            np.empty((self.first.recipe.estimate_count, count)), np.empty(count, np.int8), np.empty(count, np.float32)
         )
 
         def run(piece: tuple[int, int]) -> int:
@@ -174,8 +171,7 @@ class DrawStream:
 
     def take(self, count: int) -> np.ndarray:
         """The next `count` solved draws, as (parameters, count)."""
-        pieces, self._ready = [] if self._ready is None else [self._record(self._ready)], None
-        missing = count - sum(piece.shape[1] for piece in pieces)
+        pieces, missing = list[np.ndarray](), count
         while missing > 0:
             if self.attempted >= 100 and self.failed_share > 0.9:
                 raise TajaxError(
@@ -255,25 +251,3 @@ class DrawStream:
             f"{prefix}clipped_weight": self.clipped_weight / solved,
             **({} if self.python is None else {"warned_calls": dict(self.python.warned)}),
         }
-
-
-def draw_together(streams: Sequence[DrawStream], count: int, batch: int) -> None:
-    """Make the first `count` draws of fresh streams, for their next `take`. Alike streams share kernel calls."""
-
-    def solve(group: list[DrawStream]) -> Solution:
-        first = group[0].first
-        stacked = runtime.to_device(batching.stack([stream.first.arguments for stream in group], batch))
-
-        def call(offset: int, length: int) -> Solution:
-            # The repeats that fill a short batch are asked for no draws.
-            own = (*stacked, np.full(batch, offset), np.where(np.arange(batch) < len(group), length, 0))
-            blocking = first.blocking.within(length, batch)
-            return batching.over_datasets(first.kernel)(own, blocking=blocking, safeguarded=first.safeguarded)
-
-        return group[0]._gather(call, count, (batch,))
-
-    streams = [stream for stream in streams if stream.python is None]
-    for indices in batching.alike([(stream.first.arguments, [None] * stream.first.safeguarded) for stream in streams]):
-        solved = solve(group := [streams[index] for index in indices])
-        for index, stream in enumerate(group):
-            stream._ready = batching.unstack(solved, index)

@@ -1,15 +1,19 @@
 """Run one kernel on several data sets in one call."""
 
 import functools
-from collections.abc import Hashable, Sequence
+import os
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.engine.arrays import PyTree
+from tajax.engine.arrays import Array, PyTree
+from tajax.engine.fusion import materialise
 from tajax.engine.kernel import Kernel, signature
 from tajax.engine.runtime import float64_with_jax_defaults, on_cpu
+from tajax.errors import TajaxError
 
 
 @functools.cache
@@ -41,5 +45,48 @@ def stack(trees: Sequence[PyTree], size: int) -> PyTree:
         return jax.tree.map(lambda *leaves: np.stack([*leaves, *leaves[-1:] * (size - len(leaves))]), *trees)
 
 
-def unstack(tree: PyTree, index: int) -> PyTree:
+def joined(trees: Sequence[PyTree]) -> PyTree:
+    """Stacked pytrees, end to end."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def unstack(tree: PyTree, index: int | np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def chosen_batch_size() -> int | None:
+    if not (chosen := os.environ.get("TAJAX_BATCH_DATASETS")):
+        return None
+    if not chosen.isdecimal() or int(chosen) < 1:
+        raise TajaxError(f"TAJAX_BATCH_DATASETS must be a positive whole number, not {chosen!r}.")
+    return int(chosen)
+
+
+def datasets_in_a_call(draws: int) -> int:
+    """On a CPU, enough to hide the call's own cost. A GPU wants few, large launches."""
+    most_draws, most = (2**18, 32) if on_cpu() else (2**23, 1024)
+    return 2 ** (max(min(most_draws // draws, most, chosen_batch_size() or most), 1).bit_length() - 1)
+
+
+def over_blocks(function: Callable[[Array, Array], PyTree], draws: Array, most: int) -> PyTree:
+    """In a kernel: apply a function of some draws (·, block) and their numbers to all. On a CPU, blocks take turns."""
+    count = draws.shape[-1]
+    if not on_cpu() or count <= most:
+        return function(draws, jnp.arange(count))
+    blocks = -(-count // most)
+    size = -(-count // (16 * blocks)) * 16
+    of_block = jax.jit(function)  # traced once, for both uses
+
+    def fill(index: Array, results: PyTree) -> PyTree:
+        first = jnp.minimum(index * size, count - size)  # the last block overlaps the one before
+        found = of_block(materialise(lax.dynamic_slice_in_dim(draws, first, size, -1)), first + jnp.arange(size))
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), results, materialise(found)
+        )
+
+    shapes = jax.eval_shape(of_block, draws[..., :size], jnp.arange(size))
+    return lax.fori_loop(0, blocks, fill, jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], count), x.dtype), shapes))
+
+
+def running_sum(values: Array) -> Array:
+    return materialise(jnp.cumsum(values))

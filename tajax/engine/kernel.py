@@ -105,9 +105,13 @@ class Kernel:
         """Start compiling on another thread, unless that has been done."""
         return self._find(arguments, settings, in_background=True)
 
-    def __call__(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
-        """Run on this thread's device, with explicit transfers, and return NumPy arrays."""
+    def on_device(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
+        """Run on this thread's device, and leave the results there for another kernel."""
         arguments = runtime.to_device(arguments)
         compiled = self._find(arguments, settings, in_background=False).result()
         with runtime.float64_with_jax_defaults():
-            return runtime.to_host(compiled(*arguments))
+            return compiled(*arguments)
+
+    def __call__(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
+        """Run with explicit transfers, and return NumPy arrays."""
+        return runtime.to_host(self.on_device(*arguments, **settings))

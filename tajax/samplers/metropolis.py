@@ -54,11 +54,24 @@ def accepted_steps(log_weights: Array, starts: Array, state: Array) -> Array:
 _accepted_steps = Kernel(accepted_steps)
 
 
+def starting_levels(seed: int, chains: int) -> np.ndarray:
+    """Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away."""
+    return 1 - random.host_generator(seed, "starts").random(chains)
+
+
+def sources(log_weights: Array, running: Array, levels: Array, state: Array) -> Array:
+    """In a kernel: the place in the pool of each state, as `sample` finds it, given the running sum of the weights."""
+    starts = jnp.searchsorted(running, running[-1] * levels).astype(jnp.int32)
+    accepted = accepted_steps(log_weights.reshape(len(levels), -1), log_weights[starts], state)
+    places = jnp.arange(accepted.size, dtype=jnp.int32).reshape(accepted.shape)
+    last = materialise(lax.cummax(materialise(jnp.where(accepted, places, -1)), axis=1))
+    return materialise(jnp.where(last < 0, starts[:, None], last).ravel())
+
+
 def _visited(pool: Pool, chains: int, seed: int) -> tuple[np.ndarray, float]:
     """The place in the pool of each state (chains, draws), and the acceptance rate."""
-    # Starting from a weighted draw of the pool is starting in equilibrium, so nothing is thrown away.
     log_weights = pool.log_weights
-    starts = pool.indices_at(1 - random.host_generator(seed, "starts").random(chains))
+    starts = pool.indices_at(starting_levels(seed, chains))
     accepted = _accepted_steps(log_weights.reshape(chains, -1), log_weights[starts], random.stream(seed, "accept"))
     indices = np.arange(accepted.size).reshape(accepted.shape)
     indices *= accepted

@@ -3,6 +3,7 @@
 import numpy as np
 
 UNRELIABLE = 0.7  # beyond this, averages converge too slowly to trust
+HEAVIEST_HARMLESS = 50  # times the mean weight
 
 
 def pareto_k(weights: np.ndarray) -> float:
@@ -27,4 +28,4 @@ def pareto_k(weights: np.ndarray) -> float:
 
 def looks_unbounded(weights: np.ndarray, k: float) -> bool:
     """A heavy tail matters only once some draw outweighs the typical one by far."""
-    return bool(k > UNRELIABLE and weights.max() > 50 * weights.mean())
+    return bool(k > UNRELIABLE and weights.max() > HEAVIEST_HARMLESS * weights.mean())

@@ -1,9 +1,11 @@
 """A study's progress on disk: its settings, and one small file for each finished batch."""
 
+import contextlib
 import json
 import math
 import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 from tajax.errors import TajaxError, one_line, warn
@@ -20,6 +22,13 @@ Rows = dict[tuple[str, int, str, int], list[Row]]
 
 def file_name(task: Task) -> str:
     return f"batch-{task.scenario}-{task.n}-{task.method}-{task.first}.json"
+
+
+def by_dataset(rows: Iterable[Record]) -> Rows:
+    found: Rows = {}
+    for row in rows:
+        found.setdefault((row["scenario"], row["n"], row["method"], row["dataset"]), []).append(row)
+    return found
 
 
 def _first_difference(old: object, new: object, where: str) -> str | None:
@@ -149,11 +158,6 @@ class Checkpoint:
         """The finished rows, by scenario, size, method and data set; so the batches may be cut otherwise later."""
         found: Rows = {}
         for path in self._batches():
-            batch: Rows = {}
-            try:
-                for row in json.loads(path.read_text(encoding="utf-8")):
-                    batch.setdefault((row["scenario"], row["n"], row["method"], row["dataset"]), []).append(row)
-            except (ValueError, KeyError, TypeError):
-                continue  # a damaged batch is simply run again
-            found |= batch
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # a damaged batch is simply run again
+                found |= by_dataset(json.loads(path.read_text(encoding="utf-8")))
         return found

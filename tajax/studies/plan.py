@@ -1,12 +1,14 @@
-"""A study's settings, checked, and cut into tasks that depend on nothing but those settings."""
+"""A study's settings, checked, and cut into batches."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tajax.data.table import Table
 from tajax.draws.request import Request
 from tajax.engine import random
+from tajax.engine.batching import chosen_batch_size, datasets_in_a_call
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
 from tajax.io.loading import Selection
 from tajax.methods.analysis import read_data
@@ -15,7 +17,8 @@ from tajax.studies.scenarios import Scenario
 
 METHODS = ("tab", "bb", "bel", "gb")
 _DRAWS_PER_BATCH = 2**21
-_MOST_IN_A_BATCH = 25
+_BATCHES = 8
+_FEWEST_IN_A_BATCH, _MOST_IN_A_BATCH = 25, 256
 
 
 class Task(NamedTuple):
@@ -82,18 +85,31 @@ class Plan:
         )
 
     def batch_size(self, method: str) -> int:
-        """Even batches, small enough that their draws fit in memory many times over."""
-        most = min(max(_DRAWS_PER_BATCH // (self.draws[method] * self.chains), 1), _MOST_IN_A_BATCH)
-        return -(-self.datasets // -(-self.datasets // most))
+        """Whole calls of the kernels. A study has enough batches to share out, and each is short enough to interrupt."""
+        if chosen := chosen_batch_size():
+            return chosen
+        total = self.draws[method] * self.chains
+        if method in ("bel", "gb"):  # whose kernels take a whole batch, so that even ones waste least
+            most = min(max(_DRAWS_PER_BATCH // total, 1), _FEWEST_IN_A_BATCH)
+            return -(-self.datasets // -(-self.datasets // most))
+        call = datasets_in_a_call(total)
+        wanted = min(_DRAWS_PER_BATCH // total, max(self.datasets // _BATCHES, _FEWEST_IN_A_BATCH), _MOST_IN_A_BATCH)
+        return max(round(wanted / call), 1) * call
 
-    def tasks(self) -> list[Task]:
-        return [
-            Task(scenario, n, method, first, min(first + self.batch_size(method), self.datasets))
-            for scenario in range(len(self.scenarios))
-            for n in self.sizes
-            for method in self.draws
-            for first in range(0, self.datasets, self.batch_size(method))
-        ]
+    def tasks(self, is_done: Callable[[tuple[str, int, str, int]], bool] = lambda _: False) -> list[Task]:
+        """For the data sets that are not done, by scenario, size, method and number. A batch spans none that is."""
+        tasks = []
+        for (index, scenario), n, method in itertools.product(enumerate(self.scenarios), self.sizes, self.draws):
+            size = self.batch_size(method)
+            kinds = (
+                (dataset // size, is_done((scenario.name, n, method, dataset))) for dataset in range(self.datasets)
+            )
+            first = 0
+            for (_, is_finished), run in itertools.groupby(kinds):
+                stop = first + len(list(run))
+                tasks += [] if is_finished else [Task(index, n, method, first, stop)]
+                first = stop
+        return tasks
 
     def table(self, scenario: Scenario, n: int, dataset: int | str) -> Table:
         """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from tajax.engine import runtime
 from tajax.engine.progress import progress as show_progress
 from tajax.errors import collecting_warnings, warn
-from tajax.studies.checkpoint import Checkpoint, Row
+from tajax.studies.checkpoint import Checkpoint, Row, by_dataset
 from tajax.studies.cluster import connected, count_workers, run_on_cluster
 from tajax.studies.plan import Plan, Task
 from tajax.studies.processes import run_here
@@ -74,18 +74,16 @@ def study(
             checkpoint.start(settings)
             rows = checkpoint.rows()
 
-        def key(task: Task, dataset: int) -> tuple[str, int, str, int]:
-            return plan.scenarios[task.scenario].name, task.n, task.method, dataset
-
-        every = plan.tasks()
-        tasks = [task for task in every if any(key(task, dataset) not in rows for dataset in task.datasets)]
-        total, left = (sum(len(task.datasets) for task in some) for some in (every, tasks))
+        tasks, total = (
+            plan.tasks(rows.__contains__),
+            len(plan.scenarios) * len(plan.sizes) * len(plan.draws) * plan.datasets,
+        )
+        left = sum(len(task.datasets) for task in tasks)
         with show_progress("Fits", total, total - left, progress) as advance:
             for task, finished in _run(plan, setups, _interleaved(tasks), cluster, saved=out is not None):
                 if checkpoint is not None:
                     checkpoint.save(task, finished)
-                for dataset in task.datasets:
-                    rows[key(task, dataset)] = [row for row in finished if row["dataset"] == dataset]
+                rows |= by_dataset(finished)
                 advance(len(task.datasets))
         result = StudyResult.of(settings, rows)
         if checkpoint is not None:

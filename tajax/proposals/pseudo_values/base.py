@@ -81,9 +81,8 @@ class NormalPseudoValues:
         list(parallel_map(fill, range(0, theta.shape[1], _PIECE)))
         return result
 
-    def drawn_in_a_kernel(self, theta: Array, concentration: float, units: Scalar, state: Array) -> Array:
+    def drawn_in_a_kernel(self, theta: Array, concentration: float, units: Scalar, states: Array) -> Array:
         """Draws of the same law as `drawn` gives. A fit by itself uses that, which spares it compiling this."""
-        states = materialise(random.word(state, jnp.arange(theta.shape[1])))
         mass, rest = (
             random.gamma(random.branch(states, part), shape)
             for part, shape in (("mass", concentration), ("rows", units))
