@@ -52,7 +52,7 @@ class Analysis:
 
     @property
     def suits_a_batch(self) -> bool:
-        if self.prior and (self.prior.discrete or self.prior.whole_shares or self.prior.atoms):
+        if self.prior and (self.prior.discrete or self.prior.whole_shares or getattr(self.prior, "atoms", ())):
             return False
         if self.model is not None:
             return isinstance(self.model, DirichletModel)

@@ -51,8 +51,8 @@ class Terms:
         model.check_cells(reference, among=among)
         matrix, size = model.matrix(reference.columns), padded_terms(len(model.names))
         centre, shares = np.zeros(matrix.shape[:-1]), reference.shares
-        for index in range(1, len(model.names) * model.has_intercept):
-            centre[..., index] = moments(matrix[..., index, :], shares)[0]
+        for term in range(1, len(model.names)) if model.has_intercept else ():
+            centre[..., term] = moments(matrix[..., term, :], shares)[0]
         triangle = _triangle(matrix - centre[..., None], reference, model.names, among)
         return cls(model, Whitening(pad(centre, size), pad(np.linalg.inv(triangle).mT, size, size)), index)
 
