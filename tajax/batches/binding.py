@@ -19,7 +19,6 @@ from tajax.augmentation.weighting import Weighting
 from tajax.data import batch
 from tajax.data.table import Irregular, Table
 from tajax.draws.kernel import Solver
-from tajax.draws.rows import rows_for
 from tajax.engine import batching
 from tajax.engine.arrays import PyTree
 from tajax.engine.blocking import tile_for
@@ -36,7 +35,7 @@ from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.pseudo_values.model import column_range, wants_exact_shares
 from tajax.recipes.arithmetic_checks import check_independent
 from tajax.recipes.estimator import Estimator
-from tajax.stages.few_clusters import warn_of_few_units
+from tajax.stages.few_clusters import check_half_samples, warn_of_few_units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +48,10 @@ class Analysis:
     model: Model | None = None  # if one serves all, and then its q
     q: InducedDensity | None = None
     states_facts: bool = False  # whether the warnings of a `Posterior`'s diagnostics are wanted
+    usual_rows: int = 0  # so many data sets have this size that it is worth kernels of its own
+
+    def padded(self, table: Table) -> int:
+        return max(-(-len(table) // 8) * 8, 16) if len(table) == self.usual_rows else padded_rows(len(table))
 
     @property
     def suits_a_batch(self) -> bool:
@@ -119,7 +122,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
         estimator.check_separation(prior.indices if prior else ())
         if analysis.states_facts:
             estimator.facts()
-        rows = rows_for(estimator)[1]
+        check_half_samples(estimator)
     table.shows(bool(messages))
     if model is not None and prior is not None:
         if analysis.q is None and model.closed_form(prior.indices) is None:
@@ -128,12 +131,13 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
     elif prior is not None:
         check_independent(estimator, prior.indices)
     process: RandomMeasure = Bootstrap() if model is None else model.posterior_process(estimator)
+    rows = estimator.rows(table, size := analysis.padded(tables[0]) if estimator.allows_padding else None)
     recipe = estimator.prepared(rows, process.own_atoms)
     is_fast, arguments = recipe.has_fast_solve and estimator.suits_float32(rows), (recipe, process, rows)
     bounds = estimator.bounds(functools.partial(column_range, table)) if model is None else model.bounds
     if table.sizes is not None:  # one data set by itself shows which arrays lack the first axis
         estimator = analysis.functional.bind(tables[0])
-        recipe = estimator.prepared(rows := rows_for(estimator)[1], process.own_atoms)
+        recipe = estimator.prepared(rows := estimator.rows(tables[0], size), process.own_atoms)
     solver = Solver.of(recipe, process, rows, np.uint64(0), safeguarded=not is_fast)
     arguments = jax.tree.map(
         lambda one, x: np.broadcast_to(x, (len(keys), *np.shape(one))), solver.arguments[:3], arguments
@@ -145,7 +149,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
 def _stacks(analysis: Analysis, tables: Mapping[int, Table], keys: list[int], as_a_batch: bool) -> Iterator[Stack]:
     own = [tables[key] for key in keys]
     try:
-        stack = _stack(analysis, keys, own, batch.stacked(own) if as_a_batch else own[0])
+        stack = _stack(analysis, keys, own, batch.stacked(own, analysis.padded(own[0])) if as_a_batch else own[0])
     except Irregular as irregular:
         kinds = irregular.kinds
     except (ValueError, ArithmeticError):  # which does not say of whom, so halve them
@@ -162,13 +166,13 @@ def _stacks(analysis: Analysis, tables: Mapping[int, Table], keys: list[int], as
 
 
 def stacks_of(analysis: Analysis, tables: Mapping[int, Table]) -> list[Stack]:
-    """Which way a data set goes depends on itself alone. Among many rows the draws take all the time, so those stay out."""
+    """Which way a data set goes depends on itself alone. One with many rows stays out, as it has nothing to gain."""
     kinds, found = collections.defaultdict(list), collections.defaultdict(list)
     binds_batches = analysis.functional.binds_batches
     for key, table in tables.items() if analysis.suits_a_batch else ():
-        if tile_for(size := padded_rows(len(table))) == size and table.frame is None:
-            kinds[batch.kind_of(table) if binds_batches else None].append(key)
-    for kind, keys in kinds.items():
+        if tile_for(padded_rows(len(table))) >= len(table) and table.frame is None:
+            kinds[analysis.padded(table), batch.kind_of(table) if binds_batches else None].append(key)
+    for (_, kind), keys in kinds.items():
         for some in [keys] if kind else [[key] for key in keys]:
             for stack in _stacks(analysis, tables, some, as_a_batch=kind is not None):
                 found[stack.kind()].append(stack)

@@ -25,6 +25,7 @@ from tajax.recipes.stage import Solution
 
 _PROBED_AT_ONCE = 8  # data sets, on a CPU
 _PROBES_IN_A_BLOCK = 64
+_MOST_IN_A_BLOCK = 256  # draws, on a CPU: the last block of each data set is part empty
 
 
 def _is_summed(recipe: Recipe, rows: Rows) -> bool:
@@ -108,7 +109,7 @@ def drawn(stack: Stack, states: np.ndarray, total: int, size: int) -> Iterator[t
     """For `size` data sets at a time: their places, and their draws, which stay on the device."""
     safeguarded, quickly = stack.solver.safeguarded, stack.solver.kernel.compiles_quickly
     usual = _solver(stack, safeguarded).blocking.within(total, size)
-    draws = min(usual.draws, int(power_of_two_from(total)))
+    draws = min(usual.draws, int(power_of_two_from(total)), _MOST_IN_A_BLOCK if runtime.on_cpu() else usual.draws)
     blocking = Blocking(draws, usual.tile, -(-total // draws) * draws)
     for first in range(0, len(states), size):
         places = np.arange(first, min(first + size, len(states)))

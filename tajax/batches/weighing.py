@@ -63,7 +63,7 @@ class Weigher:
                 states = materialise(random.word(own.state, numbers))
                 theta = materialise(own.law.drawn_in_a_kernel(real, self.concentration, own.units, states))
                 if self.identities.formulas:
-                    restored, is_valid = self.identities.restored(theta, own.law, self.indices, own.units, jnp)
+                    restored, is_valid = self.identities.restored_with(jnp, theta, own.law, self.indices, own.units)
                     theta = materialise(jnp.where(materialise(is_valid), restored, real))
             m = own.m or self.m
             return real, theta, None if m is None else m.log_density(theta[np.array(self.indices)])

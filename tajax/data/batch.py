@@ -5,21 +5,17 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from tajax.data.table import Table
-from tajax.engine.blocking import tile_for
-from tajax.engine.padding import padded_rows
 
 
 def kind_of(table: Table) -> Hashable | None:
-    """Tables of one kind can be stacked. None for counts, a survey, or so many rows that the draws take all the time."""
-    size, layout = padded_rows(len(table)), table.layout
-    if table.counts is not None or table.frame is not None or (layout and layout.is_survey) or tile_for(size) < size:
+    """Tables of one kind can be stacked. None for one with counts or a survey's design."""
+    if table.counts is not None or ((layout := table.layout) is not None and layout.is_survey):
         return None
-    return size, tuple(table.columns), tuple(table.levels.items()), table.unit_word, layout and len(layout)
+    return tuple(table.columns), tuple(table.levels.items()), table.unit_word, layout and len(layout)
 
 
-def stacked(tables: Sequence[Table]) -> Table:
-    first, sizes = tables[0], np.array([len(table) for table in tables])
-    places = np.arange(padded_rows(len(first)))
+def stacked(tables: Sequence[Table], size: int) -> Table:
+    first, sizes, places = tables[0], np.array([len(table) for table in tables]), np.arange(size)
     rows = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)
     columns = {name: np.concatenate([table.columns[name] for table in tables])[rows] for name in first.columns}
     if first.layout is None:

@@ -39,7 +39,7 @@ class Design:
 
     @property
     def columns(self) -> dict[str, str]:
-        return {role: name for role, name in dataclasses.asdict(self).items() if name is not None}
+        return {role: name for role, name in vars(self).items() if name is not None}
 
     @property
     def is_survey(self) -> bool:

@@ -10,7 +10,7 @@ Loss = Callable[[np.ndarray], np.ndarray | float]
 
 def shortened(loss: Loss, point: np.ndarray, step: np.ndarray) -> np.ndarray | None:
     """The step, halved until it does not raise the loss; None if no length will do, as when either is NaN."""
-    level = loss(point)
+    level = np.asarray(loss(point))
     ceiling = level + 1e-12 * abs(level)
     for _ in range(_MOST_HALVINGS if np.isfinite(level).all() else 0):
         if (is_short := np.asarray(loss(point + step) <= ceiling)).all():

@@ -59,7 +59,8 @@ def uniform(bits: Array) -> Array:
 
 def _uniform32(bits: Array) -> Array:
     # From 31 bits, so that small values, which become the tail of an exponential, stay finely spaced.
-    value = ((bits >> 33).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    # In one loop with the 64-bit hash, the float32 arithmetic would get half as many vector lanes.
+    value = (materialise((bits >> 33).astype(jnp.int32)).astype(jnp.float32) + 0.5) * 2.0**-31
     return jnp.minimum(value, 1 - 2.0**-24)
 
 

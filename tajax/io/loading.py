@@ -31,8 +31,8 @@ def open_source(data: object, expected: Sequence[str]) -> Source:
     if isinstance(data, str | os.PathLike):
         data = DataFile(data)
     if isinstance(data, Source):
-        return data
-    if isinstance(data, DataFile):
+        source = data
+    elif isinstance(data, DataFile):
         inputs = (name for text in expected if isinstance(found := _parse(text), Expression) for name in found.names())
         source = open_file(data, [*expected, *inputs])
     else:
@@ -295,6 +295,8 @@ def _drop_missing(table: Table, needs: Needs, missing: str, hint: str, is_quiet:
 
 
 def _drop_unused_levels(table: Table, needs: Needs) -> Table:
+    if not table.levels:
+        return table
     columns, levels = {}, dict(table.levels)
     for name, labels in table.levels.items():
         if name in needs.binary or name in needs.numbers:  # 1 must stay 1, even if no row has 0

@@ -41,6 +41,43 @@ class Read(NamedTuple):
     also: dict[str, Functional]
 
 
+class Reader:
+    """Reads data for a functional and any further ones. What follows from the columns' names is worked out once."""
+
+    def __init__(self, functional: object, selection: Selection = _EVERY_ROW, also: object = None) -> None:
+        if not isinstance(functional, Functional):
+            raise TajaxError(
+                f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
+                "Wrap a function of your own in PythonEstimator, or if it is in JAX, Statistic or EstimatingEquation."
+            )
+        if not isinstance(also := {} if also is None else also, Mapping) or not all(
+            isinstance(key, str) and isinstance(value, Functional) for key, value in also.items()
+        ):
+            raise TajaxError('also must name its functionals, as in {"q90": fn.Quantile("y", 0.9)}.')
+        self.functionals, self.labels, self.selection = [functional, *also.values()], list(also), selection
+        self.expected = _needs(self.functionals, ()).columns
+        self._by_names: dict[tuple[str, ...], tuple[list[Functional], Needs]] = {}
+
+    def _for_columns(self, names: tuple[str, ...]) -> tuple[list[Functional], Needs]:
+        if names not in self._by_names:
+            functionals = [each.with_columns(other_columns(names, self.selection.columns)) for each in self.functionals]
+            self._by_names[names] = functionals, _needs(functionals, names)
+        return self._by_names[names]
+
+    def __call__(self, data: object) -> Read:
+        source, frame = open_source(data, self.expected), None
+        functionals, needs = self._for_columns(tuple(source.names))
+        if ROW_NUMBER in needs.columns:
+            frame = whole_frame(data, source)
+            needs |= Needs(either=tuple(name for each in functionals for name in each.gaps_read(frame)))
+            source = NumberedSource(source, len(frame))
+        table = load_table(source, needs, self.selection)
+        table = table if frame is None else dataclasses.replace(table, frame=frame)
+        for each in functionals:
+            table = each.prepare(table)
+        return Read(table, functionals[0], dict(zip(self.labels, functionals[1:], strict=True)))
+
+
 def _needs(functionals: Sequence[Functional], available: Sequence[str]) -> Needs:
     """The columns of all. Only the first functional may have empty cells, and only in columns of its own."""
     if any(other.needs(available).may_be_empty for other in functionals[1:]):
@@ -49,27 +86,7 @@ def _needs(functionals: Sequence[Functional], available: Sequence[str]) -> Needs
 
 
 def read_data(data: object, functional: object, selection: Selection = _EVERY_ROW, also: object = None) -> Read:
-    if not isinstance(functional, Functional):
-        raise TajaxError(
-            f'The functional must come from tajax.functionals, such as Mean("y"), not {functional!r:.60}. '
-            "Wrap a function of your own in PythonEstimator, or if it is in JAX, Statistic or EstimatingEquation."
-        )
-    if not isinstance(also := {} if also is None else also, Mapping) or not all(
-        isinstance(key, str) and isinstance(value, Functional) for key, value in also.items()
-    ):
-        raise TajaxError('also must name its functionals, as in {"q90": fn.Quantile("y", 0.9)}.')
-    source = open_source(data, _needs([functional, *also.values()], ()).columns)
-    available = other_columns(source.names, selection.columns)
-    main, *others = (each.with_columns(available) for each in (functional, *also.values()))
-    needs, frame = _needs([main, *others], source.names), None
-    if ROW_NUMBER in needs.columns:
-        frame = whole_frame(data, source)
-        needs |= Needs(either=tuple(name for each in (main, *others) for name in each.gaps_read(frame)))
-        source = NumberedSource(source, len(frame))
-    table = dataclasses.replace(load_table(source, needs, selection), frame=frame)
-    for each in (main, *others):
-        table = each.prepare(table)
-    return Read(table, main, dict(zip(also, others, strict=True)))
+    return Reader(functional, selection, also)(data)
 
 
 def warn_of_few_draws(chains: Chains, request: Request, mend: str) -> None:

@@ -4,17 +4,16 @@ A smoothed histogram only ranks the cells. They are then taken in that order unt
 the level, so the smoothing does not widen the region. A `Grid` may have a first axis of data sets.
 """
 
-import functools
 import math
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from tajax.engine.arrays import Array
 from tajax.engine.point_masses import PointMasses, onto_point_mass, point_masses
 from tajax.results.regions import equal_tailed
-from tajax.results.smoothing import smoothing_matrix
 
 SAMPLE = 2**10  # draws, from which a grid is laid out
 _PIECE = 2**15
@@ -28,28 +27,21 @@ class Region(NamedTuple):
     covers: np.ndarray | bool
 
 
-@functools.cache
-def _smoother(cells: int, half_octaves: int) -> np.ndarray:
-    # The floor keeps out float32's subnormal numbers, which are slow.
-    return np.maximum(smoothing_matrix(cells, 2 ** (half_octaves / 2)), 1e-28).astype(np.float32)
-
-
-def _smoothed(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Smooth (data sets, halves, cells[, cells]) with Gaussian kernels of about these widths, in cells."""
-    for half_octaves in np.maximum(np.rint(2 * np.log2(widths)), -2).astype(int).T[::-1]:
-        smoothed = np.empty(counts.shape, np.float32)
-        for each in np.unique(half_octaves).tolist():
-            smoothed[half_octaves == each] = counts[half_octaves == each] @ _smoother(counts.shape[-1], each)
-        counts = smoothed.mT if counts.ndim == 4 else smoothed
-    return counts
-
-
 def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Narrow the rule-of-thumb kernel while each half of the draws predicts the other half better."""
+    """Smooth (data sets, halves, cells[, cells]) with Gaussian kernels of these widths, in cells, or narrower.
+
+    The kernel is narrowed while each half of the draws predicts the other half better.
+    """
+    axes, cells = range(2, counts.ndim), counts.shape[-1]
+    lengths, inner = [cells * 3 // 2] * len(axes), np.s_[..., :cells] if len(axes) == 1 else np.s_[..., :cells, :cells]
+    frequencies = np.meshgrid(*map(fft.fftfreq, lengths[1:]), fft.rfftfreq(lengths[0]), indexing="ij", sparse=True)
+    decay = sum(np.multiply.outer(np.pi * width, each) ** 2 for width, each in zip(widths.T, frequencies, strict=True))
+    spectra, decay = fft.rfftn(counts, lengths, axes), np.asarray(decay, np.float32)[:, None]
     best, least, going = counts.sum(axis=1), np.full(len(counts), np.inf), np.arange(len(counts))
     for narrowing in _NARROWINGS:
-        halves = _smoothed(own := counts[going], widths[going] / narrowing)
-        risk = np.sum((halves * (halves - 2 * own[:, ::-1])).reshape(len(going), -1), axis=1, dtype=float)
+        kernels = np.exp(-np.minimum(2 * decay[going] / narrowing**2, 30))  # float32's subnormal numbers are slow
+        halves = fft.irfftn(spectra[going] * kernels, lengths, axes)[inner]
+        risk = np.sum((halves * (halves - 2 * counts[going, ::-1])).reshape(len(going), -1), axis=1, dtype=float)
         is_better = risk < least[going]
         if not len(going := going[is_better]):
             break
@@ -128,7 +120,7 @@ class Grid(NamedTuple):
     def regions(self, counts: np.ndarray, point: np.ndarray, level: float) -> Region:
         """From the flat histograms (data sets, 2, cells) of the first and the second half of the draws."""
         size, count, volume = len(point), counts[0].sum(), 1 / np.prod(np.linalg.diagonal(self.to_cells), axis=-1)
-        inner = (..., *(slice(1, -1) for _ in self.shape))
+        inner = np.s_[..., 1:-1, 1:-1] if size == 2 else np.s_[..., 1:-1]
         counts = counts.reshape(len(counts), 2, *self.shape)[inner].astype(np.float32)
         positions, both = self._positions(point[:, None]), counts.sum(axis=1).reshape(len(counts), -1)
         if size not in _CELLS:
@@ -170,7 +162,7 @@ def highest_density_region(draws: np.ndarray, point: np.ndarray, level: float = 
     masses = [point_masses(row) for row in draws]
     if masses[0].exist if size == 1 else any(each.are_coarse for each in masses):
         return _box(draws, masses, point, level)
-    grid = Grid.around(sample_of(draws), level)
+    grid = Grid.around(np.asarray(sample_of(draws)), level)
     counts = np.zeros((2, math.prod(grid.shape)), int)
     for own, half in zip(counts, np.array_split(draws, 2, axis=1), strict=True):
         for start in range(0, half.shape[1], _PIECE):  # in pieces that stay in the cache

@@ -123,7 +123,7 @@ class Linear(Stage[_Regressed]):
     def fixed_prediction(self, kind: str, inputs: Inputs, xp: ModuleType) -> Array:
         x = inputs[self.terms]
         if xp is np:
-            return per_row(self.centre) + vecmat(self.fitted, np.moveaxis(x, 0, -2))
+            return per_row(self.centre) + vecmat(self.fitted, np.moveaxis(np.asarray(x), 0, -2))
         return self.centre + combine(x, self.fitted)
 
     def prediction(self, kind: str, kept: _Regressed, unknowns: Array, given: Given) -> Array:

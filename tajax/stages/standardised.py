@@ -95,7 +95,7 @@ def standardised(fit: Fit, treatment: str, level: float | None) -> DrawValue:
         fitted, origin, unit = model.fitted, model.centre * (level is not None), np.asarray(1.0)
     else:
         assert isinstance(model, GeneralizedLinear)
-        fitted, origin, unit = 0 * model.fitted, np.float64(0), model.unit
+        fitted, origin, unit = 0 * model.fitted, np.float64(0), np.asarray(model.unit)
     stage = Standardised(fitted, origin, np.asarray(unit), fit.stage, index, slopes, terms.offset_expression, link)
     bounds = UNBOUNDED if level is None or link == "identity" else (0.0, 1.0 if link == "logit" else np.inf)
     return sample.estimate(sample.add(stage, Traits(1)), 0, bounds)

@@ -12,23 +12,23 @@ from tajax.proposals.pseudo_values.scaled import Scaled
 from tajax.results.highest_density import Region
 from tajax.studies.alone import Fit, fit_alone
 from tajax.studies.checkpoint import Row
-from tajax.studies.plan import Plan, Task
+from tajax.studies.plan import Plan, Task, reader_for
 from tajax.studies.setup import Setup
 from tajax.studies.summaries import comparisons, summarised
 
 
-def _analysis(plan: Plan, setup: Setup, method: str) -> Analysis | None:
+def _analysis(plan: Plan, setup: Setup, task: Task) -> Analysis | None:
     """None where a batch's kernels cannot do the work."""
     statements = () if setup.rule is None else comparisons(setup.rule.condition.expression)
     if any(each.operation in ("equal", "not_equal") for each in statements):  # which only point masses can meet
         return None
-    if method == "bb":
-        return Analysis(setup.scenario.functional)
-    if method != "tab" or (setup.prior and plan.sampler not in ("mh", "importance", "auto")):
+    if task.method == "bb":
+        return Analysis(setup.scenario.functional, usual_rows=task.n)
+    if task.method != "tab" or (setup.prior and plan.sampler not in ("mh", "importance", "auto")):
         return None
     if setup.prior and setup.prior.peaks and plan.sampler == "auto":  # which looks for spikes in each data set's draws
         return None
-    return Analysis(setup.scenario.functional, setup.prior, setup.proposal, setup.model, setup.q)
+    return Analysis(setup.scenario.functional, setup.prior, setup.proposal, setup.model, setup.q, usual_rows=task.n)
 
 
 def _warn(fit: Fit, member: Member, scaled: Scaled | None, sample: np.ndarray, setup: Setup) -> None:
@@ -61,16 +61,17 @@ def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> No
             fit.attempt(Fit.record, setup, errors[j], risks[j], own_regions, effective[j], probability[j])
 
 
-def _simulate(fit: Fit, plan: Plan, setup: Setup, task: Task) -> None:
-    fit.table = plan.table(setup.scenario, task.n, fit.dataset)
-
-
 def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     """A row for each data set and parameter."""
     fits = {dataset: Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets}
+    reader = reader_for(setup.scenario)
+
+    def simulate(fit: Fit) -> None:
+        fit.table = plan.table(setup.scenario, task.n, fit.dataset, reader)
+
     for fit in fits.values():
-        fit.attempt(_simulate, plan, setup, task)
-    if (analysis := _analysis(plan, setup, task.method)) is not None:
+        fit.attempt(simulate)
+    if (analysis := _analysis(plan, setup, task)) is not None:
         tables = {dataset: fit.table for dataset, fit in fits.items() if fit.table is not None}
         seeds = {dataset: fit.request.seed for dataset, fit in fits.items()}
         for chunk in chunks(analysis, tables, seeds, plan.draws[task.method] * plan.chains):

@@ -11,7 +11,7 @@ from tajax.engine import random
 from tajax.engine.batching import chosen_batch_size, datasets_in_a_call
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
 from tajax.io.loading import Selection
-from tajax.methods.analysis import read_data
+from tajax.methods.analysis import Reader
 from tajax.proposals.choice import check_sampler
 from tajax.studies.scenarios import Scenario
 
@@ -85,7 +85,7 @@ class Plan:
         )
 
     def batch_size(self, method: str) -> int:
-        """Whole calls of the kernels. A study has enough batches to share out, and each is short enough to interrupt."""
+        """Whole calls of the kernels. There are enough batches to share out, each short enough to interrupt."""
         if chosen := chosen_batch_size():
             return chosen
         total = self.draws[method] * self.chains
@@ -111,25 +111,30 @@ class Plan:
                 first = stop
         return tasks
 
-    def table(self, scenario: Scenario, n: int, dataset: int | str) -> Table:
-        """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""
-        return self.read(scenario, n, dataset)[1]
-
-    def read(self, scenario: Scenario, n: int, dataset: int | str) -> tuple[Scenario, Table]:
-        """The scenario with each dot in its formulas written out, and a data set."""
+    def _simulated(self, scenario: Scenario, n: int, dataset: int | str) -> object:
         try:
-            data = scenario.simulate(random.host_generator(self.seed, "data", scenario.name, n, dataset), n)
+            return scenario.simulate(random.host_generator(self.seed, "data", scenario.name, n, dataset), n)
         except TajaxError:
             raise
         except Exception as error:  # the user's own code
             raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
-        selection = Selection(design=scenario.design, where=scenario.where, is_quiet=True)
-        table, functional, _ = read_data(data, scenario.functional, selection)
+
+    def table(self, scenario: Scenario, n: int, dataset: int | str, reader: Reader | None = None) -> Table:
+        """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""
+        return (reader or reader_for(scenario))(self._simulated(scenario, n, dataset)).table
+
+    def read(self, scenario: Scenario, n: int, dataset: int | str) -> tuple[Scenario, Table]:
+        """The scenario with each dot in its formulas written out, and a data set."""
+        table, functional, _ = reader_for(scenario)(self._simulated(scenario, n, dataset))
         return dataclasses.replace(scenario, functional=functional), table
 
     def request(self, task: Task, dataset: int) -> Request:
         seed = random.stream(self.seed, "fit", self.scenarios[task.scenario].name, task.n, task.method, dataset)
         return Request(self.draws[task.method], self.chains, int(seed))
+
+
+def reader_for(scenario: Scenario) -> Reader:
+    return Reader(scenario.functional, Selection(design=scenario.design, where=scenario.where, is_quiet=True))
 
 
 def _distinct(name: str, given: object) -> tuple[Any, ...]:

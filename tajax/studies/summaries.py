@@ -90,7 +90,7 @@ def _histograms(draws: Array, grids: tuple[Grid, ...], *, parts: tuple[tuple[int
 
 
 _SUMMARISE = batching.over_datasets(Kernel(_summarise, compiles_quickly=False))
-_HISTOGRAMS = batching.over_datasets(Kernel(_histograms))
+_HISTOGRAMS = batching.over_datasets(Kernel(_histograms, compiles_quickly=False))
 
 
 def _randomness(sampler: str, seed: int, chains: int) -> tuple[np.ndarray, np.uint64]:
@@ -108,7 +108,7 @@ def summarised(
     chains: int,
     level: float,
 ) -> tuple[np.ndarray, Summary, list[Region]]:
-    """The places of the chunk's regular data sets, their summaries, and their regions: each parameter's, then the joint."""
+    """The places of the regular data sets, their summaries, and their regions: each parameter's, then any joint one."""
     indices, truths = tuple(judged), np.array(list(judged.values()))
     arguments = chunk.solved, chunk.own, *chunk.filled([_randomness(sampler, seed, chains) for seed in seeds])
     summary, draws = _SUMMARISE.on_device(

@@ -55,7 +55,13 @@ class Identities:
         return cls(bounds, tuple(formulas.items()))
 
     def restored(
-        self, theta: Array, law: NormalPseudoValues, kept: Sequence[int], units: Scalar | int, xp: ModuleType = np
+        self, theta: np.ndarray, law: NormalPseudoValues, kept: Sequence[int], units: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        restored, is_valid = self.restored_with(np, theta, law, kept, units)
+        return np.asarray(restored), np.asarray(is_valid)
+
+    def restored_with(
+        self, xp: ModuleType, theta: Array, law: NormalPseudoValues, kept: Sequence[int], units: Scalar | int
     ) -> tuple[Array, Array]:
         """The draws with every identity true, and which of them that could be done for.
 
@@ -82,7 +88,7 @@ class Identities:
 
 @dataclasses.dataclass(frozen=True)
 class _Gaps:
-    """Between some derived parameters and their formulas. Gauss-Newton steps close them with the least move of the parts."""
+    """Between some derived parameters and their formulas. Gauss-Newton steps move the parts as little as can be."""
 
     formulas: list[Expression]
     moving: list[int]
@@ -154,6 +160,7 @@ def _least_step(slopes: Array, gap: Array, xp: ModuleType) -> Array:
     slopes = xp.nan_to_num(slopes, posinf=0, neginf=0)
     gram = xp.einsum("pid,pjd->ijd", slopes, slopes)
     gram += (1e-12 * xp.trace(gram) + 1e-30) * np.eye(len(gap))[:, :, None]
+    multipliers: Array
     if xp is np:
         multipliers = np.linalg.solve(gram.T, gap.T[..., None])[..., 0].T
     else:

@@ -62,7 +62,7 @@ class Link:
         sides, logs = np.where(estimate - lows <= highs - estimate, 1.0, -1.0), np.zeros(estimate.shape)
         for index, ends in enumerate(usable):
             if ends != UNBOUNDED:
-                logs[..., index] = _log_odds(estimate[..., index], *ends, np)
+                logs[..., index] = _log_odds(estimate[..., index], ends[0], ends[1], np)
         return cls(logs + sides * _KNEE, sides, usable)
 
     def of(self, indices: Sequence[int]) -> "Link":
