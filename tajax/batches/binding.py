@@ -7,7 +7,7 @@ is bound by itself and then joins the others. One that needs more than the batch
 import collections
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -43,7 +43,7 @@ class Analysis:
     """What all the data sets have in common."""
 
     functional: Functional
-    prior: Prior | None = None
+    prior_for: Callable[[tuple[str, ...]], Prior | None] = lambda names: None  # given the parameters
     proposal: Proposal | None = None  # None for the Bayesian bootstrap
     model: Model | None = None  # if one serves all, and then its q
     q: InducedDensity | None = None
@@ -55,8 +55,6 @@ class Analysis:
 
     @property
     def suits_a_batch(self) -> bool:
-        if self.prior and (self.prior.discrete or self.prior.whole_shares or getattr(self.prior, "atoms", ())):
-            return False
         if self.model is not None:
             return isinstance(self.model, DirichletModel)
         proposal = self.proposal or DirichletProcess()
@@ -82,6 +80,7 @@ class Stack:
     arguments: PyTree  # the recipe, the process and the rows, each array with a first axis of data sets
     # These are the first member's. The others' differ only in their numbers.
     estimator: Estimator
+    prior: Prior | None
     solver: Solver
     bounds: np.ndarray
 
@@ -96,13 +95,14 @@ class Stack:
 
 
 def _bind(analysis: Analysis, table: Table) -> tuple[Estimator, DirichletModel | None]:
-    functional, prior, model = analysis.functional, analysis.prior, analysis.model
+    functional, model = analysis.functional, analysis.model
     if analysis.proposal is None:
         return functional.bind(table), None
     if table.shows(model is not None):
         assert isinstance(model, DirichletModel)
         return model.bind(table), model
     estimator = functional.bind(table, may_be_separated=True)
+    prior = analysis.prior_for(estimator.names)
     if not table.shows(needs_unseen_rows(estimator) or bool(prior and wants_exact_shares(estimator, prior.indices))):
         return estimator, None
     model = model_for(table, functional, analysis.proposal)
@@ -113,10 +113,12 @@ def _bind(analysis: Analysis, table: Table) -> tuple[Estimator, DirichletModel |
 
 def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Table) -> Stack | None:
     """`table` is the batch of the `tables`, or the only one."""
-    prior, weighting = analysis.prior, None
     with collecting_warnings(quiet=True) as messages:
         estimator, model = _bind(analysis, table)
-        if not estimator.is_smooth or estimator.draft.python_calls or (model and estimator.vouched_ranges):
+        prior, weighting = analysis.prior_for(estimator.names), None
+        if not estimator.is_smooth or (model and estimator.vouched_ranges):
+            return None
+        if prior and (prior.discrete or prior.whole_shares or getattr(prior, "has_point_masses", False)):
             return None
         warn_of_few_units(estimator)
         estimator.check_separation(prior.indices if prior else ())
@@ -143,7 +145,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
         lambda one, x: np.broadcast_to(x, (len(keys), *np.shape(one))), solver.arguments[:3], arguments
     )
     members = [Member(key, own, tuple(messages), model, weighting) for key, own in zip(keys, tables, strict=True)]
-    return Stack(members, arguments, estimator, solver, bounds)
+    return Stack(members, arguments, estimator, prior, solver, bounds)
 
 
 def _stacks(analysis: Analysis, tables: Mapping[int, Table], keys: list[int], as_a_batch: bool) -> Iterator[Stack]:

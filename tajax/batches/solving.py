@@ -126,7 +126,7 @@ def drawn(stack: Stack, states: np.ndarray, total: int, size: int) -> Iterator[t
 def under(stack: Stack, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """θ (data sets, parameters, probes), or NaN, under the same factors (units, probes) for these data sets."""
     recipe, _, rows = stack.arguments
-    units, count = stack.solver.arguments[2].unit_count, factors.shape[1]
+    units, count = rows.unit_count, factors.shape[1]
     size, quickly = _PROBED_AT_ONCE if runtime.on_cpu() else 16 * _PROBED_AT_ONCE, stack.solver.kernel.compiles_quickly
     # Room for as many probes as this padded size can have, so that other numbers of rows share the kernel.
     capacity = -(-(count + max(min(units, 256) - len(factors), 0)) // _PROBES_IN_A_BLOCK) * _PROBES_IN_A_BLOCK

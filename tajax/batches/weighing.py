@@ -28,6 +28,7 @@ from tajax.recipes.recipe import Report
 from tajax.recipes.stage import Solution
 
 _BLOCK = 2**11  # draws, whose temporaries stay in the cache
+_SEARCHED_FOR_TIES = 2**10
 
 
 class Own(NamedTuple):
@@ -89,6 +90,12 @@ class Chunk:
         return batching.stack(values, len(self.own.units))
 
 
+def has_ties(draws: np.ndarray) -> np.ndarray:
+    """For (data sets, parameters, ·). Independent draws hardly ever meet, unless on a point mass."""
+    ordered = np.sort(draws[..., :_SEARCHED_FOR_TIES])
+    return np.asarray(np.any(ordered[..., 2:] == ordered[..., :-2], axis=(1, 2)))
+
+
 def _probed_alike(table: Table) -> Hashable:
     """Equal for tables whose probes change the weights alike."""
     if (layout := table.layout) is None:
@@ -120,7 +127,7 @@ def _scaled(stack: Stack, indices: tuple[int, ...]) -> tuple[Stack, Scaled] | No
 def _own_m(
     analysis: Analysis, stack: Stack, scaled: Scaled | None, concentration: float, units: np.ndarray
 ) -> Density | None:
-    if (prior := analysis.prior) is None or analysis.q is not None:
+    if (prior := stack.prior) is None or analysis.q is not None:
         return None
     if scaled is None:
         return batching.stack([member.weighting and member.weighting.m for member in stack.members], len(units))
@@ -132,10 +139,10 @@ def _own_m(
 
 def chunks(analysis: Analysis, tables: Mapping[int, Table], seeds: Mapping[int, int], total: int) -> Iterator[Chunk]:
     """Draw for those of the tables that are regular."""
-    indices, size = analysis.prior.indices if analysis.prior else (), batching.datasets_in_a_call(total)
+    size = batching.datasets_in_a_call(total)
     concentration = float((analysis.proposal and analysis.proposal.concentration) or CONCENTRATION)
     for stack in stacks_of(analysis, tables):
-        scaled, first = None, stack.members[0]
+        scaled, first, indices = None, stack.members[0], stack.prior.indices if stack.prior else ()
         if analysis.proposal is not None and first.model is None:
             if (found := _scaled(stack, indices)) is None:
                 continue

@@ -86,7 +86,3 @@ def over_blocks(function: Callable[[Array, Array], PyTree], draws: Array, most: 
 
     shapes = jax.eval_shape(of_block, draws[..., :size], jnp.arange(size))
     return lax.fori_loop(0, blocks, fill, jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], count), x.dtype), shapes))
-
-
-def running_sum(values: Array) -> Array:
-    return materialise(jnp.cumsum(values))

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from tajax.engine.arrays import Array
-from tajax.engine.batching import running_sum
 from tajax.engine.fusion import materialise
 from tajax.engine.random import host_generator
 from tajax.samplers.pool import Chains, Pool, effective_draws, systematic_counts
@@ -19,7 +18,8 @@ def sources(running: Array, offset: Array) -> Array:
     """In a kernel: the draw that each place takes, as `sample` finds it, from the running sum of the weights."""
     count = len(running)
     taken = materialise((running / running[-1] * count + offset).astype(jnp.int32))
-    return running_sum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop", indices_are_sorted=True))
+    ends = jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop", indices_are_sorted=True)
+    return materialise(jnp.cumsum(ends))
 
 
 def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:

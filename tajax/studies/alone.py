@@ -69,7 +69,8 @@ class Fit:
         shared: Row = {"effective_draws": effective}
         if setup.rule is not None:
             shared |= {"probability": probability, "success": probability > setup.rule.threshold}
-        pairs = zip([*rows, {"parameter": "joint"}], regions, strict=False)
+        rows.append({"parameter": "joint"})
+        pairs = zip(rows, regions, strict=False)
         self.rows = [row | {"size": size, "covers": covers} | shared for row, (size, covers) in pairs]
 
 

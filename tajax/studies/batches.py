@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from tajax.augmentation.priors import Prior
 from tajax.batches.binding import Analysis, Member
 from tajax.batches.weighing import Chunk, chunks
 from tajax.engine import batching
@@ -26,9 +27,11 @@ def _analysis(plan: Plan, setup: Setup, task: Task) -> Analysis | None:
         return Analysis(setup.scenario.functional, usual_rows=task.n)
     if task.method != "tab" or (setup.prior and plan.sampler not in ("mh", "importance", "auto")):
         return None
-    if setup.prior and setup.prior.peaks and plan.sampler == "auto":  # which looks for spikes in each data set's draws
-        return None
-    return Analysis(setup.scenario.functional, setup.prior, setup.proposal, setup.model, setup.q, usual_rows=task.n)
+
+    def prior_for(names: tuple[str, ...]) -> Prior | None:
+        return setup.prior if names == setup.estimator.names else None  # such a data set is left to fail alone
+
+    return Analysis(setup.scenario.functional, prior_for, setup.proposal, setup.model, setup.q, usual_rows=task.n)
 
 
 def _warn(fit: Fit, member: Member, scaled: Scaled | None, sample: np.ndarray, setup: Setup) -> None:

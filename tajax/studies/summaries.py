@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.batches.weighing import Chunk, Own, Weigher
+from tajax.batches.weighing import Chunk, Own, Weigher, has_ties
 from tajax.engine import batching, random, runtime
 from tajax.engine.arrays import Array
 from tajax.engine.fusion import materialise
@@ -27,7 +27,7 @@ class Summary(NamedTuple):
     risks: Array
     probability: Array  # of the rule's condition
     sample: Array  # of the posterior
-    first: Array  # of the judged parameters, before any resampling
+    first: Array  # of the draws, before any resampling
 
 
 def comparisons(condition: Expression) -> Iterator[Expression]:
@@ -52,11 +52,11 @@ def _summarise(
 ) -> tuple[Summary, Array]:
     """Also returns the judged parameters' draws. The `condition` names parameters by their indices."""
     _, theta, log_m, is_regular = weigher(solved, own)
-    total, first = theta.shape[1], theta[np.array(judged), :SAMPLE]
+    total, first = theta.shape[1], theta[:, :SAMPLE]
     effective: Array = np.asarray(float(total))
     if log_m is not None:
         weights = materialise(jnp.exp(log_m - log_m.max()))
-        running = batching.running_sum(weights)
+        running = materialise(jnp.cumsum(weights))
         effective = running[-1] ** 2 / (weights @ weights)
         is_regular &= total <= HEAVIEST_HARMLESS * running[-1]
         if sampler == "auto":  # which would draw more
@@ -81,7 +81,7 @@ def _summarise(
 
 def _histograms(draws: Array, grids: tuple[Grid, ...], *, parts: tuple[tuple[int, ...], ...]) -> list[Array]:
     """Of each half of the draws, for each set of parameters."""
-    is_second, found = jnp.arange(draws.shape[1], dtype=jnp.int32) >= -(-draws.shape[1] // 2), []
+    is_second, found = jnp.arange(draws.shape[1], dtype=jnp.int32) >= -(-draws.shape[1] // 2), list[Array]()
     for grid, part in zip(grids, parts, strict=True):
         size = math.prod(grid.shape)
         cells = materialise(grid.cells(draws[np.array(part)], jnp) + size * is_second.astype(jnp.int32))
@@ -115,10 +115,7 @@ def summarised(
         arguments, chunk.weigher, truths, sampler=sampler, judged=indices, condition=condition
     )
     summary = runtime.to_host(summary)
-    # Independent draws hardly ever meet, unless on a point mass, which calls for another kind of region.
-    ordered = np.sort(summary.first[: len(seeds)])
-    has_ties = np.any(ordered[..., 2:] == ordered[..., :-2], axis=(1, 2))
-    (places,) = np.nonzero(summary.is_regular[: len(seeds)] & ~has_ties)
+    (places,) = np.nonzero((summary.is_regular & ~has_ties(summary.first))[: len(seeds)])
     summary = batching.unstack(summary, places)
     if not len(places):
         return places, summary, []

@@ -251,7 +251,15 @@ def test_q_is_estimated_once_for_a_proposal_and_for_each_data_set_by_default(mon
     fixed = dataclasses.replace(default, proposal=tajax.DirichletProcess(1, {"y": dist.Normal(0, 3)}))
     tajax.study([fixed, dataclasses.replace(fixed, name="again")], 30, "tab", datasets=4, draws=500)
     assert len(made) == 1
-    tajax.study(default, 30, "tab", datasets=4, draws=500)
+    tajax.study(
+        dataclasses.replace(
+            default, functional=fn.Quantile("y"), truth={"quantile": 0}, prior={"quantile": "Normal(0, 3)"}
+        ),
+        30,
+        "tab",
+        datasets=4,
+        draws=500,
+    )
     assert len(made) == 5
 
 
