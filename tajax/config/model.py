@@ -16,7 +16,8 @@ from tajax.functionals.interface import Functional
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.mixture.process import DirichletProcessMixture
 
-_ALL = [getattr(functionals, name) for name in functionals.__all__ if name not in ("ByGroup", "Derived")]
+_OF_OTHERS = ("ByGroup", "Derived", "PredictionPowered")  # each has a table of its own
+_ALL = [getattr(functionals, name) for name in functionals.__all__ if name not in _OF_OTHERS]
 KINDS: dict[str, type[Functional]] = {cls.kind: cls for cls in _ALL if not cls.takes_a_function()}
 
 

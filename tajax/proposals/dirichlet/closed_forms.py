@@ -6,8 +6,8 @@ import numpy as np
 
 from tajax.density.interface import Density
 from tajax.measures.random_measure import Base
-from tajax.proposals.dirichlet.exact_densities import CauchyMeans, QuantileDensity, SimplexMeans
-from tajax.recipes.sample import Summary
+from tajax.proposals.dirichlet.exact_densities import CauchyMeans, QuantileDensity, ShareDensity, SimplexMeans
+from tajax.recipes.sample import Share, Summary
 
 
 def _means(base: Base, concentration: float, columns: list[str]) -> Density | None:
@@ -18,6 +18,16 @@ def _means(base: Base, concentration: float, columns: list[str]) -> Density | No
     atoms, chances = support
     points, groups = np.unique(np.array([atoms[name] for name in columns])[:, chances > 0], axis=1, return_inverse=True)
     return SimplexMeans.of(points, concentration * np.bincount(groups.ravel(), chances[chances > 0]))
+
+
+def share_density(base: Base, concentration: float, share: Share) -> Density | None:
+    """P(event | given) is a beta variable, whose parameters are the base's masses of hits and of misses."""
+    if (support := base.finite_support()) is None:
+        return None
+    atoms, chances = support
+    event, masses = share.event.evaluate(atoms, np), concentration * chances * share.given.evaluate(atoms, np)
+    hits, misses = masses @ event, masses @ (1 - event)
+    return ShareDensity.of(hits, misses, share.odds) if hits > 0 and misses > 0 else None
 
 
 def closed_form(

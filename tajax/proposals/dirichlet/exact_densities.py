@@ -49,6 +49,26 @@ class SimplexMeans(Density):
         return jnp.where(inside, (self.concentrations - 1) @ log(weights) + self.log_constant, jnp.inf)
 
 
+@pytree
+class ShareDensity(Density):
+    """A Beta(hits, misses) variable whose odds are multiplied by a constant."""
+
+    hits: Scalar
+    misses: Scalar
+    odds: Scalar
+    log_constant: Scalar
+
+    @classmethod
+    def of(cls, hits: float, misses: float, odds: float) -> "ShareDensity":
+        return cls(*np.array([hits, misses, odds, misses * np.log(odds) - special.betaln(hits, misses)]))
+
+    def log_density(self, theta: Array) -> Array:
+        share, rest = theta[0], 1 - theta[0]
+        logs = (self.hits - 1) * log(share) + (self.misses - 1) * log(rest) + self.log_constant
+        logs -= (self.hits + self.misses) * log(share + self.odds * rest)
+        return jnp.where((share > 0) & (rest > 0), logs, jnp.inf)  # as for `SimplexMeans`
+
+
 @functools.lru_cache(maxsize=32)
 def _level_tables(concentration: float, level: float) -> tuple[np.ndarray, np.ndarray]:
     """H(u) = P(Beta(φu, φ(1 − u)) ≥ level) at even nodes, and log H′ midway between them."""

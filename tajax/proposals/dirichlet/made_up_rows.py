@@ -11,10 +11,11 @@ import numpy as np
 from tajax.data.table import Table, centre_and_spread, is_binary
 from tajax.engine.host_arrays import totals
 from tajax.errors import TajaxError
-from tajax.expressions.expression import LOGARITHMS
+from tajax.expressions.expression import LOGARITHMS, Expression
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
 from tajax.recipes.estimator import Estimator
 from tajax.recipes.sample import Draft, Summary
+from tajax.recipes.values import Leaf
 from tajax.stages.cox import Cox
 from tajax.stages.kaplan_meier import KaplanMeier
 from tajax.stages.leverage import Members, cells_of
@@ -62,6 +63,12 @@ def _are_shares(estimator: Estimator) -> bool:
     return all(each and not each.is_of_a_group and is_a_share(each, estimator.table) for each in summaries)
 
 
+def _are_shares_of_cells(estimator: Estimator) -> bool:
+    """Of a table of 0/1 columns in the whole of F, or arithmetic on them."""
+    draft = estimator.draft
+    return not estimator.groups and all(Expression.name(name) in draft.shares for name in draft.estimates)
+
+
 def _add_up_to_one(estimator: Estimator) -> bool:
     table = estimator.table
     return bool(table.agreed(np.all(sum(table.columns[name] for name in estimator.columns) == 1, axis=-1)))
@@ -78,6 +85,8 @@ def needs_unseen_rows(estimator: Estimator) -> bool:
     if "ranks" in rests_on and table.unit_count == table.observations:
         return True
     if _are_shares(estimator) and (table.layout is None or _add_up_to_one(estimator)):
+        return True
+    if table.layout is None and _are_shares_of_cells(estimator):
         return True
     return _has_few_events(estimator)
 
@@ -264,4 +273,7 @@ def default_concentration(estimator: Estimator) -> float:
     by_group: dict[object, int] = {}
     for number, group in enumerate(draft.groups):
         by_group[group] = max(by_group.get(group, 0), _least_concentration(draft, number))
-    return float(min(max(least, estimator.free_parameters, sum(by_group.values())), _MOST_CONCENTRATION))
+    # The shares of one table count once, or a comparison of five classifiers would get 15 rows of coins.
+    tables = [Leaf.named(name).number for name in draft.estimates if Expression.name(name) in draft.shares]
+    free = estimator.free_parameters - len(tables) + len(set(tables))
+    return float(min(max(least, free, sum(by_group.values())), _MOST_CONCENTRATION))

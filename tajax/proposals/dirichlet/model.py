@@ -14,7 +14,7 @@ from tajax.draws.stream import DrawStream
 from tajax.engine.arrays import Bounds
 from tajax.functionals.interface import Functional
 from tajax.measures.random_measure import AtomSource, Base
-from tajax.proposals.dirichlet.closed_forms import closed_form
+from tajax.proposals.dirichlet.closed_forms import closed_form, share_density
 from tajax.proposals.dirichlet.made_up_rows import default_base, default_concentration
 from tajax.proposals.dirichlet.process import DirichletProcess, ParameterBase, StickBreaking, round_table
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
@@ -64,6 +64,9 @@ class DirichletModel(Model):
         return self.of(functional, proposal, self.reference)
 
     def closed_form(self, indices: tuple[int, ...]) -> Density | None:
+        first = list(self.estimator.parameters.values())[indices[0]]
+        if len(indices) == 1 and (share := self.estimator.draft.shares.get(first.expression)):
+            return share_density(self.base, self.concentration, share)
         summaries = [summary for index in indices if (summary := self.estimator.summaries[index])]
         return (
             None if len(summaries) < len(indices) else closed_form(self.base, self.concentration, self.grid, summaries)

@@ -142,7 +142,9 @@ def remarks(summary: Record) -> list[str]:
         lines.append(f"Failed solves: {failed:,}")
     if "propensity_range_1" in found:
         ranges = [found[key] for key in ("propensity_range_1", "propensity_range_0") if key in found]
-        in_draws = f" and in {found['clipped_draws']:.2%} of the draws" if "clipped_draws" in found else ""
+        # Propensities that are fitted once, as by cross-fitting, are clipped before any draw.
+        is_refitted = "clipped_draws" in found and "folds" not in found
+        in_draws = f" and in {found['clipped_draws']:.2%} of the draws" if is_refitted else ""
         lines.append(
             f"Propensities: {min(low for low, _ in ranges):.3g} to {max(high for _, high in ranges):.3g}; clipped in "
             f"{found['rows_clipped']:,} row(s) of the data{in_draws}."
