@@ -1,6 +1,7 @@
 """One small data set, and every kind of functional on it with an independent way to compute it from weights."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ import statsmodels.api as sm
 from lifelines import KaplanMeierFitter
 from scipy import optimize
 from scipy.special import expit
+from sklearn import metrics
 from statsmodels.stats.weightstats import DescrStatsW
 
 from tajax import functionals as fn
@@ -33,6 +35,7 @@ def make_data(seed=0, rows=120):
     )
     extra = {"dose": a + x / 30 + generator.normal(0, 0.5, rows), "cost": generator.gamma(4, np.exp(x / 40))}
     survival = {"t": np.minimum(lifetime, watched), "d": (lifetime <= watched).astype(float)}  # with many ties
+    survival |= {"cause": survival["d"] * (1 + count % 2), "site": np.arange(rows) // 7 % 3 * 2.5}
     return {"x": x, "a": a, "y": y, "gappy": np.where(a == 1, y, np.nan), "count": count, **survival, **extra}
 
 
@@ -123,9 +126,10 @@ def marginal_ratio(d, w):
     return [*means, means[1] / means[0]]
 
 
-def breslow(d, w):
+def breslow(d, w, strata=None):
     """From the definition. Libraries are compared where the weights are whole."""
     x, at_risk = np.c_[d["a"], d["x"]], d["t"] >= d["t"][:, None]
+    at_risk &= True if strata is None else d[strata] == d[strata][:, None]
 
     def score(beta):
         risks = w * np.exp((x - x.mean(axis=0)) @ beta)
@@ -153,6 +157,66 @@ def area_under_curve(d, w):
 def skewness(d, w):
     centred = d["t"] - np.average(d["t"], weights=w)
     return [np.average(centred**3, weights=w) / np.average(centred**2, weights=w) ** 1.5]
+
+
+def classification(d, w, label="a", prediction="d"):
+    y, p = d[label], d[prediction]
+    scores = metrics.accuracy_score, metrics.precision_score, metrics.recall_score
+    scores += functools.partial(metrics.recall_score, pos_label=0), metrics.f1_score, metrics.matthews_corrcoef
+    return [score(y, p, sample_weight=w) for score in scores]
+
+
+def pairs_won_and_lost(d, outcomes, arm="a", horizon=np.inf):
+    """By brute force, as two matrices of the treated by the controls."""
+    treated = d[arm] == 1
+    won, lost = np.zeros((2, treated.sum(), (~treated).sum()), bool)
+    for name, event in ((each, None) if isinstance(each, str) else each for each in outcomes):
+        seen = np.ones(len(treated), bool) if event is None else (d[event] == 1) & (d[name] <= horizon)
+        gaps, is_open = d[name][treated, None] - d[name][~treated], ~won & ~lost
+        won, lost = won | is_open & (gaps > 0) & seen[~treated], lost | is_open & (gaps < 0) & seen[treated, None]
+    return won, lost
+
+
+def win_statistics(d, w, outcomes=(("t", "d"), "count"), horizon=6):
+    first, second = (w[d["a"] == arm] / w[d["a"] == arm].sum() for arm in (1, 0))
+    won, lost = (first @ pairs @ second for pairs in pairs_won_and_lost(d, outcomes, horizon=horizon))
+    tied = 1 - won - lost
+    return [won / lost, (won + tied / 2) / (lost + tied / 2), won - lost]
+
+
+def aalen_johansen(d, w, horizon=12):
+    surviving, total = 1.0, 0.0
+    for time in np.unique(d["t"][d["t"] <= horizon]):
+        hazards = w * (d["t"] == time) / w[d["t"] >= time].sum()
+        total += surviving * hazards[d["cause"] == 1].sum()
+        surviving *= 1 - hazards[d["cause"] != 0].sum()
+    return [total]
+
+
+def powered_mean(d, w):
+    labelled = ~np.isnan(d["gappy"])
+    rectified = np.average((d["gappy"] - 0.3 * d["x"])[labelled], weights=w[labelled])
+    return [rectified + 0.3 * np.average(d["x"], weights=w)]
+
+
+class KnownOutcome:
+    """Learners that learn nothing, so that θ is one function of F whatever the folds."""
+
+    def fit(self, x, y, sample_weight=None):
+        return self
+
+    def predict(self, x):
+        return 0.3 * (x[:, 0] - 47)
+
+
+class KnownPropensity(KnownOutcome):
+    def predict_proba(self, x):
+        return expit((x[:, :1] - 50) / [-15, 15])
+
+
+def known_score(d, w):
+    residuals, chance = d["y"] - 0.3 * (d["x"] - 47), expit((d["x"] - 50) / 15)
+    return [np.average(residuals / np.where(d["a"] == 1, chance, chance - 1), weights=w)]
 
 
 @dataclasses.dataclass
@@ -223,5 +287,15 @@ EXAMPLES = {
     "statistic": Example(
         fn.Statistic(lambda atoms, w: w @ jnp.abs(atoms["y"] - w @ atoms["y"]), "deviation"),
         lambda d, w: [np.average(np.abs(d["y"] - np.average(d["y"], weights=w)), weights=w)],
+    ),
+    "classification": Example(fn.Classification("a", "d"), classification),
+    "win_ratio": Example(fn.WinRatio([("t", "d"), "count"], "a", horizon=6), win_statistics),
+    "cumulative_incidence": Example(fn.CumulativeIncidence("t", "cause", horizon=12), aalen_johansen),
+    "stratified_cox": Example(
+        fn.CoxRegression("~ a + x + strata(site)", "t", "d"), functools.partial(breslow, strata="site")
+    ),
+    "prediction_powered": Example(fn.PredictionPowered(fn.Mean("gappy"), {"gappy": "x"}, weight=0.3), powered_mean),
+    "cross_fitted_effect": Example(
+        fn.CrossFittedEffect("y ~ x", "a ~ x", KnownOutcome(), KnownPropensity()), known_score
     ),
 }

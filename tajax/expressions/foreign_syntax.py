@@ -7,8 +7,6 @@ _MENDS = {
     "cluster": _DESIGN.format("clusters"),
     "weights": _DESIGN.format("weights"),
     "Error|frailty": f"there are no random effects. To allow for clusters, {_DESIGN.format('clusters')}",
-    "strata": "a formula has no strata. For an effect of each level write C(g), for a fit within each use ByGroup, "
-    "and for a survey's strata pass design=tajax.Design(strata=...)",
     "Surv": 'name the time and the event beside the formula, as in CoxRegression("~ x", time="t", event="d")',
     "cbind": "give one response. For successes and failures, make a row for each, and pass their numbers as counts",
     "factor|as.factor|ordered": "write C(g)",

@@ -53,7 +53,7 @@ class Formula:
 
     def model_matrix(self, table: Table, whole: Table | None = None) -> ModelMatrix:
         """The columns, with the factors' levels of `table`, and the centres and knots of the `whole` that it is in."""
-        terms = [term for term in self.terms if not (term and term[0].is_offset)]
+        terms = [term for term in self.terms if not term or term[0].has_coefficients]
         return model_matrix(terms, table, table if whole is None else whole)
 
     @property
@@ -64,11 +64,16 @@ class Formula:
         total = functools.reduce(lambda *pair: Expression("add", pair), (part.expression for part in parts))
         return Variable(" + ".join(part.label for part in parts), total)
 
+    @property
+    def strata(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(each for part in self._variables for each in part.strata))
+
     def written_out(self, available: Sequence[str], withheld: Sequence[str] = ()) -> str:
         """The text, with a dot replaced by the `available` columns other than the response's and the `withheld`."""
         if not self.has_dot:
             return self.text
         withheld = [*withheld, *(self.response.expression.names() if self.response else ())]
+        withheld += [name for part in self.strata if (name := part.expression.plain_name)]
         columns = other_columns(available, withheld)
         if not columns:
             raise TajaxError(f"The dot in {self.text!r} stands for the other columns, but there are none. Write 1.")
@@ -101,12 +106,20 @@ def _parse(text: str) -> Formula:
         raise
 
 
-def parse_formula(text: object, argument: str = "formula", needs_response: bool = True) -> Formula:
+def parse_formula(
+    text: object, argument: str = "formula", needs_response: bool = True, takes_strata: bool = False
+) -> Formula:
     if not isinstance(text, str):
         raise TajaxError(f"{argument} must be text such as 'y ~ x + z', not {text!r}.")
     if len(text) > limits.FORMULA_CHARACTERS:
         raise TajaxError(f"A formula may have at most {limits.FORMULA_CHARACTERS:,} characters. Use fewer terms.")
     formula = _parse(normal_name(text))
+    if formula.strata and not takes_strata:
+        raise TajaxError(
+            f"Cannot read the formula {text[:200]!r}: only CoxRegression takes strata. For an effect of each level "
+            "write C(g), for a fit within each use ByGroup, and for a survey's strata pass "
+            "design=tajax.Design(strata=...)."
+        )
     if needs_response and formula.response is None:
         raise TajaxError(f"{argument} needs a column on the left of the ~, as in 'y ~ x', but is {text!r}.")
     return formula

@@ -62,7 +62,9 @@ class Algebra:
         check_term_count(len(terms))
         if any(part.is_offset and len(term) > 1 for term in terms for part in term):
             raise self._error("an offset cannot be in an interaction. Add it by itself")
-        if response and (response.is_offset or response.basis):
+        if any(part.strata and len(term) > 1 for term in terms for part in term):
+            raise self._error("strata cannot be in an interaction. For an effect in each, write x:C(g) + strata(g)")
+        if response and (response.basis or not response.has_coefficients):
             raise self._error(f"{response.label} can only be a term. On the left, write the arithmetic inside I(...)")
         if all(term and term[0].is_offset for term in terms):
             raise self._error("it needs one list of terms on its right, such as 'y ~ x + z'")

@@ -2,6 +2,8 @@
 
 import ast
 import dataclasses
+import functools
+import operator
 import re
 from typing import cast
 
@@ -34,6 +36,7 @@ class Variable:
     source: str = dataclasses.field(default="", compare=False)  # as a formula spells it
     basis: Basis | None = None  # if written inside the likes of bs()
     is_offset: bool = False
+    strata: tuple["Variable", ...] = ()  # if it is strata(a, b): those
 
     @classmethod
     def column(cls, name: str) -> "Variable":
@@ -48,6 +51,12 @@ class Variable:
             basis = _basis(parser, name, call)
             is_offset = name == "offset"
             return cls(label, parser.convert(call.args[0]), None, source, None if is_offset else basis, is_offset)
+        if isinstance(call, ast.Call) and ast.unparse(call.func) == "strata":
+            if call.keywords or not call.args:
+                raise parser.error("write strata(site), or strata(site, sex)")
+            expressions = tuple(map(parser.convert, call.args))
+            parts = tuple(cls(each.plain_name or label, each, Coding()) for each in expressions)
+            return cls(label, Expression("list", expressions), source=source, strata=parts)
         if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
             return cls(label, parser.convert(call), source=source)
         given = _arguments(parser, call, "data", "contrasts?", "levels")
@@ -56,7 +65,13 @@ class Variable:
         return cls(label, parser.convert(given[0]), _coding(parser, *given[1:]), source)
 
     @property
+    def has_coefficients(self) -> bool:
+        return not (self.is_offset or self.strata)
+
+    @property
     def needs(self) -> Needs:
+        if self.strata:
+            return functools.reduce(operator.or_, (part.needs for part in self.strata))
         if (column := self.expression.plain_name) is None or self.basis or self.is_offset:
             return needs_of(self.expression)
         return Needs(either=(column,)) if self.coding is None else Needs(factors=(column,))

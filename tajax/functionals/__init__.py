@@ -2,12 +2,15 @@
 
 from tajax.functionals.aipw import AIPWMean, AverageTreatmentEffect, EffectOnTheTreated
 from tajax.functionals.auc import AUC
+from tajax.functionals.classification import Classification
+from tajax.functionals.cross_fitted import CrossFittedEffect
 from tajax.functionals.derived import Derived
 from tajax.functionals.equations import EstimatingEquation, LossMinimizer
 from tajax.functionals.groups import ByGroup
 from tajax.functionals.marginal import MarginalEffect
 from tajax.functionals.means import Mean, MeanDifference, MeanRatio
 from tajax.functionals.moments import Correlation, MeanVariance, Skewness
+from tajax.functionals.prediction_powered import PredictionPowered
 from tajax.functionals.propensity import MatchedEffect, WeightedEffect
 from tajax.functionals.python import PythonEstimator
 from tajax.functionals.quantile import Quantile
@@ -20,15 +23,19 @@ from tajax.functionals.regression import (
     QuantileRegression,
 )
 from tajax.functionals.statistic import Statistic
-from tajax.functionals.survival import CoxRegression, RestrictedMeanSurvival, SurvivalProbability
+from tajax.functionals.survival import CoxRegression, CumulativeIncidence, RestrictedMeanSurvival, SurvivalProbability
+from tajax.functionals.win_ratio import WinRatio
 
 __all__ = [
     "AUC",
     "AIPWMean",
     "AverageTreatmentEffect",
     "ByGroup",
+    "Classification",
     "Correlation",
     "CoxRegression",
+    "CrossFittedEffect",
+    "CumulativeIncidence",
     "Derived",
     "EffectOnTheTreated",
     "EstimatingEquation",
@@ -44,6 +51,7 @@ __all__ = [
     "MeanRatio",
     "MeanVariance",
     "PoissonRegression",
+    "PredictionPowered",
     "PythonEstimator",
     "Quantile",
     "QuantileRegression",
@@ -52,4 +60,5 @@ __all__ = [
     "Statistic",
     "SurvivalProbability",
     "WeightedEffect",
+    "WinRatio",
 ]

@@ -1,20 +1,28 @@
 """Functionals of right-censored times."""
 
 import dataclasses
-from collections.abc import Sequence
+import numbers
+from collections.abc import Hashable, Sequence
 from typing import ClassVar
 
 import numpy as np
 
+from tajax.data.labels import level_labels, number_label
 from tajax.data.table import Needs
-from tajax.errors import TajaxError, number_between
-from tajax.formula.formula import other_columns
+from tajax.errors import TajaxError, number_between, quoted, unknown, warn
+from tajax.formula.formula import Formula, other_columns, parse_formula
 from tajax.functionals.interface import RIDGE, Functional, column_name
 from tajax.functionals.regression import FormulaFunctional
 from tajax.recipes.sample import Sample
-from tajax.recipes.values import DrawValue
+from tajax.recipes.values import DrawValue, apply
 from tajax.stages.cox import cox
-from tajax.stages.kaplan_meier import Curve, kaplan_meier
+from tajax.stages.kaplan_meier import Curve, incidence, kaplan_meier
+
+
+def _check_arguments(time: str, event: str, horizon: float) -> None:
+    number_between("horizon", horizon, 0, np.inf)
+    if column_name(time, "time") == column_name(event, "event"):
+        raise TajaxError("time and event must be different columns.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +32,7 @@ class _Survival(Functional):
     horizon: float
 
     def __post_init__(self) -> None:
-        number_between("horizon", self.horizon, 0, np.inf)
-        if column_name(self.time, "time") == column_name(self.event, "event"):
-            raise TajaxError("time and event must be different columns.")
+        _check_arguments(self.time, self.event, self.horizon)
 
     def needs(self, available: Sequence[str]) -> Needs:
         return Needs(numbers=(column_name(self.time),), binary=(column_name(self.event),))
@@ -71,11 +77,76 @@ class RestrictedMeanSurvival(_Survival):
 
 
 @dataclasses.dataclass(frozen=True)
+class CumulativeIncidence(Functional):
+    """`incidence`, the Aalen-Johansen probability that the first event comes by the horizon and is of one cause.
+
+    Args:
+        time: The time of the event, or of censoring.
+        event: The cause of the first event, as a number or a label, and 0 for a censored time.
+        cause: The value of event whose incidence is wanted. The others compete with it.
+        horizon: The time up to which events count.
+        censored: The value of event that marks a censored time, if it is not 0.
+
+    >>> import tajax
+    >>> tajax.plug_in({"t": [1, 2, 3, 4], "d": [2, 0, 1, 0]}, CumulativeIncidence("t", "d", cause=1, horizon=3))
+    {'incidence': 0.375}
+    """
+
+    kind: ClassVar[str] = "cumulative_incidence"
+    time: str
+    event: str
+    cause: Hashable = 1
+    _: dataclasses.KW_ONLY
+    horizon: float
+    censored: Hashable = 0
+
+    def __post_init__(self) -> None:
+        _check_arguments(self.time, self.event, self.horizon)
+        if _as_label(self.cause, "cause") == _as_label(self.censored, "censored"):
+            raise TajaxError(f"An event of {self.censored!r} marks a censored time, so it is no cause. Name another.")
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        return Needs(numbers=(column_name(self.time),), factors=(column_name(self.event),))
+
+    def _codes(self, sample: Sample) -> tuple[float, float]:
+        """Those of the cause and of censoring. The whole data decide, as one group may lack either."""
+        name, whole = column_name(self.event), sample.draft.table
+        cause, censored = _as_label(self.cause, "cause"), _as_label(self.censored, "censored")
+        values = np.unique(whole.columns[name])
+        codes = dict(zip(level_labels(f"The event {name!r}", values, whole.levels.get(name)), values, strict=True))
+        if cause not in codes:
+            raise unknown(f"cause in {name!r}:", cause, [label for label in codes if label != censored])
+        # Numbers with no 0 may just be uncensored. Among labels, a censoring must never pass for a cause.
+        if censored not in codes and (censored != "0" or not all(map(str.isdecimal, codes))):
+            raise TajaxError(
+                f"The event {name!r} has the values {quoted(codes)}, and no {censored!r}. Say which marks a censored "
+                "time, with censored=. If none does, number the causes from 1."
+            )
+        return float(codes[cause]), float(codes.get(censored, -1))
+
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
+        (cause, censored), event = self._codes(sample), sample.column(column_name(self.event))
+        is_event, is_of_the_cause = apply("not_equal", event, censored), apply("equal", event, cause)
+        if not sample.values(is_of_the_cause).any():
+            warn(
+                f"No event is of the cause {self.cause!r}{sample.words}, so its incidence there is 0 in every draw, "
+                "and a comparison with it is too certain. Give fit a base of your own that allows that cause."
+            )
+        return {"incidence": incidence(sample, column_name(self.time), is_event, is_of_the_cause, self.horizon)}
+
+
+def _as_label(value: object, argument: str) -> str:
+    if not isinstance(value, str | numbers.Real):
+        raise TajaxError(f"{argument} must be one value of the event, such as 1 or 'relapse', not {value!r:.60}.")
+    return column_name(value) if isinstance(value, str) else number_label(float(value))
+
+
+@dataclasses.dataclass(frozen=True)
 class CoxRegression(FormulaFunctional):
     """The log hazard ratios that maximise Cox's partial likelihood, with Breslow's ties.
 
     Args:
-        formula: The terms alone, such as "~ x + z".
+        formula: The terms alone, such as "~ x + z". With "+ strata(site)", each site has its own baseline hazard.
         time: The time of the event, or of censoring.
         event: 1 for an event, and 0 for a censored time.
         ridge: As in `LinearRegression`.
@@ -87,21 +158,21 @@ class CoxRegression(FormulaFunctional):
     """
 
     kind: ClassVar[str] = "cox"
-    needs_response: ClassVar[bool] = False
     time: str
     event: str
     ridge: float = RIDGE
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if (
-            self.model.response
-            or self.model.terms[0]
-            or all(not term or term[0].is_offset for term in self.model.terms)
-        ):
+        number_between("ridge", self.ridge, 0, np.inf)
+        terms = self.model.terms
+        if self.model.response or terms[0] or not any(term and term[0].has_coefficients for term in terms):
             raise TajaxError('Write the formula like "~ x + z", with some term, and with no response and no 0.')
         if len({*self._outcome} - {*self.model.covariates}) < 2:
             raise TajaxError("time and event must be different columns, and neither can be a term.")
+
+    @property
+    def model(self) -> Formula:
+        return parse_formula(self.formula, needs_response=False, takes_strata=True)
 
     @property
     def _outcome(self) -> tuple[str, str]:
@@ -114,4 +185,4 @@ class CoxRegression(FormulaFunctional):
         return super().with_columns(other_columns(available, self._outcome))
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        return cox(sample, *self._outcome, sample.terms(self.model), self.ridge)
+        return cox(sample, *self._outcome, sample.terms(self.model), self.ridge, self.model.strata)

@@ -23,7 +23,7 @@ class Concordance(Stage[Keyed]):
     rows: RowOrder | None = None
 
     def for_rows(self, rows: Rows | None, own_atoms: int, alone: bool) -> "Concordance":
-        return dataclasses.replace(self, rows=None if rows is None else RowOrder.of(rows, self.score))
+        return self if rows is None else dataclasses.replace(self, rows=RowOrder.of(rows, rows.inputs[self.score][0]))
 
     def features(self, atoms: AtomValues) -> Features[Keyed]:
         return Features(Keyed(atoms.input(self.score, 1)[0], atoms[self.label][None]))

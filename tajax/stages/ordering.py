@@ -1,5 +1,6 @@
 """All the atoms of each draw in the order of a key, and running totals along them."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +10,16 @@ from jax import lax
 from tajax.engine.arrays import Array, Carry
 from tajax.engine.atoms import Measure, Rows
 from tajax.engine.fusion import materialise
-from tajax.engine.runtime import pytree
+from tajax.engine.runtime import on_cpu, pytree
 from tajax.stages.quantile import sorted_order
 
 _STRETCH = 16
+
+
+def sortable_bits(times: Array, xp: ModuleType) -> Array:
+    """Whole numbers below 2⁶³ in the order of these float64 times, which are not negative."""
+    times = xp.abs(times)
+    return (times.view(np.int64) if xp is np else lax.bitcast_convert_type(times, jnp.int64)).astype(np.uint64)
 
 
 def running_totals(values: Array, reverse: bool = False) -> Array:
@@ -31,6 +38,30 @@ def running_totals(values: Array, reverse: bool = False) -> Array:
     carried = totals[..., 1:, :] if reverse else totals[..., :-1, :]
     carried = materialise(jnp.pad(carried, [*spare, (0, 1) if reverse else (1, 0), (0, 0)]))
     return materialise(within + carried[..., None, :]).reshape(*outer, -1, draws)[..., :count, :]
+
+
+def running_totals_within(is_first: Array, values: Array, reverse: bool = False) -> Array:
+    """As `running_totals`, but anew in each run of atoms. Differences of those would lose a light run's digits."""
+    goes_on = ~(jnp.roll(is_first, -1, axis=0) if reverse else is_first)
+    atoms = jnp.asarray(jnp.moveaxis(values, -2, 0))
+    goes_on = goes_on.reshape(len(atoms), *[1] * (atoms.ndim - 2), -1)
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return earlier[0] & later[0], jnp.where(later[0], earlier[1], 0) + later[1]
+
+    def step(total: Array, atom: tuple[Array, Array]) -> Carry:
+        return (jnp.where(atom[0], total, 0) + atom[1],) * 2
+
+    if on_cpu():
+        totals = lax.scan(step, jnp.zeros_like(atoms[0]), materialise((goes_on, atoms)), reverse=reverse, unroll=8)[1]
+    else:
+        totals = lax.associative_scan(join, (goes_on, atoms), reverse=reverse)[1]
+    return materialise(jnp.moveaxis(totals, 0, -2))
+
+
+def starts(keys: Array) -> Array:
+    """Of the runs of equal keys, which are in order."""
+    return materialise(jnp.pad(keys[1:] > keys[:-1], ((1, 0), (0, 0)), constant_values=True))
 
 
 def merged_sources(row_keys: Array, keys: Array) -> Array:
@@ -55,6 +86,7 @@ class Keyed(NamedTuple):
 
 
 class InOrder(NamedTuple):
+    keys: Array
     values: Array  # (k, atoms, draws or 1)
     weights: Array
     is_first: Array  # of a run of equal keys
@@ -79,8 +111,8 @@ class RowOrder:
     keys: Array
 
     @classmethod
-    def of(cls, rows: Rows, key: int) -> "RowOrder":
-        order = sorted_order(keys := rows.inputs[key][0], rows)
+    def of(cls, rows: Rows, keys: Array) -> "RowOrder":
+        order = sorted_order(keys, rows)
         return cls(order, np.maximum.accumulate(keys[order]))
 
 
@@ -99,7 +131,7 @@ def in_order(measure: Measure[Keyed], rows: RowOrder | None) -> InOrder:
         pairs = ((jnp.broadcast_to(a, (*a.shape[:-1], draws)), b) for a, b in zip(arrays, parts[1], strict=True))
         arrays = [_taken(jnp.concatenate(pair, axis=-2), sources) for pair in pairs]
     keys, values, weights = arrays
-    return InOrder(values, weights, materialise(jnp.pad(keys[1:] > keys[:-1], ((1, 0), (0, 0)), constant_values=True)))
+    return InOrder(keys, values, weights, starts(keys))
 
 
 def _taken(array: Array, places: Array) -> Array:

@@ -1,0 +1,192 @@
+"""Prediction-powered inference (Angelopoulos, Duchi and Zrnic, "PPI++", arXiv:2311.01453)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from tajax.data.table import Needs, Table, is_binary
+from tajax.errors import TajaxError, collecting_warnings, number_between, quoted
+from tajax.expressions.expression import Expression
+from tajax.formula.formula import Variable, other_columns
+from tajax.functionals.interface import Functional, column_name
+from tajax.io.frames import ROW_NUMBER
+from tajax.recipes.estimator import Estimator
+from tajax.recipes.sample import Sample
+from tajax.recipes.values import DrawValue
+from tajax.stages.average import average
+from tajax.stages.influence import influences
+from tajax.stages.stand_ins import with_stand_ins
+
+
+def _best_weight(plain: np.ndarray, correction: np.ndarray, units: int) -> float:
+    """The λ of least variance, from influences. It is shrunk by 1 − 1/t², as a useless judge's is all noise."""
+    across, own, other = plain @ correction, plain @ plain, correction @ correction
+    if not other > 1e-20 * own or not across:
+        return 0.0
+    explained = min(across**2 / (own * other), 1)
+    return float(-across / other * max(1 - (1 - explained) / (explained * max(units - 2, 1)), 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class PredictionPowered(Functional):
+    """θ(labelled rows) + λ·[θ(predictions, all rows) − θ(predictions, labelled rows)], for each parameter of `of`.
+
+    The predictions may be biased, or useless. The labelled rows, or clusters, must be a random part of all, and the
+    predictor must not have been trained on them.
+
+    Args:
+        of: Any smooth functional.
+        predictions: For each column that is empty in the unlabelled rows, the column that predicts it in every row.
+        weight: λ. By default it is chosen once for each parameter, to make its variance least.
+
+    >>> import tajax
+    >>> from tajax.functionals import Mean
+    >>> data = {"y": [1, 3, None, None], "judge": [2, 4, 5, 9]}
+    >>> tajax.plug_in(data, PredictionPowered(Mean("y"), {"y": "judge"}, weight=1))
+    {'mean': 4.0}
+    """
+
+    kind: ClassVar[str] = "prediction_powered"
+    of: Functional
+    predictions: Mapping[str, str]
+    weight: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.of, Functional):
+            raise TajaxError(f'PredictionPowered needs a functional, such as Mean("y"), not {self.of!r:.60}.')
+        if not isinstance(self.predictions, Mapping) or not self.predictions:
+            raise TajaxError(f'predictions must be like {{"y": "judge"}}, not {self.predictions!r:.60}.')
+        for name in self._pairs.keys() & self._pairs.values():
+            raise TajaxError(f"{name!r} cannot be both a label and a prediction. Name the column that predicts it.")
+        if self.of.learns_from_rows:
+            raise TajaxError("PredictionPowered cannot refit learners on predictions. Use AverageTreatmentEffect.")
+        if self.weight is not None:
+            number_between("weight", self.weight, -np.inf, np.inf)
+
+    @property
+    def _pairs(self) -> dict[str, str]:
+        return {column_name(y, "A label"): column_name(p, "A prediction") for y, p in self.predictions.items()}
+
+    @property
+    def _indicator(self) -> str:
+        return f"labelled[{', '.join(self._pairs)}]"
+
+    @property
+    def parts(self) -> list[Functional]:
+        return [self.of]
+
+    def needs(self, available: Sequence[str]) -> Needs:
+        needs, pairs = self.of.needs(available), self._pairs
+        if needs.may_be_empty:
+            raise TajaxError("PredictionPowered takes no functional that deals with missing values itself.")
+        if ROW_NUMBER in needs.columns:  # a Python function reads what it likes
+            needs |= Needs(either=tuple(pairs))
+        for name in pairs.keys() - set(needs.columns) if available else ():
+            raise TajaxError(
+                f"predictions names {name!r}, but the functional reads {quoted(needs.columns)}. Name one of those "
+                'as it is written there, as in {"log(y)": "log(judge)"}.'
+            )
+        # A prediction is read as its label is.
+        alike = {role.name: getattr(needs, role.name) for role in dataclasses.fields(Needs)}
+        alike = {role: tuple(pairs[name] for name in names if name in pairs) for role, names in alike.items()}
+        return needs | Needs(**alike) | Needs(may_be_empty=tuple(pairs))
+
+    def with_columns(self, available: Sequence[str]) -> Functional:
+        return dataclasses.replace(self, of=self.of.with_columns(other_columns(available, [*self._pairs.values()])))
+
+    def gaps_read(self, frame: pd.DataFrame) -> list[str]:
+        return [name for name in self.of.gaps_read(frame) if name not in self._pairs]
+
+    def prepare(self, table: Table) -> Table:
+        present = np.array([~np.isnan(table.columns[name]) for name in self._pairs])
+        if np.any(is_partial := np.ptp(present.astype(int), axis=0) > 0):
+            raise TajaxError(
+                f"Only some of {quoted(self._pairs)} are given in {table.where(is_partial)}. A row must have all its "
+                "labels or none, so fill in the rest or empty them."
+            )
+        if not present.any():
+            raise TajaxError(
+                f"There are no labelled rows: {quoted(self._pairs)} is empty throughout, so nothing shows how the "
+                "predictions err. Label a random part of the rows."
+            )
+        for name, prediction in self._pairs.items():
+            ours, theirs = (table.levels.get(each) for each in (name, prediction))
+            if ours != theirs and name not in self.of.needs(()).binary and table.frame is None:
+                raise TajaxError(
+                    f"{name!r} has {quoted(ours) if ours else 'numbers'}, but {prediction!r} has "
+                    f"{quoted(theirs) if theirs else 'numbers'}. Give both the same labels in the same order, or "
+                    "code them as numbers."
+                )
+        return self.of.prepare(table).with_columns({self._indicator: present[0].astype(float)})
+
+    def _labelled(self, sample: Sample) -> Sample:
+        marks = sample.indicator(Variable.column(self._indicator), "indicator of a label", needs_both=False)
+        labelled = sample.among(marks, "labelled rows")
+        if labelled.table.unit_count < 2:
+            word = labelled.table.unit_word.removesuffix("s")
+            raise TajaxError(f"Only one {word} is labelled{sample.words}, which shows no spread. Label more.")
+        sample.draft.observed_by.update(dict.fromkeys(self._pairs, self._indicator))
+        return labelled
+
+    def _on_labels(self, labelled: Sample) -> Mapping[str, DrawValue]:
+        # An unlabelled row weighs nothing here, but 0 times NaN is NaN.
+        filled = {
+            name: Expression("where", tuple(map(Expression.name, (self._indicator, name, prediction))))
+            for name, prediction in self._pairs.items()
+        }
+        parameters = with_stand_ins(labelled, self.of.recipe, filled)
+        if any(traits.rests_on == "ranks" for traits in labelled.draft.traits[-1:]):
+            raise TajaxError(
+                "PredictionPowered needs a smooth functional, and a quantile is none. Use the Mean of I(y <= t), with "
+                "the predictions {'I(y <= t)': 'I(judge <= t)'}, for a threshold t."
+            )
+        return parameters
+
+    def _corrections(self, sample: Sample, labelled: Sample, names: Sequence[str]) -> list[DrawValue]:
+        stand_ins = {name: Expression.name(prediction) for name, prediction in self._pairs.items()}
+        try:
+            whole, part = (with_stand_ins(rows, self.of.recipe, stand_ins) for rows in (sample, labelled))
+        except TajaxError as error:
+            swap = f"{quoted(self._pairs.values())} in the place of {quoted(self._pairs)}"
+            raise TajaxError(f"With {swap}: {error}") from error
+        if odd := (whole.keys() ^ set(names)) | (part.keys() ^ set(names)):
+            raise TajaxError(
+                f"The labelled rows and the predictions differ in their parameters: {quoted(sorted(odd))}. Label "
+                "rows of every level, or merge rare levels."
+            )
+        return [whole[name] - part[name] for name in names]
+
+    def _best_weights(self, sample: Sample) -> list[float]:
+        """From the reference rows, so that fits which share q share θ too."""
+        rows = Sample.of(sample.reference, sample.reference, sample.draft.is_resampled, sample.draft.may_be_separated)
+        with collecting_warnings(quiet=True):
+            plain = self._on_labels(labelled := self._labelled(rows))
+            values = [*plain.values(), *self._corrections(rows, labelled, list(plain))]
+        if rows.draft.separations:  # then the influences mean nothing
+            return [0.0] * len(plain)
+        both = Estimator(rows.draft, {str(j): value for j, value in enumerate(values)})
+        moves = influences(both, rows.table.columns[self._indicator] == 1).reshape(2, len(plain), -1)
+        return [_best_weight(own, other, labelled.table.unit_count) for own, other in zip(*moves, strict=True)]
+
+    def recipe(self, sample: Sample) -> dict[str, DrawValue]:
+        plain = self._on_labels(labelled := self._labelled(sample))
+        weights = self._best_weights(sample) if self.weight is None else [float(self.weight)] * len(plain)
+        by_name = {f"{name}{sample.words}": weight for name, weight in zip(plain, weights, strict=True)}
+        sample.record(lambda: {"labelled_rows": _count(sample.draft.table, self._indicator), "lambda": by_name})
+        if not any(weights):
+            return dict(plain)
+        corrections = self._corrections(sample, labelled, list(plain))
+        for pair in self._pairs.items():
+            if all(is_binary(sample.table.columns[name]) for name in pair):
+                # Unreported. It says that θ rests on how the two meet, so that few disagreements do not pass for none.
+                average(labelled, labelled.column(pair[0]) * labelled.column(pair[1]))
+        return {
+            name: plain[name] + weight * each for name, weight, each in zip(plain, weights, corrections, strict=True)
+        }
+
+
+def _count(table: Table, indicator: str) -> int:
+    return table.take(table.columns[indicator] == 1).observations
