@@ -1,7 +1,8 @@
 """Compile the kernels for real cards, with no card present. These are facts of compilation, and no timings.
 
 Each analysis runs here with every choice made as for a GPU, and the kernels that it calls are then compiled for each
-card. It needs Python 3.13 and `pip install . "jax[cuda12]==0.12.1"`. Run `python -m benchmarks.gpu_compile`.
+card. It needs Python 3.13 and `pip install . scikit-learn "jax[cuda12]==0.12.1"`.
+Run `python -m benchmarks.gpu_compile`.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax.experimental import topologies
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import tajax
 from benchmarks import jobs, report
@@ -87,6 +89,10 @@ def _analyses() -> dict[str, Callable[[], object]]:
     effect, few = fn.AverageTreatmentEffect("weight ~ age", "smoke ~ age"), {"draws": 250}
     equation = fn.EstimatingEquation(lambda row, theta: jax.numpy.tanh(row["y"] - theta["m"]), {"m": 0.0})
     many = {"y": generator.normal(size=40_000), "n": generator.integers(1, 4, 40_000)}
+    trial = visits | {"arm": np.arange(500) % 2, "site": np.arange(500) % 5, "score": y[:500]}
+    trial["cause"] = trial["d"] * generator.integers(1, 3, 500)
+    judged = {"y": np.where(np.arange(1000) < 100, y, np.nan), "judge": y + generator.normal(size=1000)}
+    learners = DummyRegressor(), DummyClassifier()  # which run on the host in any case
     return {
         "bootstrap mean": lambda: tajax.bayesian_bootstrap({"y": y}, fn.Mean("y"), draws=2500),
         "mean of counted rows": lambda: tajax.bayesian_bootstrap(many, fn.Mean("y"), counts="n", **few),
@@ -96,6 +102,12 @@ def _analyses() -> dict[str, Callable[[], object]]:
         "joint prior": lambda: jobs.linear_fit(200, 3, 3, 1000)(0),
         "effect": lambda: tajax.fit(births, effect, **few),
         "survival": lambda: tajax.fit(visits, fn.RestrictedMeanSurvival("t", "d", 1), **few),
+        "classification": lambda: tajax.fit(trial, fn.Classification("arm", "d"), {"f1": "Beta(1, 1)"}, **few),
+        "prediction-powered": lambda: tajax.fit(judged, fn.PredictionPowered(fn.Mean("y"), {"y": "judge"}), **few),
+        "cross-fitted": lambda: tajax.fit(trial, fn.CrossFittedEffect("score ~ t", "arm ~ t", *learners), **few),
+        "win ratio": lambda: tajax.fit(trial, fn.WinRatio([("t", "d"), "score"], "arm"), **few),
+        "incidence": lambda: tajax.fit(trial, fn.CumulativeIncidence("t", "cause", horizon=1), **few),
+        "stratified Cox": lambda: tajax.fit(trial, fn.CoxRegression("~ arm + strata(site)", "t", "d"), **few),
         "own equation": lambda: tajax.bayesian_bootstrap({"y": y}, equation, **few),
         "smc": lambda: tajax.fit({"y": y[:50]}, fn.Mean("y"), normal, sampler="smc", **few),
         "mixture": lambda: tajax.fit({"y": y[:50]}, fn.Mean("y"), proposal=tajax.DirichletProcessMixture(), **few),

@@ -25,6 +25,7 @@ class Cell:
     prior: str = VAGUE
     design: tajax.Design | None = None
     least_squares: tuple[str, str | None] | None = None  # the response and the term, if θ is such a coefficient
+    peer: Callable[[Columns], tuple[float, float]] | None = None  # the interval of `evalstats`
 
     @property
     def label(self) -> str:

@@ -85,8 +85,9 @@ def judged(cell: Cell, seed: int, dataset: int) -> dict[str, float]:
     with collecting_warnings(quiet=True) as messages, contextlib.suppress(TajaxError):
         table, functional, _ = read_data(data, cell.functional, Selection(design=cell.design))
         model, request = model_for(table, functional), Request(DRAWS, 1, dataset)
-        estimator, index = model.estimator, model.estimator.names.index(cell.parameter)
-        prior = build_prior({cell.parameter: cell.prior}, estimator.names)
+        prior = build_prior({cell.parameter: cell.prior}, model.estimator.names)
+        model = model.for_prior(prior.indices, prior.discrete)
+        estimator, (index,) = model.estimator, prior.indices
         estimator.check_separation(prior.indices)
         proposed = proposal_posterior(model, estimator, "importance", request)
         sampled = proposed.sample(Weighting.of(model, prior, dataset, effort=_EFFORT))
@@ -97,6 +98,9 @@ def judged(cell: Cell, seed: int, dataset: int) -> dict[str, float]:
             real = stream.take(DRAWS) if found["made_up_rows"] else proposed.real
             found["bootstrap_low"], found["bootstrap_high"] = _interval(real[index])
             found["jackknife_low"], found["jackknife_high"] = jackknife(stream, index)
+    if cell.peer:
+        with warnings.catch_warnings(action="ignore"):
+            found["peer_low"], found["peer_high"] = cell.peer(data)
     if cell.least_squares:
         with warnings.catch_warnings(action="ignore"):
             found["wild"] = wild_bootstrap_covers(cell, data, dataset)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import report
-from benchmarks.coverage import clusters, estimands, hard_cases
+from benchmarks.coverage import clusters, endpoints, estimands, evaluations, hard_cases
 from benchmarks.coverage.cell import Cell
 from benchmarks.coverage.intervals import judged
 from tajax.engine.machine import cores
 from tajax.engine.runtime import as_worker, one_blas_thread
 
 TABLES = {"hard": hard_cases.cells, "clusters": clusters.cells, "estimands": estimands.cells}
+TABLES |= {"evaluations": evaluations.cells, "endpoints": endpoints.cells}
 
 
 def results(table: str, index: int, datasets: int, seed: int, out: Path) -> pd.DataFrame:
@@ -46,6 +47,8 @@ def summary(cell: Cell, rows: pd.DataFrame) -> dict[str, object]:
         **dict(zip(("below", "above"), misses("fit"), strict=True)),
         "width": (widths["fit"] / widths["jackknife"]).median(),
         "wild": 100 * rows["wild"].mean() if "wild" in rows else np.nan,
+        "evalstats": 100 - sum(misses("peer")) if cell.peer else np.nan,
+        "over evalstats": (widths["fit"] / (rows.peer_high - rows.peer_low)).median() if cell.peer else np.nan,
         "warned": 100 * rows["warned"].mean(),
         "made-up rows": 100 * rows["made_up_rows"].mean(),
         "refused": int(rows["fit_low"].isna().sum()),
@@ -59,6 +62,8 @@ def as_markdown(found: pd.DataFrame, has_a_row_for_each_size: bool) -> str:
         ours = f"**{each['fit']:.1f}**" if each["fit"] < 93 - 1e-9 else f"{each['fit']:.1f}"
         peers = [f"{each[name]:.1f}" for name in ("jackknife", "bootstrap", "wild") if not np.isnan(each[name])]
         entry = f"{ours} ({each['below']:.1f}, {each['above']:.1f}); {' / '.join(peers)}; {each['width']:.2f}"
+        if not np.isnan(each["evalstats"]):
+            entry += f"; *{each['evalstats']:.1f}, {each['over evalstats']:.2f}*"
         label = {name: each[name] for name in ("θ", "law", "n")[: 2 + has_a_row_for_each_size]}
         column = "result" if has_a_row_for_each_size else f"n = {each['n']}"
         rows.setdefault(tuple(label.values()), label)[column] = entry
