@@ -20,14 +20,18 @@ from tajax.stages.average import average
 from tajax.stages.influence import influences
 from tajax.stages.stand_ins import with_stand_ins
 
+# Predictions take about t²/n off the variance from n labels. Giving up a share's exact likelihood adds up to 7/n.
+_LEAST_T_SQUARED = 8
+
 
 def _best_weight(plain: np.ndarray, correction: np.ndarray, units: int) -> float:
-    """The λ of least variance, from influences. It is shrunk by 1 − 1/t², as a useless judge's is all noise."""
+    """The λ of least variance, from influences. It is shrunk by its t statistic, as a useless judge's is all noise."""
     across, own, other = plain @ correction, plain @ plain, correction @ correction
     if not other > 1e-20 * own or not across:
         return 0.0
     explained = min(across**2 / (own * other), 1)
-    return float(-across / other * max(1 - (1 - explained) / (explained * max(units - 2, 1)), 0))
+    noise, signal = 1 - explained, explained * (units - 2)  # t² is the second over the first
+    return float(-across / other * (1 - noise / signal)) if signal > _LEAST_T_SQUARED * noise else 0.0
 
 
 @dataclasses.dataclass(frozen=True)
