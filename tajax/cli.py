@@ -82,6 +82,8 @@ def fit(
     probability: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
     threshold: Annotated[float | None, Parameter(group="Decisions")] = None,
     bayes_factor: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
+    ranking: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
+    lowest: Annotated[bool | None, Parameter(group="Decisions")] = None,
     credibility: float | None = None,
     interval: str | None = None,
     out: Path | None = None,
@@ -120,6 +122,8 @@ def fit(
         probability: A comparison such as "ate > 0", whose probability is reported; repeat it for several.
         threshold: The probability at which the first of those counts as shown, for a tipping point (0.975).
         bayes_factor: A point value such as "ate=0", to set against the prior; repeat it for several parameters.
+        ranking: A vector such as "mean", whose entries get their chances of being the highest; or repeat it for names.
+        lowest: Rank the lowest first.
         credibility: The interval's probability (0.95).
         interval: equal-tailed or hdi.
         out: A folder for the saved posterior, summary.json and report.html.

@@ -38,6 +38,12 @@ def check_pairing(model: Model, prior: Prior) -> None:
             raise TajaxError("The mean of a two-valued column fixes its variance. Put the prior on the mean alone.")
 
 
+def refuse_point_masses(prior: Prior | None, needed: str) -> None:
+    """Weights on draws would never see them."""
+    if prior is not None and prior.has_point_masses:
+        raise TajaxError(f"A prior with a point mass needs {needed}. Or use a narrow Normal in its place.")
+
+
 def check_posterior(q: InducedDensity, prior: Prior, table: Table, sample: np.ndarray) -> None:
     """Check a prior on one continuous parameter, given a `sample` (parameters, draws) of its posterior."""
     if len(prior.indices) > 1 or prior.discrete or q.model.base is None:
@@ -127,15 +133,16 @@ def _check_the_quantiles_tails(
 
 def warn_of_a_missed_spike(prior: Prior | None, unweighted: np.ndarray, names: Sequence[str]) -> None:
     """A mixture's component can be so narrow that it falls between the draws, and no weight would show that."""
-    for index, centre, scale in prior.peaks if prior and not prior.discrete else ():
-        gaps = np.abs(unweighted[index] - centre)
-        is_amid = 0.001 < np.mean(unweighted[index] < centre) < 0.999 and scale < 0.05 * np.median(gaps)
-        if is_amid and (count := np.count_nonzero(gaps < 2 * scale)) < _DRAWS_IN_A_SPIKE:
-            warn(
-                f"The prior's component at {names[index]} = {centre:.4g} is so narrow that only {count} of the "
-                "proposal's draws lie in it, so its share of the posterior is unreliable. Widen it to a twentieth of "
-                "the posterior's sd. For a point value, use bayes_factor under the prior without it."
-            )
+    for index, marks in prior.landmarks if prior and not prior.discrete else ():
+        for centre, scale in (*marks.peaks, *((value, 0) for value, _ in marks.atoms)):
+            gaps = np.abs(unweighted[index] - centre)
+            is_amid = 0.001 < np.mean(unweighted[index] < centre) < 0.999 and scale < 0.05 * np.median(gaps)
+            if is_amid and (count := np.count_nonzero(gaps < 2 * scale)) < _DRAWS_IN_A_SPIKE:
+                warn(
+                    f"The prior's component at {names[index]} = {centre:.4g} is so narrow that only {count} of the "
+                    "proposal's draws lie in it, so its share of the posterior is unreliable. Put the prior on that "
+                    'parameter alone, with sampler="auto"; or widen it to a twentieth of the posterior\'s sd.'
+                )
 
 
 def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.ndarray, names: Sequence[str]) -> None:

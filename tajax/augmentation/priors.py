@@ -1,6 +1,5 @@
 """The user's prior on θ, or on part of it, as one traced log density."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -14,7 +13,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Delta, Distribution, constraints
 
 from tajax.density.interface import Density
-from tajax.distributions import models, supports, truncation
+from tajax.density.quadrature import LinePrior
+from tajax.distributions import models, supports
+from tajax.distributions.landmarks import Landmarks, is_a_point, landmarks, leaves
 from tajax.distributions.text import parse_distributions
 from tajax.engine import vectorised
 from tajax.engine.arrays import Array
@@ -24,6 +25,7 @@ from tajax.errors import TajaxError, listed, unknown
 from tajax.expressions.expression import find_parameter
 from tajax.functionals.user_function import call
 
+_SPIKE = 0.1  # in sds
 LogFunction: TypeAlias = Callable[[Mapping[str, jax.Array]], ArrayLike]  # of the parameters, by name
 
 
@@ -52,24 +54,25 @@ class Prior:
     discrete: bool
     description: dict[str, str]
     whole_shares: tuple[tuple[int, ...], ...] = ()  # parameters that the prior takes to add up to 1
-    peaks: tuple[tuple[int, float, float], ...] = ()  # of each mixture's components: the parameter, centre and scale
+    landmarks: tuple[tuple[int, Landmarks], ...] = ()  # of each parameter that has a distribution to itself
+    has_point_masses: bool = False  # beside a density, which is all that m then sees
+
+    @property
+    def on_a_line(self) -> LinePrior:
+        """For a prior on one parameter."""
+        marks = self.landmarks[0][1] if self.landmarks else Landmarks()
+        return LinePrior(lambda values: self.density.on_host(values[None]), marks)
+
+    def has_a_spike(self, theta: np.ndarray) -> bool:
+        """Whether a component is so narrow that these draws (parameters, ·) of the proposal would weigh it badly."""
+        for index, (peaks, _, atoms) in () if self.discrete else self.landmarks:
+            if atoms or (peaks and min(scale for _, scale in peaks) < _SPIKE * _robust_sd(theta[index, :256])):
+                return True
+        return False
 
 
-def _peaks(distribution: Distribution) -> list[tuple[float, float]]:
-    peaks: list[tuple[float, float]] = []
-    if (mixture := supports.components(distribution)) is None or distribution.shape():
-        return peaks
-    for weight, part in zip(np.asarray(mixture.weights), mixture.distributions, strict=True):
-        plain = part.support is constraints.real and {"loc", "scale"} <= vars(part).keys()
-        with float64_with_jax_defaults(), contextlib.suppress(NotImplementedError):
-            if plain:
-                centre, scale = vars(part)["loc"], vars(part)["scale"]
-            elif isinstance(part, truncation.Truncated):
-                centre, scale = truncation.peak(part)
-            else:
-                centre, scale = part.mean, np.sqrt(part.variance)
-            peaks += [(float(centre), float(scale))] * bool(weight > 0)
-    return peaks
+def _robust_sd(draws: np.ndarray) -> float:
+    return float(np.median(np.abs(draws - np.median(draws)))) / 0.6745
 
 
 def _identity(given: object) -> object | None:
@@ -98,15 +101,23 @@ def _traced_once(keyed: _Keyed, names: tuple[str, ...]) -> Prior:
     return _traced(copy.deepcopy(keyed.prior), names)  # the user may change its arrays later
 
 
-def build_prior(prior: object, names: Sequence[str]) -> Prior:
+def build_prior(prior: object, names: Sequence[str], point_masses: bool = False) -> Prior:
     """Trace a mapping of distributions or texts, or a NumPyro model, for a functional with these parameter `names`.
 
     Tracing takes as long as thousands of draws, so a prior that is provably the same as an earlier one is spared it.
+    `point_masses` says that the caller can honour those of a mixture.
     """
     if isinstance(prior, Mapping) and None not in (texts := [_identity(each) for each in prior.values()]):
         found = _traced_once(_Keyed(tuple(zip(prior, texts, strict=True)), prior), tuple(names))
-        return dataclasses.replace(found, description=dict(found.description))
-    return _traced(prior, names)
+        found = dataclasses.replace(found, description=dict(found.description))
+    else:
+        found = _traced(prior, names)
+    if found.has_point_masses and not point_masses:
+        raise TajaxError(
+            "Only tajax.fit and tajax.reweight take a prior with both point masses and a density. Use a narrow Normal "
+            "for each point mass."
+        )
+    return found
 
 
 def named_parameters(prior: object) -> list[str]:
@@ -139,7 +150,7 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
             f"prior must name its parameters, as in {{{names[0]!r}: dist.Normal(0, 1)}}, or be a NumPyro model."
         )
     sites: dict[str, tuple[int, ...]] = {}
-    shapes, discrete, on_simplex = {}, set(), []
+    shapes, discrete, on_simplex, mixed = {}, set(), [], []
 
     def record_sites(value: Array) -> None:
         def value_of(name: str, distribution: Distribution) -> Array:
@@ -151,12 +162,16 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
                     "parameter(s)."
                 )
             if isinstance(supports.unmasked(distribution), Delta):
-                raise TajaxError(f"A point mass for {name!r} leaves nothing to infer. Use a narrow Normal.")
+                raise TajaxError(f"A point mass for {name!r} leaves nothing to infer. Mix it with a density.")
             if len(kinds := supports.discreteness(distribution)) > 1:
-                raise TajaxError(
-                    f"The prior for {name!r} has both point masses and a density, and a parameter can take only one "
-                    "kind. Use a narrow Normal for each point mass."
-                )
+                parts = [part for _, part in leaves(prior[name])] if isinstance(prior, Mapping) else [distribution]
+                if not all(is_a_point(part) or supports.discreteness(part) == {False} for part in parts):
+                    raise TajaxError(
+                        f"The prior for {name!r} has both point masses and a density. Give it in a dict, as a mixture "
+                        'with a Delta for each point, such as "Mixture([0.5, 0.5], [Delta(0), Normal(0, 1)])".'
+                    )
+                kinds = {False}
+                mixed.append(name)
             shapes[name] = distribution.shape() or ((len(indices),) if len(indices) > 1 else ())
             discrete.update(kinds)
             if distribution.support is constraints.simplex:
@@ -174,6 +189,11 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
     named = [index for indices in sites.values() for index in indices]
     if len(set(named)) < len(named):
         raise TajaxError(f"The prior names {names[max(named, key=named.count)]!r} twice. Remove one.")
+    if mixed and len(named) > 1:
+        raise TajaxError(
+            f"The prior for {mixed[0]!r} has a point mass, so it must be the only parameter with a prior. Leave the "
+            "others' out, or use a narrow Normal."
+        )
     # Shares that add up to 1 have a density only without the last.
     free = tuple(sorted(set(named) - {sites[name][-1] for name in on_simplex}))
 
@@ -189,9 +209,9 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
     else:
         description = getattr(prior, "texts", None) or {", ".join(sites): models.describe(prior)}
     given = prior.items() if isinstance(prior, Mapping) else ()
-    peaks = tuple((j, *peak) for name, each in given for peak in _peaks(each) for j in sites[name])
+    marks = tuple((j, landmarks(each)) for name, each in given for j in sites[name])
     shares = tuple(sites[name] for name in on_simplex)
-    return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares, peaks)
+    return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares, marks, bool(mixed))
 
 
 def trace_log_function(function: object, names: Sequence[str], argument: str) -> TracedDensity:

@@ -18,9 +18,15 @@ from tajax.engine.fusion import materialise, stacked
 from tajax.engine.random import host_generator
 from tajax.engine.runtime import pytree
 from tajax.errors import TajaxError, quoted
+from tajax.results.likelihood import Likelihood
+from tajax.results.weighted_draws import WeightedDraws
 from tajax.samplers.pool import Pool
 
 _SAMPLE = 2**12
+
+
+class NoMass(TajaxError):
+    """The prior rules out every one of the proposal's draws."""
 
 
 @pytree
@@ -151,10 +157,31 @@ class Weighting:
                 )
         if (log_weights := self.log_m(theta)).max() == -np.inf:
             ranges = "; ".join(f"{names[j]} from {theta[j].min():.6g} to {theta[j].max():.6g}" for j in self.indices)
-            raise TajaxError(
+            raise NoMass(
                 f"The prior has no mass where the posterior lies ({ranges}). Widen the prior, and check its units."
             )
         return Pool(theta, log_weights, self.log_m, self.model.bounds)
+
+    def log_q(self, theta: np.ndarray) -> np.ndarray:
+        """The divisor of m at draws of all parameters, or +∞ where m is 0 whatever the prior."""
+        ratio, theta = self.m, theta[list(self.indices)]
+        assert isinstance(ratio, PriorRatio)
+        inside = np.all((theta > ratio.bounds[:, :1]) & (theta < ratio.bounds[:, 1:]), axis=0)
+        return np.where(inside, log_density(ratio.q, theta), np.inf)
+
+    def in_tail(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros(theta.shape[1], bool) if self.q is None else self.q.estimate.in_tail(theta[list(self.indices)])
+
+    def weighted(self, theta: np.ndarray, log_weights: np.ndarray) -> WeightedDraws:
+        return WeightedDraws(theta, log_weights, self.log_q(theta), self.in_tail(theta))
+
+    def likelihood(self, index: int, theta: np.ndarray, binomial: np.ndarray | None = None) -> Likelihood:
+        """From plain draws of the proposal's posterior."""
+        plain, (low, high) = (
+            self.weighted(theta, np.full(theta.shape[1], -np.log(theta.shape[1]))),
+            self.model.bounds[index],
+        )
+        return Likelihood(index, (plain,), (float(low), float(high)), binomial=binomial)
 
     def report(self, table: Table) -> dict[str, object]:
         """Warn of any doubt about q, and return its diagnostics."""

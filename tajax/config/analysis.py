@@ -49,7 +49,7 @@ _METHODS: dict[str, Callable[..., Posterior]] = {
     "gb": general_bayes,
 }
 _FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional", "by_group", "derived"}
-_QUESTIONS = {"probability", "bayes_factor", "threshold"}
+_QUESTIONS = {"probability", "bayes_factor", "threshold", "ranking", "lowest"}
 
 
 class Analysis(Section):
@@ -70,6 +70,8 @@ class Analysis(Section):
     probability: str | list[str] | None = None
     threshold: float = pydantic.Field(Questions.threshold, gt=0, lt=1)
     bayes_factor: dict[str, float] | None = None
+    ranking: str | list[str] | None = None
+    lowest: bool = False
     file: FileSection = FileSection()
     design: DesignSection = DesignSection()
     functional: dict[str, object]
@@ -82,10 +84,13 @@ class Analysis(Section):
     @property
     def questions(self) -> Questions:
         texts = [self.probability] if isinstance(self.probability, str) else self.probability or []
-        return Questions([Condition.of(text) for text in texts], self.bayes_factor, self.threshold)
+        if self.lowest and self.ranking is None:
+            raise TajaxError('lowest turns a ranking round. Add one, such as ranking = "mean", or remove lowest.')
+        conditions = [Condition.of(text) for text in texts]
+        return Questions(conditions, self.bayes_factor, self.threshold, self.ranking, self.lowest)
 
     def without_questions(self) -> "Analysis":
-        return self.model_copy(update={"probability": None, "bayes_factor": None})
+        return self.model_copy(update={"probability": None, "bayes_factor": None, "ranking": None, "lowest": False})
 
     def run(self, folder: Path) -> Posterior:
         """Fit, with the data's path taken from `folder`."""

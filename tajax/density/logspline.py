@@ -76,8 +76,17 @@ def fit_log_counts(counts: np.ndarray, generator: np.random.Generator, variants:
     knots = np.unique(edges_at(max(round(2 * total**0.18), _FEWEST_KNOTS)) - 0.5)
     if len(knots) < 4:
         knots = np.union1d(knots, np.linspace(0, bins, 4))
+    knots, beta, information = fit_spline(centres, widths, observed, knots)
+    noise = np.linalg.solve(np.linalg.cholesky(information).T, generator.standard_normal((len(beta), variants)))
+    return (natural_basis(knots, np.arange(bins) + 0.5) @ np.column_stack([beta, beta[:, None] + noise])).T
+
+
+def fit_spline(
+    centres: np.ndarray, widths: np.ndarray, observed: np.ndarray, knots: np.ndarray, adapts: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log rate of counts in cells of these widths: the final knots, its values there, and their information."""
     guess = np.log((observed + 0.5) / widths)
-    for rounds_left in range(_MOST_KNOTS, -1, -1):
+    for rounds_left in range(_MOST_KNOTS * adapts, -1, -1):
         basis = natural_basis(knots, centres)
         beta, information = _poisson_fit(basis, observed, widths, guess)
         expected = widths * np.exp(basis @ beta)
@@ -85,8 +94,7 @@ def fit_log_counts(counts: np.ndarray, generator: np.random.Generator, variants:
         if not added or not rounds_left:
             break
         knots = np.union1d(knots, added)
-    noise = np.linalg.solve(np.linalg.cholesky(information).T, generator.standard_normal((len(beta), variants)))
-    return (natural_basis(knots, np.arange(bins) + 0.5) @ np.column_stack([beta, beta[:, None] + noise])).T
+    return knots, beta, information
 
 
 def _knots_for_misfit(

@@ -13,7 +13,7 @@ import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions import BetaProportion, Distribution, NegativeBinomial2, constraints
+from numpyro.distributions import BetaProportion, Delta, Distribution, NegativeBinomial2, constraints
 
 from tajax.distributions import supports
 from tajax.engine.runtime import float64_with_jax_defaults
@@ -126,7 +126,7 @@ def check_distribution(distribution: object, label: str) -> Distribution:
         if not valid:
             raise TajaxError(f"{label}, {describe(distribution)}, has an impossible {name}: it must be {constraint}.")
     low, high = (vars(distribution).get(end) for end in ("low", "high"))
-    if low is not None and high is not None and _is_known(low) and _is_known(high):
+    if low is not None and high is not None and supports.is_known(low) and supports.is_known(high):
         is_empty = np.greater if distribution.is_discrete else np.greater_equal
         if np.any(is_empty(np.asarray(low), np.asarray(high))):
             raise TajaxError(f"{label}, {describe(distribution)}, has no values: low must be below high.")
@@ -151,15 +151,19 @@ def describe(item: object) -> str:
     if not isinstance(item, Distribution):
         return str(getattr(item, "description", None) or f"function {getattr(item, '__name__', type(item).__name__)}")
     if (mixture := supports.components(item)) is not None:
-        weights = _numbers(np.asarray(mixture.weights)) if _is_known(mixture.weights) else "weights"
+        weights = _numbers(np.asarray(mixture.weights)) if supports.is_known(mixture.weights) else "weights"
         return f"Mixture({weights}, [{', '.join(map(describe, mixture.distributions))}])"
+    if isinstance(item, Delta) and supports.is_known(item.v):
+        return f"Delta({_numbers(np.asarray(item.v), 0)})"
     arguments = _arguments(item)
     parts = []
     for name, value in arguments.items():
         if isinstance(value, Distribution):
             parts.append(f"{name}={describe(value)}")
         else:
-            parts.append(f"{name}={_numbers(np.asarray(value), _finest(arguments))}" if _is_known(value) else name)
+            parts.append(
+                f"{name}={_numbers(np.asarray(value), _finest(arguments))}" if supports.is_known(value) else name
+            )
     return f"{type(item).__name__.removesuffix('Probs').removesuffix('Logits')}({', '.join(parts)})"
 
 
@@ -176,17 +180,13 @@ def _arguments(distribution: Distribution) -> dict[str, Distribution | ArrayLike
 
 def _finest(arguments: Mapping[str, Distribution | ArrayLike]) -> float:
     """The scale or the width, against which the digits of a location count."""
-    known = {name: value for name, value in arguments.items() if _is_known(value)}
+    known = {name: value for name, value in arguments.items() if supports.is_known(value)}
     widths = [_finest(_arguments(value)) for value in known.values() if isinstance(value, Distribution)]
     if "low" in known and "high" in known:
         widths.append(np.min(np.asarray(known["high"]) - np.asarray(known["low"])))
     if "scale_tril" in known:
         widths.append(np.min(np.diagonal(np.asarray(known["scale_tril"]), 0, -2, -1)))
     return float(min(*widths, np.min(np.asarray(known.get("scale", np.inf))), np.inf))
-
-
-def _is_known(value: object) -> bool:
-    return not isinstance(value, jax.core.Tracer)
 
 
 def _numbers(array: np.ndarray, finest: float = np.inf) -> str:

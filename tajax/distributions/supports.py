@@ -93,6 +93,11 @@ def _edges(constraint: object) -> tuple[ArrayLike, ArrayLike]:
     return getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
 
 
+def is_known(value: object) -> bool:
+    """False for what depends on another site."""
+    return not isinstance(value, jax.core.Tracer)
+
+
 def _known(value: ArrayLike) -> np.ndarray:
     """NaN stands for what depends on another site."""
     return np.asarray(np.nan if isinstance(value, jax.core.Tracer) else value, float)

@@ -18,8 +18,8 @@ from tajax.expressions.expression import Expression, Parser, normal_name
 
 NAMES = (
     "AsymmetricLaplace", "Bernoulli", "Beta", "BetaBinomial", "BetaProportion", "Binomial", "Categorical", "Cauchy",
-    "Chi2", "Dirichlet", "DiscreteUniform", "Exponential", "Gamma", "GammaPoisson", "Geometric", "Gompertz", "Gumbel",
-    "HalfCauchy", "HalfNormal", "InverseGamma", "Kumaraswamy", "Laplace", "Levy", "LogNormal", "LogUniform",
+    "Chi2", "Delta", "Dirichlet", "DiscreteUniform", "Exponential", "Gamma", "GammaPoisson", "Geometric", "Gompertz",
+    "Gumbel", "HalfCauchy", "HalfNormal", "InverseGamma", "Kumaraswamy", "Laplace", "Levy", "LogNormal", "LogUniform",
     "Logistic", "Mixture", "MultivariateNormal", "MultivariateStudentT", "NegativeBinomial2", "Normal", "Pareto",
     "Poisson", "SoftLaplace", "StudentT", "TruncatedCauchy", "TruncatedNormal", "Uniform", "Weibull",
     "ZeroInflatedPoisson",

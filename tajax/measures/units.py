@@ -12,6 +12,12 @@ from tajax.engine.atoms import RowDesign, Strata
 from tajax.engine.fusion import materialise
 
 
+def gamma_factors(shapes: Array, exponentials: Array, gammas: Array) -> Array:
+    """Gamma(α) draws (units, draws), from Exp(1) and Gamma(α + 1) ones."""
+    dtype = exponentials.dtype
+    return gammas.astype(dtype) * jnp.exp(-exponentials / jnp.maximum(shapes.astype(dtype)[:, None], 0.1))
+
+
 def calibrated(strata: Strata, exponentials: Array, gammas: Array | None) -> Array:
     """Factors (units, draws) whose totals have the design's variance, from Exp(1) and Gamma(α + 1) draws.
 
@@ -19,9 +25,12 @@ def calibrated(strata: Strata, exponentials: Array, gammas: Array | None) -> Arr
     """
     raw = exponentials
     if gammas is not None and strata.shapes is not None:
-        shapes = strata.shapes.astype(raw.dtype)[:, None]
         is_doubled = raw <= materialise(raw[strata.partners])  # which is what α = 0 comes to, in a stratum of two
-        raw = jnp.where(shapes > 0, gammas.astype(raw.dtype) * jnp.exp(-raw / jnp.maximum(shapes, 0.1)), is_doubled)
+        raw = jnp.where(strata.shapes[:, None] > 0, gamma_factors(strata.shapes, raw, gammas), is_doubled)
+    return rescaled(strata, raw)
+
+
+def rescaled(strata: Strata, raw: Array) -> Array:
     raw = materialise(raw)
     totals = jax.ops.segment_sum(raw, strata.of_units, len(strata.sizes), indices_are_sorted=True)
     spreads, sizes = (x.astype(raw.dtype)[:, None] for x in (strata.spreads, strata.sizes))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tajax.augmentation.checks import warn_of_a_missed_spike, warn_of_an_unseen_mode
+from tajax.augmentation.checks import refuse_point_masses, warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.model import Model, Proposal
 from tajax.augmentation.priors import LogFunction, Prior, build_prior, named_parameters, trace_log_function
@@ -20,11 +20,12 @@ from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
 from tajax.io.files import Data
 from tajax.io.loading import Selection
-from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.analysis import assemble, fitting, read_data, robust_summary, warn_of_few_draws
 from tajax.methods.reweighting import reweighting_arrays
 from tajax.proposals.choice import check_sampler, model_for, proposal_posterior
 from tajax.proposals.extra_outputs import ExtraOutputs
-from tajax.proposals.posterior import ProposalPosterior, Sampled
+from tajax.proposals.mixture.model import MixtureModel
+from tajax.proposals.posterior import ALONG_THE_CURVE, ProposalPosterior, Sampled
 from tajax.recipes.estimator import Estimator
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
@@ -33,6 +34,7 @@ _CONFLICT = (
     "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
     'units, and use sampler="auto" or "smc". For a PythonEstimator, raise draws.'
 )
+_BEYOND = "The prior lies where even tilted draws are few. Check the prior and its units, or raise draws."
 _NO_EXTRAS = ExtraOutputs()
 _SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen the prior."
 
@@ -68,7 +70,8 @@ def fit(
         prior: A NumPyro distribution, or text such as "Normal(0, 5)", for each of some parameters; or a NumPyro
             model whose sample sites are named after them. None leaves the proposal unweighted.
         proposal: By default one that is scaled to the data, and so is empirical Bayes. The result records it.
-        sampler: "mh", "importance", "grid" or "smc". "auto" resamples, or tempers if too few draws are effective.
+        sampler: "mh", "importance", "grid" or "smc". "auto" resamples. If too few draws are effective, it tilts
+            more towards a prior on one parameter, and otherwise tempers.
         draws: The draws in each chain.
         chains: The number of chains.
         seed: The same seed gives the same draws.
@@ -91,7 +94,7 @@ def fit(
     """
     request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
     own_log_q = None if isinstance(log_q, InducedDensity) else log_q
-    _check_arguments(prior, proposal, sampler, log_q, own_log_q, log_m)
+    check_arguments(prior, proposal, sampler, log_q, log_m)
     with fitting() as messages:
         # 1. A functional maps a distribution F to θ.
         table, functional, also = read_data(data, functional, selection, also)
@@ -101,7 +104,7 @@ def fit(
         wants_rows = predict is True or predict is np.True_
         model = earlier_q.model if earlier_q else model_for(table, functional, proposal, also.values(), wants_rows)
         # 3. The user has a prior p on θ.
-        p = None if prior is None else build_prior(prior, model.estimator.names)
+        p = None if prior is None else build_prior(prior, model.estimator.names, point_masses=True)
         model = model.for_prior(p.indices, p.discrete) if p and not earlier_q else model
         # 4. The posterior is the proposal's posterior times m = p/q.
         estimator = model.bind(table) if earlier_q else model.estimator
@@ -131,6 +134,8 @@ def finished(
     own: Mapping[str, object] | None = None,
 ) -> Posterior:
     """Sample, check and record. `own` describes a `log_q` or a `log_m` that the user gave."""
+    if proposed.sampler != "auto" or isinstance(model, MixtureModel):
+        refuse_point_masses(p, 'sampler="auto" and a Dirichlet process')
     sampled, table = proposed.sample(m), estimator.table
     proposed.check_arithmetic(sampled)
     diagnostics = _diagnose(sampled, table, request)
@@ -144,12 +149,15 @@ def finished(
         "sampler": sampled.sampler,
     }
     arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(table)
+    checked = chains = sampled.chains
+    if sampled.sampler == ALONG_THE_CURVE:  # draws that a spike made equal are no sign of degenerate data
+        checked = dataclasses.replace(chains, draws=sampled.unweighted.reshape(chains.draws.shape))
     posterior = assemble(
         "tab",
         functional,
         estimator,
         request,
-        sampled.chains,
+        checked,
         settings,
         diagnostics,
         messages,
@@ -157,20 +165,25 @@ def finished(
         p.indices if p else (),
         extras.estimators,
     )
+    if checked is not chains:
+        names = list(posterior.draws)
+        robust = robust_summary(names, chains.draws) if "median" in posterior.diagnostics else {}
+        draws = dict(zip(names, chains.draws, strict=True))
+        posterior = dataclasses.replace(posterior, draws=draws, diagnostics=posterior.diagnostics | robust)
     q = sampled.weighting and sampled.weighting.q
-    return dataclasses.replace(posterior, proposal=model.proposal, log_q=q, _arrays=arrays)
+    return dataclasses.replace(
+        posterior, proposal=model.proposal, log_q=q, _arrays=arrays, _tails=proposed.tails(sampled)
+    )
 
 
-def _check_arguments(
-    prior: object, proposal: object, sampler: str, log_q: object, own_log_q: object, log_m: object
-) -> None:
+def check_arguments(prior: object, proposal: object, sampler: str, log_q: object, log_m: object) -> None:
     check_sampler(sampler)
     if log_m is not None and (prior is not None or log_q is not None):
         raise TajaxError("log_m replaces both the prior and log_q. Pass either log_m or those.")
     if log_q is not None and prior is None:
         raise TajaxError("log_q is used only to divide a prior by. Pass a prior too.")
     is_open = any(getattr(proposal, name, None) is None for name in ("base", "concentration"))
-    if own_log_q is not None and is_open:
+    if log_q is not None and not isinstance(log_q, InducedDensity) and is_open:
         raise TajaxError(
             "q depends on the proposal, so your own log_q needs a proposal with a base and a concentration."
         )
@@ -223,11 +236,14 @@ def _weighting(
 def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:
     """Warn of whatever is doubtful, and return the diagnostics."""
     chains, weighting, pool = sampled.chains, sampled.weighting, sampled.pool
-    warn_of_few_draws(chains, request, _CONFLICT if sampled.is_resampled else _SLOW_MIXING)
+    mend = _BEYOND if sampled.sampler == ALONG_THE_CURVE else _CONFLICT if sampled.is_resampled else _SLOW_MIXING
+    warn_of_few_draws(chains, request, mend)
     if weighting is None or pool is None:
         return sampled.diagnostics
     diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.is_resampled else {})
     diagnostics |= weighting.report(table)
+    if sampled.sampler == ALONG_THE_CURVE:  # which has seen all of the prior
+        return diagnostics
     warn_of_a_missed_spike(weighting.prior, pool.theta, weighting.model.estimator.names)
     if chains.effective.min() >= FEWEST_EFFECTIVE:
         warn_of_an_unseen_mode(weighting.prior, pool, chains.draws, weighting.model.estimator.names)

@@ -1,26 +1,33 @@
 """Keep what a fit found of the likelihood, and put another prior on it without new draws."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from tajax.augmentation.checks import check_posterior, warn_of_a_missed_spike
+from tajax.augmentation.checks import check_posterior, refuse_point_masses, warn_of_a_missed_spike
 from tajax.augmentation.priors import Prior, build_prior
-from tajax.augmentation.weighting import PriorRatio, thinned
+from tajax.augmentation.weighting import thinned
 from tajax.density.interface import log_density
 from tajax.distributions.models import Distributions
+from tajax.draws.request import Request
 from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
 from tajax.methods.analysis import fitting, robust_summary
+from tajax.proposals.dirichlet.tails import as_chains
 from tajax.proposals.posterior import Sampled
+from tajax.results.along_curve import AlongCurve
+from tajax.results.decisions.effective_likelihood import sole_likelihood
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
-from tajax.results.reweighting_cache import ReweightingCache, required
+from tajax.results.reweighting_cache import ReweightingCache, Weighted, required
 from tajax.samplers.pareto import looks_unbounded, pareto_k
 from tajax.samplers.pool import effective_draws, systematic_counts
 
 _MOST_KEPT = 2**16
 _CURVE_POINTS = 401
+_WORRYING_SHARE = 0.02
+_OF_THE_WEIGHTS = ("pareto_k", "moved_share", "beyond_curve")
 
 
 def _selection(theta: np.ndarray) -> np.ndarray:
@@ -44,42 +51,72 @@ def reweighting_arrays(sampled: Sampled) -> dict[str, np.ndarray]:
     weighting, pool, unweighted, draws = sampled.weighting, sampled.pool, sampled.unweighted, sampled.chains.draws
     if weighting is None or pool is None or (prior := weighting.prior) is None:
         return {}
-    ratio = weighting.m
-    assert isinstance(ratio, PriorRatio)
     indices = list(prior.indices)
     unweighted = unweighted[:, :_MOST_KEPT]
     kept = _selection(draws.reshape(len(draws), -1))
-
-    def logs(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inside = np.all((theta > ratio.bounds[:, :1]) & (theta < ratio.bounds[:, 1:]), axis=0)
-        return log_density(prior.density, theta), np.where(inside, log_density(ratio.q, theta), np.inf)
-
-    log_p, log_q = logs(unweighted[indices])
-    count = unweighted.shape[1]
-    if sampled.sampler == "importance" and len(pool.log_weights) == count:  # the kept draws are copies of those
+    log_p, log_q = log_density(prior.density, unweighted[indices]), weighting.log_q(unweighted)
+    if sampled.sampler == "importance" and len(pool.log_weights) == len(log_p):  # the kept draws are copies of those
         sources = _selection(sampled.chains.sources.ravel())
         kept_log_p, kept_log_q = log_p[sources], log_q[sources]
     else:
-        kept_log_p, kept_log_q = logs(kept[indices])
-    in_tail = np.zeros(count, bool) if weighting.q is None else weighting.q.estimate.in_tail(unweighted[indices])
+        kept_log_p, kept_log_q = log_density(prior.density, kept[indices]), weighting.log_q(kept)
     return ReweightingCache(
         np.array(indices),
         np.array(pool.independent),
         np.ascontiguousarray(unweighted),
         log_p,
         log_q,
-        in_tail,
+        weighting.in_tail(unweighted),
         kept.copy(),
         kept_log_p,
         kept_log_q,
         *_curves(prior, unweighted, kept),
+        sampled.binomial,
+        sampled.tilted,
     ).arrays()
 
 
-def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Posterior:
-    """The posterior under another prior on the same parameters, without new draws. A loaded one will do.
+class _Reweighted(NamedTuple):
+    theta: np.ndarray  # (parameters, draws), equally weighted
+    log_q: np.ndarray
+    effective: np.ndarray
+    diagnostics: dict[str, object]
 
-    It warns when the draws no longer cover the new posterior; then fit again.
+
+def _by_weights(found: Weighted, cache: ReweightingCache, request: Request) -> _Reweighted:
+    if not found.effective:
+        raise TajaxError("The new prior has no mass where these draws lie. Widen it, or fit again.")
+    counts = systematic_counts(found.weights, request.total, host_generator(request.seed, "reweight"))
+    effective = np.maximum(effective_draws(found.theta, counts) * found.independent, 1)
+    from_unweighted, k = found.theta is cache.unweighted, pareto_k(found.weights)
+    in_tail = float(found.weights @ cache.unweighted_in_tail) if from_unweighted else 0.0
+    if effective.min() < FEWEST_EFFECTIVE or looks_unbounded(found.weights, k) or in_tail > _WORRYING_SHARE:
+        warn(
+            f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, Pareto k is {k:.2f}, "
+            f"and {in_tail:.0%} of the weight is in the tail of q. Fit again with the new prior."
+        )
+    log_q = np.repeat(cache.unweighted_log_q if from_unweighted else cache.kept_log_q, counts)
+    return _Reweighted(np.repeat(found.theta, counts, axis=1), log_q, effective, {"pareto_k": k})
+
+
+def _by_the_curve(found: AlongCurve, index: int, request: Request) -> _Reweighted:
+    chains, beyond = as_chains(found, index, request), found.product.beyond
+    in_tail, effective = float(found.weights @ found.draws.in_tail[found.sources]), np.maximum(chains.effective, 1)
+    if effective.min() < FEWEST_EFFECTIVE or max(beyond, in_tail) > _WORRYING_SHARE:
+        warn(
+            f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, {beyond:.0%} of the "
+            f"posterior lies beyond the likelihood's known range, and {in_tail:.0%} in the tail of q. Fit again with "
+            "the new prior."
+        )
+    theta, log_q = chains.draws.reshape(len(effective), -1), found.draws.log_q[chains.sources.ravel()]
+    return _Reweighted(theta, log_q, effective, {"moved_share": found.moved, "beyond_curve": beyond})
+
+
+def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Posterior:
+    """The posterior under another prior on the same parameters, without a new fit. A loaded one will do.
+
+    A prior on one parameter is multiplied by the likelihood's curve, so it may be narrow, or far from the data. It
+    warns when the draws no longer cover the new posterior; then fit again.
 
     >>> import numpyro.distributions as dist, tajax
     >>> flat = tajax.fit({"y": [1, 0, 0, 1, 1, 1]}, tajax.functionals.Mean("y"), {"mean": dist.Beta(1, 1)})
@@ -88,7 +125,7 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
     """
     cache, names = required(posterior._cache, "Reweighting"), tuple(posterior.draws)
     with fitting() as messages:
-        traced, indices = build_prior(prior, names), cache.indices.tolist()
+        traced, indices = build_prior(prior, names, point_masses=True), cache.indices.tolist()
         if list(traced.indices) != indices or traced.discrete != posterior.settings["discrete_prior"]:
             raise TajaxError(
                 f"The new prior must be on {quoted(names[j] for j in indices)}, and of the same kind, as the old one. "
@@ -98,22 +135,17 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
             log_density(traced.density, theta[indices]) for theta in (cache.unweighted, cache.kept)
         )
         found = cache.under(at_unweighted, at_kept, min(posterior.ess().values()))
-        if not found.effective:
-            raise TajaxError("The new prior has no mass where these draws lie. Widen it, or fit again.")
         shape = posterior.draws[names[0]].shape
-        counts = systematic_counts(found.weights, shape[0] * shape[1], host_generator(seed, "reweight"))
-        theta = np.repeat(found.theta, counts, axis=1)
-        effective = np.maximum(effective_draws(found.theta, counts) * found.independent, 1)
-        from_unweighted, k = found.theta is cache.unweighted, pareto_k(found.weights)
-        in_tail = float(found.weights @ cache.unweighted_in_tail) if from_unweighted else 0.0
-        if effective.min() < FEWEST_EFFECTIVE or looks_unbounded(found.weights, k) or in_tail > 0.02:
-            warn(
-                f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, Pareto k is {k:.2f}, "
-                f"and {in_tail:.0%} of the weight is in the tail of q. Fit again with the new prior."
-            )
-        warn_of_a_missed_spike(traced, found.theta, names)
+        request, likelihood = Request(shape[1], shape[0], seed), sole_likelihood(posterior)
+        along = likelihood and likelihood.under(traced.on_a_line, request.total)
+        if along and (not along.is_outdone_by(found, cache) or traced.has_a_spike(cache.unweighted)):
+            theta, log_q, effective, changes = _by_the_curve(along, indices[0], request)
+        else:
+            refuse_point_masses(traced, "a parameter whose draws have a smooth density")
+            theta, log_q, effective, changes = _by_weights(found, cache, request)
+            warn_of_a_missed_spike(traced, found.theta, names)
         kept = _selection(theta)
-        changes = {"ess": dict(zip(names, effective.tolist(), strict=True)), "pareto_k": k, "acceptance_rate": None}
+        changes |= {"ess": dict(zip(names, effective.tolist(), strict=True)), "acceptance_rate": None}
         changes |= robust_summary(names, theta) if "median" in posterior.diagnostics else {}
         if posterior.log_q is not None:
             accuracy = posterior.log_q.accuracy(sample := thinned(kept))
@@ -121,14 +153,13 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
                 check_posterior(posterior.log_q, traced, posterior.log_q.model.reference, sample)
             posterior.log_q.warn_of_doubts(accuracy)
             changes["q_error"] = dict(zip(names, accuracy.of_means.tolist(), strict=True))
-        log_q = _selection(np.repeat(cache.unweighted_log_q if from_unweighted else cache.kept_log_q, counts))
         points, curves = _curves(traced, cache.unweighted, kept)
         renewed = dataclasses.replace(
             cache,
             unweighted_log_p=at_unweighted,
             kept=kept,
             kept_log_p=log_density(traced.density, kept[indices]),
-            kept_log_q=log_q,
+            kept_log_q=_selection(log_q),
             curve_points=points,
             curve_log_p=curves,
         )
@@ -136,7 +167,7 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
         posterior,
         draws=dict(zip(names, theta.reshape(-1, *shape), strict=True)),
         settings=posterior.settings | {"prior": traced.description, "sampler": "reweighted", "predict": None},
-        diagnostics=posterior.diagnostics | changes,
+        diagnostics={key: x for key, x in posterior.diagnostics.items() if key not in _OF_THE_WEIGHTS} | changes,
         warnings=(*(f"From the first fit: {message}" for message in posterior.warnings), *messages),
         _arrays=renewed.arrays(),
     )

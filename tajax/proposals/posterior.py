@@ -10,12 +10,14 @@ from tajax.draws.stream import DrawStream
 from tajax.errors import warn
 from tajax.recipes.arithmetic_checks import check_arithmetic
 from tajax.recipes.estimator import Estimator
+from tajax.results.weighted_draws import Tails, WeightedDraws
 from tajax.samplers import grid, importance, metropolis
 from tajax.samplers.pareto import looks_unbounded
 from tajax.samplers.pool import Chains, Pool
 
 RESAMPLERS = {"mh": metropolis.sample, "importance": importance.sample, "grid": grid.sample}
 SAMPLERS = ("auto", *RESAMPLERS, "smc")
+ALONG_THE_CURVE = "curve"  # which only "auto" chooses
 AFTER_GIBBS = "gibbs, then "
 
 
@@ -28,6 +30,8 @@ class Sampled:
     unweighted: np.ndarray  # the same quantities under the proposal's posterior
     diagnostics: dict[str, object]
     predictions: dict[str, np.ndarray]
+    tilted: WeightedDraws | None = None  # further draws, towards the prior
+    binomial: np.ndarray | None = None  # the arguments of `Curve.binomial`, if that is the likelihood
 
     @property
     def is_resampled(self) -> bool:
@@ -39,10 +43,15 @@ class ProposalPosterior:
     """The proposal given the data: the source of the draws that m then weighs."""
 
     estimator: Estimator
+    sampler: str
     stream: DrawStream | None = None  # if those draws are independent, so that several data sets can share a call
 
     def sample(self, weighting: Weighting | None) -> Sampled:
         raise NotImplementedError
+
+    def tails(self, sampled: Sampled) -> Tails:
+        """The way to draws far from the data, should a question need them."""
+        return Tails()
 
     def check_arithmetic(self, sampled: Sampled) -> None:
         """On draws that no prior has weighted."""

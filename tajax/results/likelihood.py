@@ -1,24 +1,30 @@
-"""The effective likelihood: q(θ | data) / q(θ)."""
+"""The effective likelihood q(θ | data) / q(θ) of one parameter. Every question about it is put to the same curve.
 
-from collections.abc import Callable, Sequence
+Weighted by 1/q, the proposal's draws have it as their density. The fit's own draws give the `near` curve. Tilted
+draws, which are made only when something needs them, give the `far` one.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from tajax.density.discrete import estimate_masses
-from tajax.density.estimate import estimate_density
-from tajax.density.interface import log_density
+from tajax.density.curve import Axis, Curve, fit_curve
+from tajax.density.quadrature import LinePrior
+from tajax.engine.arrays import UNBOUNDED, Bounds
 from tajax.engine.point_masses import point_masses
-from tajax.engine.random import host_generator
 from tajax.errors import TajaxError
-from tajax.results.reweighting_cache import ReweightingCache
-from tajax.results.smoothing import smoothed
+from tajax.results.along_curve import AlongCurve, Product
+from tajax.results.weighted_draws import Tails, WeightedDraws, merged
 
-WIDE_KERNEL = 0.8  # in sds. A quantile's draws pile up on the data, so only so wide a kernel sees a density.
+_WIDE_KERNEL = 0.8  # in sds
 _MOST_OF_THE_DRAWS, _MOST_OF_THE_KERNEL = 0.3, 0.45  # that one point mass may hold
+_FEWEST_TO_CARRY = 200
 
 
 def require_a_density(names: Sequence[str], draws: np.ndarray, purpose: str, at: np.ndarray | None = None) -> None:
-    """Refuse point masses so heavy that a smoothed density, anywhere or `at` a point, would show only the kernel."""
+    """Refuse point masses so heavy that a smooth curve, anywhere or `at` a point, would show only its own stiffness."""
     for index, (name, row) in enumerate(zip(names, draws, strict=True)):
         if not (masses := point_masses(row)).are_coarse:
             continue
@@ -26,7 +32,7 @@ def require_a_density(names: Sequence[str], draws: np.ndarray, purpose: str, at:
         value, share = masses.values[heaviest], masses.shares[heaviest]
         dominates = share > _MOST_OF_THE_DRAWS
         if not dominates and at is not None:
-            logs = -(((row - at[index]) / (WIDE_KERNEL * row.std())) ** 2) / 2
+            logs = -(((row - at[index]) / (_WIDE_KERNEL * row.std())) ** 2) / 2
             dominates = np.average(row == value, weights=np.exp(logs - logs.max())) > _MOST_OF_THE_KERNEL
         if dominates:
             raise TajaxError(
@@ -36,29 +42,79 @@ def require_a_density(names: Sequence[str], draws: np.ndarray, purpose: str, at:
             )
 
 
-def _stored_log_q(cache: ReweightingCache) -> Callable[[np.ndarray], np.ndarray]:
-    if len(cache.indices) > 1:
-        raise TajaxError("A saved posterior keeps q only for a prior on one parameter. Fit again, and use that result.")
-    known = np.concatenate([cache.unweighted[cache.indices[0]], cache.kept[cache.indices[0]]])
-    logs = np.concatenate([cache.unweighted_log_q, cache.kept_log_q])
-    order = np.flatnonzero(np.isfinite(logs))[np.argsort(known[np.isfinite(logs)])]
-    return lambda theta: np.interp(theta[0], known[order], logs[order])
+@dataclasses.dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Of one continuous parameter. Any others keep their prior, and are averaged out."""
 
+    index: int
+    sets: tuple[WeightedDraws, ...]  # the proposal's plain draws, and any that the fit tilted towards its prior
+    bounds: Bounds = UNBOUNDED
+    independent: float = 1.0  # the share of the draws that count as such
+    binomial: np.ndarray | None = None  # the arguments of an exact curve
+    tails: Tails = dataclasses.field(default_factory=Tails)
+    log_rest: Callable[[np.ndarray], np.ndarray] | None = None  # the other parameters' prior, at draws
 
-def effective_likelihood(
-    cache: ReweightingCache, theta: np.ndarray, log_q: Callable[[np.ndarray], np.ndarray] | None, discrete: bool
-) -> np.ndarray:
-    """At θ (places, points). It is NaN beyond the proposal's draws, where nothing is known of it."""
-    draws, generator = cache.unweighted[cache.indices], host_generator("likelihood")
-    if discrete:
-        log_posterior = log_density(estimate_masses(draws, generator).density, theta)
-    elif len(draws) == 1 and point_masses(draws[0]).exist:
-        # A quantile's draws pile up on the data. Only a smoothed version can be set against a density.
-        points = np.linspace(draws.min(), draws.max(), 1024)
-        log_posterior = np.log(np.interp(theta[0], points, smoothed(draws[0], None, points, widen=3)) + 1e-300)
-    else:
-        bounds = np.tile([-np.inf, np.inf], (len(draws), 1))
-        log_posterior = log_density(estimate_density(draws, bounds, generator, with_error=False).density, theta)
-    seen = np.all((theta >= draws.min(axis=1)[:, None]) & (theta <= draws.max(axis=1)[:, None]), axis=0)
-    with np.errstate(over="ignore"):
-        return np.where(seen, np.exp(log_posterior - (log_q or _stored_log_q(cache))(theta)), np.nan)
+    @functools.cached_property
+    def is_lumpy(self) -> bool:
+        """Whether the draws pile up on some values, as a quantile's do on the data."""
+        plain = self.sets[0]
+        return self.binomial is None and point_masses(plain.theta[self.index, plain.log_q < np.inf]).exist
+
+    @functools.cached_property
+    def axis(self) -> Axis:
+        return Axis.of(self.sets[0].theta[self.index], UNBOUNDED if self.is_lumpy else self.bounds)
+
+    @functools.cached_property
+    def draws(self) -> WeightedDraws:
+        return merged(self.sets, self.index, self.axis)
+
+    @functools.cached_property
+    def curve(self) -> Curve | None:
+        """None if there are too few draws."""
+        if self.binomial is not None:
+            return Curve.binomial(*self.binomial)
+        draws = self.draws
+        with np.errstate(invalid="ignore"):
+            logs = draws.log_weights - draws.log_q + (self.log_rest(draws.theta) if self.log_rest else 0)
+        return fit_curve(draws.theta[self.index], logs, self.axis, self.independent, self.is_lumpy)
+
+    def with_draws(self, more: WeightedDraws) -> "Likelihood":
+        return dataclasses.replace(self, sets=(*self.sets, more), tails=Tails())
+
+    def reach(self) -> WeightedDraws | None:
+        """Draws far into both tails, if they are of use and can be had."""
+        is_complete = self.binomial is not None and len(self.sets[0].theta) == 1
+        return None if self.is_lumpy or is_complete else self.tails.along(self.index)
+
+    @functools.cached_property
+    def far(self) -> "Likelihood":
+        return self if (more := self.reach()) is None else self.with_draws(more)
+
+    def outwards(self) -> Iterator[tuple["Likelihood", Curve]]:
+        """This one and then the far one, for a caller that stops as soon as it has what it needs."""
+        if self.curve is not None:
+            yield self, self.curve
+        if self.far is not self and self.far.curve is not None:
+            yield self.far, self.far.curve
+
+    def is_in_the_tail_of_q(self, values: np.ndarray) -> np.ndarray:
+        """Beyond the draws at which q is known, and towards some at which it is not."""
+        own, in_tail = self.draws.theta[self.index], self.draws.in_tail
+        if not in_tail.any() or in_tail.all():
+            return np.full(np.shape(values), bool(in_tail.any()))
+        (low, high), (first, last) = ((each.min(), each.max()) for each in (own[~in_tail], own[in_tail]))
+        return ((values < low) & (first < low)) | ((values > high) & (last > high))
+
+    def times(self, prior: LinePrior) -> Product | None:
+        return None if self.curve is None else Product.of(prior, self.curve)
+
+    def under(self, prior: LinePrior, total: int) -> AlongCurve | None:
+        """The posterior under this prior. None if it has no mass, or if the draws have no smooth curve."""
+        if self.is_lumpy or self.log_rest is not None or len(self.sets[0].log_q) < _FEWEST_TO_CARRY:
+            return None
+        if (product := self.times(prior)) is None:
+            return None
+        found = None
+        if product.may_serve(total) or self.far is self:
+            found = AlongCurve.of(product, prior, self.draws, self.index, total, self.independent)
+        return found if (found and found.serves) or self.far is self else self.far.under(prior, total) or found

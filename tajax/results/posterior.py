@@ -17,19 +17,26 @@ from tajax.results import diagnostics, export, regions, storage
 from tajax.results.decisions.bayes_factor import bayes_factor
 from tajax.results.decisions.borrowing import Tipping, prior_worth
 from tajax.results.decisions.conditions import Condition, Rule
+from tajax.results.decisions.effective_likelihood import (
+    LogLikelihood,
+    effective_likelihood,
+    log_likelihood,
+    sole_likelihood,
+)
 from tajax.results.decisions.questions import about_the_prior
+from tajax.results.decisions.ranking import ranking
 from tajax.results.display.html_table import summary_html
 from tajax.results.display.text import as_text
-from tajax.results.likelihood import effective_likelihood, require_a_density
 from tajax.results.predictive import Predictive
 from tajax.results.record import Record
-from tajax.results.reweighting_cache import ReweightingCache, required
+from tajax.results.reweighting_cache import ReweightingCache
+from tajax.results.weighted_draws import Tails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILE_NAME = "posterior.npz"
-_FORMAT, _VERSION = "tajax posterior", 1
+_FORMAT, _VERSION = "tajax posterior", 2
 _INTERVALS = {"equal-tailed": regions.equal_tailed, "hdi": regions.shortest}
 
 
@@ -53,6 +60,8 @@ class Posterior:
     proposal: Any = None  # this and q have types that results may not import
     log_q: Any = None
     _arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _tails: Tails = dataclasses.field(default_factory=Tails)
+    _likelihoods: dict[str, object] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def acceptance_rate(self) -> float | None:
@@ -114,6 +123,18 @@ class Posterior:
         """
         return float(Condition.of(condition).holds(self.draws).mean())
 
+    def ranking(self, parameters: str | Sequence[str], lowest: bool = False) -> pd.DataFrame:
+        """A row for each arm or model, with `best`, `expected_loss` and `rank`.
+
+        `best` is the probability that it is the highest; a tie is shared. `expected_loss` is how far it falls short
+        of the highest, on average. `rank` orders by that loss, from 1.
+
+        Args:
+            parameters: A vector, such as "mean" for `mean[a]`, `mean[b]`, …; or a list of names.
+            lowest: Whether the lowest is the best, as for an error rate.
+        """
+        return ranking(self.draws, parameters, lowest)
+
     def bayes_factor(self, values: Mapping[str, float]) -> float:
         """How many times better a point value predicts the data than the prior does.
 
@@ -167,18 +188,18 @@ class Posterior:
     def effective_likelihood(self, theta: Mapping[str, ArrayLike]) -> np.ndarray | np.float64:
         """q(θ | data) / q(θ), at a value or an array for each parameter of the prior.
 
-        The posterior is the prior times this. It is NaN beyond the proposal's draws.
+        The posterior is the prior times this. It is NaN where it is not known: for one continuous parameter, beyond
+        the range of `log_likelihood`, and otherwise beyond the proposal's draws.
         """
-        cache = required(self._cache, "The effective likelihood")
-        names = [list(self.draws)[index] for index in cache.indices]
-        if not isinstance(theta, Mapping) or set(names) - set(theta):
-            raise TajaxError(f"The effective likelihood needs a dict with values for {quoted(names)}.")
-        values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)
-        if not self.settings["discrete_prior"]:
-            require_a_density(names, cache.weighable[cache.indices], "The effective likelihood")
-        log_q = self.log_q and (lambda points: self.log_q(dict(zip(names, points, strict=True))))
-        found = effective_likelihood(cache, values.reshape(len(names), -1), log_q, self.settings["discrete_prior"])
-        return found.reshape(values.shape[1:])[()]
+        return effective_likelihood(self, theta)[()]
+
+    def log_likelihood(self, name: str) -> LogLikelihood:
+        """The log effective likelihood of one parameter, as a JAX function to use in `numpyro.factor`.
+
+        The parameter must have had a prior, which is divided out. Any others keep theirs. The function also has the
+        `range` in which it is known, its `error` at any value, and a `check` of a sampler's draws.
+        """
+        return log_likelihood(self, name)
 
     def plot(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """The prior, the proposal's posterior, the effective likelihood and the result, as a Matplotlib figure."""
@@ -230,7 +251,15 @@ class Posterior:
 
     def __getstate__(self) -> dict[str, object]:
         """Traced functions cannot be pickled, so a copy for another process is like a saved one."""
-        return vars(self) | {"proposal": None, "log_q": None}
+        return vars(self) | {
+            "proposal": None,
+            "log_q": None,
+            "_tails": Tails(found=self._tails.found),
+            "_likelihoods": {},
+        }
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_tails": Tails(), "_likelihoods": {}} | state)  # which an earlier release did not have
 
     def to_dict(self, level: float = 0.95, kind: str = "equal-tailed") -> Record:
         """The summary and the record of the fit, ready for JSON. Equal runs give equal results."""
@@ -247,15 +276,26 @@ class Posterior:
             "settings": self.settings,
         }
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, atomically, that `tajax.load` opens in this and every later release."""
+    def save(self, path: str | os.PathLike[str], tails: bool | None = None) -> None:
+        """Write one file, atomically, that `tajax.load` opens in this and every later release.
+
+        Args:
+            path: The file, or a folder for `posterior.npz`.
+            tails: Whether to draw the likelihood's far tails first, which a loaded result cannot do. By default they
+                are drawn for a prior on one parameter, if that costs about as much as the fit did.
+        """
+        if tails and (cache := self._cache) is not None:
+            for index in cache.indices.tolist():
+                self._tails.along(index)
+        elif tails is None and self._tails.are_cheap and (likelihood := sole_likelihood(self)) is not None:
+            likelihood.reach()
         record = {
             "parameters": list(self.draws),
             "settings": self.settings,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
         }
-        arrays = {"draws": np.stack(list(self.draws.values()))} | self._arrays
+        arrays = {"draws": np.stack(list(self.draws.values()))} | self._arrays | self._tails.arrays()
         storage.write_archive(_file_in(path), _FORMAT, _VERSION, record, arrays)
 
     def __repr__(self) -> str:
@@ -279,6 +319,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     record, arrays = storage.read_archive(_file_in(path), _FORMAT, _VERSION)
     try:
         draws = dict(zip(record["parameters"], arrays.pop("draws"), strict=True))
-        return Posterior(draws, record["settings"], record["diagnostics"], tuple(record["warnings"]), _arrays=arrays)
+        tails, messages = Tails.taken_from(arrays), tuple(record["warnings"])
+        return Posterior(draws, record["settings"], record["diagnostics"], messages, _arrays=arrays, _tails=tails)
     except (KeyError, ValueError, TypeError):
         raise TajaxError(f"{str(path)!r} is damaged: part of the posterior is missing.") from None

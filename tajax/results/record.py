@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tajax.results.reweighting_cache import ReweightingCache
+from tajax.results.weighted_draws import Tails
 
 Record = dict[str, Any]  # plain data, as in a JSON object
 
@@ -21,6 +22,12 @@ class Result(Protocol):
 
     @property
     def _cache(self) -> ReweightingCache | None: ...
+
+    @property
+    def _tails(self) -> Tails: ...
+
+    @property
+    def _likelihoods(self) -> dict[str, object]: ...
 
     def ess(self) -> dict[str, float]: ...
 

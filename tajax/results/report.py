@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from tajax.errors import collecting_warnings
 from tajax.results.decisions.questions import Questions
-from tajax.results.display.html_table import summary_html
-from tajax.results.display.text import answers, rounded, shown
+from tajax.results.display.html_table import summary_html, table_html
+from tajax.results.display.text import answers, ranking_cells, rounded, shown
 from tajax.results.posterior import Posterior
 from tajax.results.record import Record
 from tajax.version import __version__
@@ -35,6 +35,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def _pictures(posterior: Posterior, level: float, questions: Questions) -> Iterator[tuple[str, str, "Figure"]]:
+    from tajax.results.display.plots import has_point_masses  # which imports Matplotlib
+
     has_prior = posterior._cache is not None
     explanation = (
         "The posterior is the prior times the effective likelihood, which is what the data say. "
@@ -60,7 +62,7 @@ def _pictures(posterior: Posterior, level: float, questions: Questions) -> Itera
         with collecting_warnings(quiet=True):  # the summary has them
             figure = tipping_figure(tipping, level)
         yield "The tipping point", caption, figure
-    if has_prior:
+    if has_prior and not has_point_masses(posterior):
         caption = "A flat line means that the answer rests on the data. A slope means that it rests on the prior too."
         yield "How much the prior matters", caption, posterior.plot_sensitivity(level=level)
     for column in list(posterior.settings.get("predict") or ())[:6]:
@@ -79,6 +81,13 @@ def _figure_html(title: str, caption: str, figure: "Figure") -> str:
         f'<h2>{escape(title)}</h2><figure><img width="{round(100 * figure.get_figwidth())}" alt="{escape(title)}" '
         f'src="data:image/png;base64,{source}"><figcaption>{escape(caption)}</figcaption></figure>'
     )
+
+
+def _ranking_html(summary: Record) -> str:
+    if not (cells := ranking_cells(summary)):
+        return ""
+    caption = "The expected loss of a choice is how far it falls short of the best one, on average."
+    return f'<h2>Which is best</h2>{table_html(cells)}<p class="quiet">{caption}</p>'
 
 
 def report_html(posterior: Posterior, summary: Record, title: str, config: str, questions: Questions) -> str:
@@ -101,6 +110,7 @@ and lies between {lower} and {upper} with probability {100 * level:g}%.</p>
 {"".join(f'<p class="lead">{escape(line)}</p>' for line in answers(summary))}
 {summary_html(summary)}
 {"" if summary["warnings"] else "<p>There were no warnings.</p>"}
+{_ranking_html(summary)}
 {"".join(_figure_html(*picture) for picture in _pictures(posterior, level, questions))}
 <h2>Repeating this run</h2>{advice}<pre>{escape(config)}</pre>
 <details><summary>All settings and diagnostics</summary><pre>{escape(record)}</pre></details>

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tajax.errors import TajaxError
+from tajax.results.weighted_draws import WeightedDraws
+
+_TILTED = "evidence_tilted_"
 
 
 class Weighted(NamedTuple):
@@ -43,6 +46,14 @@ class ReweightingCache:
     kept_log_q: np.ndarray
     curve_points: np.ndarray  # (indices, points): each parameter varied, with the others at their posterior medians
     curve_log_p: np.ndarray
+    binomial: np.ndarray | None = None  # the arguments of `Curve.binomial`, if that is the likelihood
+    tilted: WeightedDraws | None = None  # further draws, towards the prior of the first fit
+
+    @property
+    def sets(self) -> tuple[WeightedDraws, ...]:
+        evenly = np.broadcast_to(-np.log(len(self.unweighted_log_q)), self.unweighted_log_q.shape)
+        plain = WeightedDraws(self.unweighted, evenly, self.unweighted_log_q, self.unweighted_in_tail)
+        return (plain,) if self.tilted is None else (plain, self.tilted)
 
     @property
     def weighable(self) -> np.ndarray:
@@ -50,13 +61,17 @@ class ReweightingCache:
         return self.unweighted[:, self.unweighted_log_q < np.inf]
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {_stored_name(field.name): getattr(self, field.name) for field in dataclasses.fields(self)}
+        own = {_stored_name(name): value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return own | ({} if self.tilted is None else self.tilted.arrays(_TILTED))
 
     @classmethod
     def within(cls, arrays: Mapping[str, np.ndarray]) -> "ReweightingCache | None":
         if "evidence_places" not in arrays:
             return None
-        return cls(**{field.name: arrays[_stored_name(field.name)] for field in dataclasses.fields(cls)})
+        own = {
+            field.name: arrays[key] for field in dataclasses.fields(cls) if (key := _stored_name(field.name)) in arrays
+        }
+        return cls(**own, tilted=WeightedDraws.within(arrays, _TILTED))
 
     def from_unweighted(self, log_prior: np.ndarray) -> Weighted:
         """The posterior under a prior with these log densities at the proposal's draws."""

@@ -28,7 +28,7 @@ def test_a_new_prior_needs_no_new_draws_even_after_saving(flat, tmp_path):
     for old in (flat, tajax.load(tmp_path / "saved"), pickle.loads(pickle.dumps(flat))):
         new = tajax.reweight(old, {"mean": dist.Beta(10, 10)})
         assert_beta(new, 17, 23)
-        assert new.ess()["mean"] < flat.ess()["mean"] and "Beta(concentration1=10" in repr(new)
+        assert "Beta(concentration1=10" in repr(new)
     assert_beta(tajax.reweight(new, {"mean": dist.Beta(1, 3)}), 8, 16)
 
 
@@ -47,8 +47,9 @@ def test_a_tempered_posterior_is_reweighted_from_its_own_draws():
 
 
 def test_it_says_when_it_is_no_longer_reliable(flat):
+    unsaved = pickle.loads(pickle.dumps(tajax.fit({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})))
     with pytest.warns(TajaxWarning, match="no longer reliable"):
-        tajax.reweight(flat, {"mean": dist.Beta(900, 100)})
+        tajax.reweight(unsaved, {"mean": dist.Normal(30, 1)})
     with pytest.raises(TajaxError, match="no mass"):
         tajax.reweight(flat, {"mean": dist.Uniform(2, 3)})
     with pytest.raises(TajaxError, match="Fit with a prior"):
@@ -66,7 +67,7 @@ def test_the_effective_likelihood_of_a_share_is_the_binomial(flat):
     for posterior in (flat, pickle.loads(pickle.dumps(flat))):
         found = posterior.effective_likelihood({"mean": points})
         np.testing.assert_allclose(found / found[1], exact / exact[1], rtol=0.06)
-    assert np.isnan(flat.effective_likelihood({"mean": 0.99}))
+    assert np.isnan(flat.effective_likelihood({"mean": 1.01}))
 
 
 def test_sensitivity_is_the_posterior_under_a_wider_prior():

@@ -6,19 +6,26 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from tajax.augmentation.checks import refuse_point_masses
 from tajax.augmentation.model import Model
-from tajax.augmentation.weighting import Weighting
+from tajax.augmentation.weighting import NoMass, Weighting
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
+from tajax.engine import random
+from tajax.engine.runtime import one_blas_thread
 from tajax.errors import TajaxError
+from tajax.proposals.dirichlet.ladder import Ladder, Mix
+from tajax.proposals.dirichlet.tails import as_chains, far_draws, follow_the_prior, warn_of_doubts
 from tajax.proposals.dirichlet.tempering import warn_of_disagreement
+from tajax.proposals.dirichlet.tilted_draws import TiltedSolver
 from tajax.proposals.extra_outputs import ExtraOutputs
-from tajax.proposals.posterior import ProposalPosterior, Sampled, resample
+from tajax.proposals.posterior import ALONG_THE_CURVE, ProposalPosterior, Sampled, resample
 from tajax.recipes.estimator import Estimator
+from tajax.results.weighted_draws import Tails, WeightedDraws
 from tajax.samplers.pareto import looks_unbounded
 from tajax.samplers.pool import Chains, Pool, effective_draws
 
-_MOST_OVERSAMPLING = 8
+_CHEAP_OVERSAMPLING, _MOST_OVERSAMPLING = 3, 8
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -58,6 +65,72 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
     def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
         raise NotImplementedError
 
+    def _mix(self, index: int) -> Mix | None:
+        """What gives tilted draws their pseudo-values, if they get any."""
+        return None
+
+    def _restored(self, theta: np.ndarray) -> np.ndarray:
+        """With the identities among the parameters true again, after one of them was moved a little."""
+        return theta
+
+    def _binomial(self, weighting: Weighting) -> np.ndarray | None:
+        return None
+
+    def _ladder(self, index: int, label: str) -> Ladder:
+        solver = TiltedSolver(self.stream, random.stream(self.request.seed, label, index))
+        return Ladder(solver, index, float(self.model.proposal.concentration or 0), self._mix(index))
+
+    def tails(self, sampled: Sampled) -> Tails:
+        weighting, plain = sampled.weighting, sampled.unweighted
+        if weighting is None or weighting.prior is None or weighting.prior.discrete:
+            return Tails()
+
+        def draw(index: int) -> WeightedDraws | None:
+            if not self.stream.first.recipe.reads_row_weights:
+                return None
+            with one_blas_thread():
+                found = far_draws(self._ladder(index, "tails"), weighting.likelihood(index, plain), self.request)
+                return found and weighting.weighted(found[0][: len(plain)], found[1])
+
+        return Tails(draw, self.stream.python is None and self.joint.table.unit_count <= self.request.total)
+
+    def _along_the_curve(self, values: np.ndarray, weighting: Weighting) -> Sampled | None:
+        """`auto`, under a prior on one parameter that resampling the plain draws would serve badly."""
+        request, size, prior = self.request, len(self.estimator.names), weighting.prior
+        if prior is None or prior.discrete or len(prior.indices) > 1 or not self.stream.first.recipe.reads_row_weights:
+            return None
+        named, (index,), binomial = size + len(self.extras.names), prior.indices, self._binomial(weighting)
+        followed = follow_the_prior(values, named, weighting, binomial, lambda j: self._ladder(j, "prior"), request)
+        if followed is None:
+            return None
+        found, weighting = followed.found, followed.weighting
+        is_poor = found.own_effective < _LEAST_EFFECTIVE_SHARE * request.total or found.effective < request.total / 100
+        if is_poor and not (self.stream.python or prior.has_a_spike(values)):
+            return None
+        self.stream.warn_of_failures()
+        chains = as_chains(found, index, request)
+        if found.moved:
+            draws = np.vstack([chains.draws.reshape(named, -1), followed.values[named:, chains.sources.ravel()]])
+            draws = self._restored(draws)[:named].reshape(chains.draws.shape)
+            draws[index] = chains.draws[index]  # not even rounding may move a point mass
+            chains = dataclasses.replace(chains, draws=draws)
+        pool = Pool(values[:size], np.zeros(values.shape[1]), weighting.log_m, self.model.bounds)
+        warn_of_disagreement(pool, chains, self.estimator.names, weighting.indices)
+        warn_of_doubts(followed, self.estimator.names[index])
+        diagnostics = self.stream.report() | {"moved_share": found.moved, "beyond_curve": found.product.beyond}
+        predictions = self.extras.predictions(followed.values, chains.sources.ravel())
+        return Sampled(
+            chains,
+            ALONG_THE_CURVE,
+            weighting,
+            pool,
+            values[:named],
+            diagnostics,
+            predictions,
+            followed.tilted,
+            binomial,
+        )
+
     def sample(self, weighting: Weighting | None) -> Sampled:
         request, sampler, size = self.request, self.sampler, len(self.estimator.names)
         values, named, every = self._take(request.total), size + len(self.extras.names), np.arange(request.total)
@@ -69,7 +142,11 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             )
             return Sampled(chains, "direct", None, None, values[:named], self.stream.report(), predictions)
         if sampler == "auto":
-            values, weighting, pool, sampler = self._choose(values, weighting)
+            weighting, first = self._first_look(values[:size], weighting)
+            if not self._suffices(first, weighting) and (sampled := self._along_the_curve(values, weighting)):
+                return sampled
+            refuse_point_masses(weighting.prior, "a parameter whose draws have a smooth density")
+            values, weighting, pool, sampler = self._choose(values, weighting, first or weighting.weigh(values[:size]))
         else:
             weighting, pool = weighting.refined_on(values[:size], request.seed, math.inf if sampler == "smc" else 0)
         self.stream.warn_of_failures()
@@ -89,11 +166,25 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
                 counted = effective_draws(values[size:named], np.bincount(sources.ravel(), minlength=values.shape[1]))
                 chains = chains.with_rows(values[size:named, sources], np.minimum(counted, chains.effective.max()))
                 predictions = self.extras.predictions(values, sources.ravel())
-        return Sampled(
-            chains, sampler, weighting, pool, values[:named], self.stream.report() | diagnostics, predictions
-        )
+        diagnostics, binomial = self.stream.report() | diagnostics, self._binomial(weighting)
+        return Sampled(chains, sampler, weighting, pool, values[:named], diagnostics, predictions, None, binomial)
 
-    def _choose(self, values: np.ndarray, weighting: Weighting) -> tuple[np.ndarray, Weighting, Pool, str]:
+    def _first_look(self, theta: np.ndarray, weighting: Weighting) -> tuple[Weighting, Pool | None]:
+        """There is no pool if the prior has no mass at any draw."""
+        try:
+            return weighting.refined_on(theta, self.request.seed, _LEAST_EFFECTIVE_SHARE / _MOST_OVERSAMPLING)
+        except NoMass:
+            return weighting, None
+
+    def _suffices(self, pool: Pool | None, weighting: Weighting) -> bool:
+        """Whether a few times as many plain draws will do."""
+        if pool is None or pool.effective < self.request.total / 2 / _CHEAP_OVERSAMPLING:
+            return False
+        if weighting.prior is not None and weighting.prior.has_a_spike(pool.theta):
+            return False
+        return not looks_unbounded(pool.weights, pool.pareto_k)
+
+    def _choose(self, values: np.ndarray, weighting: Weighting, pool: Pool) -> tuple[np.ndarray, Weighting, Pool, str]:
         """`auto`: importance resampling, from more draws if need be, and tempering where that fails."""
         request, size = self.request, len(self.estimator.names)
 
@@ -102,7 +193,6 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             return is_enough and not looks_unbounded(pool.weights, pool.pareto_k)
 
         most = max(min(_MOST_OVERSAMPLING, request.most_draws(len(values)) // request.total), 1)
-        weighting, pool = weighting.refined_on(values[:size], request.seed, _LEAST_EFFECTIVE_SHARE / _MOST_OVERSAMPLING)
         # So many times the draws that half of those asked for are effective.
         if serves(pool, most) and (factor := min(math.ceil(request.total / 2 / pool.effective), most)) > 1:
             values = np.concatenate([values, self._take((factor - 1) * request.total)], axis=1)

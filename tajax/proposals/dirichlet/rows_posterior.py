@@ -3,9 +3,12 @@
 import dataclasses
 
 import numpy as np
+from scipy import special
 
 from tajax.augmentation.weighting import Weighting
 from tajax.draws.stream import DrawStream
+from tajax.proposals.dirichlet.exact_densities import SimplexMeans
+from tajax.proposals.dirichlet.made_up_rows import is_a_share
 from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.posterior import DirichletPosterior
 from tajax.proposals.dirichlet.tempering import ParticleSolver, temper
@@ -24,6 +27,23 @@ class MadeUpRowsPosterior(DirichletPosterior[DirichletModel]):
 
     def _take(self, count: int) -> np.ndarray:
         return self.stream.take(count)
+
+    def _binomial(self, weighting: Weighting) -> np.ndarray | None:
+        """A share of plain rows is Beta before the data and after them, so its likelihood is known exactly."""
+        table, q = self.estimator.table, weighting.q
+        if q is None or len(q.indices) > 1 or table.layout is not None or self.stream.ranges:
+            return None
+        summary, density = self.estimator.summaries[q.indices[0]], q.estimate.density
+        is_beta = isinstance(density, SimplexMeans) and tuple(self.model.bounds[q.indices[0]]) == (0, 1)
+        if summary is None or not is_beta or not is_a_share(summary, table) or self.stream.failures:
+            return None
+        assert isinstance(density, SimplexMeans)
+        (b, a), events = (
+            density.concentrations,
+            round(table.observations * table.shares @ table.columns[summary.column]),
+        )
+        others = table.observations - events
+        return np.array([events, others, special.betaln(a, b) - special.betaln(a + events, b + others)])
 
     def check_arithmetic(self, sampled: Sampled) -> None:
         if self.stream.ranges:  # its draws are within them by force, so only real rows can show a wrong one

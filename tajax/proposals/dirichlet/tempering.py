@@ -195,8 +195,7 @@ def warn_of_disagreement(pool: Pool, result: Chains, names: tuple[str, ...], ind
             low, high = np.quantile(alone, [0.025, 0.975])
             warn(
                 f"The prior and the data disagree: without the prior, {names[index]} lies between {low:.4g} and "
-                f"{high:.4g} (95%), and with it, near {centre:.4g}. The draws are from the right posterior, by "
-                "sequential Monte Carlo, but it now rests on the tails of the prior and the base. Check the prior "
-                "and its units."
+                f"{high:.4g} (95%), and with it, near {centre:.4g}. The draws are from the right posterior, but it now "
+                "rests on the tails of the prior and the base. Check the prior and its units."
             )
             return

@@ -5,17 +5,19 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from tajax.augmentation.weighting import Weighting
 from tajax.engine import random
 from tajax.engine.arrays import Array, Scalar
 from tajax.engine.runtime import pytree, static
 from tajax.proposals.dirichlet import latent as latents
+from tajax.proposals.dirichlet.ladder import Mix
 from tajax.proposals.dirichlet.posterior import DirichletPosterior
 from tajax.proposals.dirichlet.process import StickBreaking
 from tajax.proposals.dirichlet.tempering import ParticleSolver, temper
 from tajax.proposals.posterior import Sampled
-from tajax.proposals.pseudo_values.base import NormalPseudoValues
+from tajax.proposals.pseudo_values.base import NormalPseudoValues, squared_sticks
 from tajax.proposals.pseudo_values.identities import Identities
 from tajax.proposals.pseudo_values.model import PseudoValueModel, column_range
 from tajax.recipes.arithmetic_checks import check_arithmetic
@@ -74,11 +76,26 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
         real = self.stream.take(count)
         self.real = real if self.real is None else self.real
         mixed = self.law.drawn(real, self.model.concentration, self.joint.table.unit_count, state)
+        return self._restored(mixed, real)
+
+    def _mix(self, index: int) -> Mix:
+        along = np.asarray(self.law.root[index] / (np.linalg.norm(self.law.root[index]) or 1))
+        spreads = np.sqrt(squared_sticks(self.model.concentration))
+
+        def mix(real: np.ndarray, share: np.ndarray, scores: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+            normals = generator.standard_normal(real.shape) if len(real) > 1 else np.zeros(real.shape)
+            normals += along[:, None] * (scores[1] - along @ normals)
+            normals *= spreads[np.minimum((special.ndtr(scores[0]) * len(spreads)).astype(np.intp), len(spreads) - 1)]
+            return self._restored(np.asarray(self.law.mixed(real, share, normals, np)), real)
+
+        return mix
+
+    def _restored(self, theta: np.ndarray, real: np.ndarray | None = None) -> np.ndarray:
         if not self.identities.formulas:
-            return mixed
+            return theta
         # A draw that its pseudo-values take out of a derived parameter's range goes without them.
-        restored, is_valid = self.identities.restored(mixed, self.law, self.kept, self.joint.table.unit_count)
-        return np.where(is_valid, restored, real)
+        restored, is_valid = self.identities.restored(theta, self.law, self.kept, self.joint.table.unit_count)
+        return np.where(is_valid, restored, theta if real is None else real)
 
     def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
         model, joint = self.model, self.joint

@@ -1,14 +1,17 @@
 """How much a posterior takes from its prior: the prior's worth in rows, and the tipping point of a mixture."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from tajax.errors import TajaxError, quoted, warn
 from tajax.expressions.expression import one_parameter
+from tajax.results.along_curve import AlongCurve
 from tajax.results.decisions.conditions import Rule
+from tajax.results.decisions.effective_likelihood import sole_likelihood
 from tajax.results.decisions.stated_prior import Factor, StatedPrior
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.record import Result
@@ -55,7 +58,10 @@ def prior_worth(posterior: Result) -> dict[str, Worth]:
     flat, found = cache.from_unweighted(log_flat), {}
     # The errors of the two variances cancel if both come from the same draws, as they must for a weak prior.
     actual = cache.from_unweighted(cache.unweighted_log_p)
-    if actual.effective < flat.effective / 10:
+    if posterior.diagnostics.get("moved_share", 0) > 0.001:  # weights on the proposal's draws would miss that part
+        count = len(cache.kept_log_p)
+        actual = Weighted(cache.kept, np.full(count, 1 / count), min(*posterior.ess().values(), count) / count)
+    elif actual.effective < flat.effective / 10:
         actual = cache.under(cache.unweighted_log_p, cache.kept_log_p, min(posterior.ess().values()))
     for index in cache.indices:
         marks = np.array(
@@ -93,7 +99,17 @@ class Tipping:
     cache: ReweightingCache
     effective: float
     log_priors: list[np.ndarray]  # (informative and vague, draws), at the proposal's draws and at the posterior's
-    holds: list[np.ndarray]
+    along: list[AlongCurve] | None  # the posterior under each of the two, if the likelihood's curve gives it
+
+    @functools.cached_property
+    def _joined(self) -> np.ndarray | None:
+        return None if self.along is None else np.hstack([each.theta for each in self.along])
+
+    @functools.cached_property
+    def _holds(self) -> dict[int, np.ndarray]:
+        """For each set of draws, by its identity."""
+        sets = [self.cache.unweighted, self.cache.kept] if self._joined is None else [self._joined]
+        return {id(theta): self.rule.condition.holds(dict(zip(self.names, theta, strict=True))) for theta in sets}
 
     @staticmethod
     def mixtures(prior: StatedPrior, rule: Rule, names: list[str]) -> list[Factor]:
@@ -116,7 +132,7 @@ class Tipping:
         if len(chosen) != 1 or not prior.stands_alone(chosen[0].entry):
             options = quoted(name for factor in prior.mixtures for name in factor.parameters)
             raise TajaxError(f"The prior has mixtures for {options}. Name one with fixed numbers as the parameter.")
-        [factor], log_priors, holds = chosen, [], []
+        [factor], log_priors = chosen, []
         vague = _vaguest(prior, factor)
         for draws in (cache.unweighted, cache.kept):
             theta = dict(zip(names, draws, strict=True))
@@ -126,19 +142,28 @@ class Tipping:
             informative = logsumexp(np.delete(parts.logs, vague, axis=0), axis=0, b=shares)
             others = prior.log_density((other for other in prior.factors if other != factor), theta)
             log_priors.append(np.stack([informative, parts.logs[vague]]) + others)
-            holds.append(rule.condition.holds(theta))
         weight, effective = float(weights.sum().round(12)), min(posterior.ess().values())
-        return cls(
-            rule, factor.parameters[0], weight, prior.labels(factor)[vague], names, cache, effective, log_priors, holds
-        )
+        both = [np.insert(shares[:, 0], vague, 0), np.eye(len(shares) + 1)[vague]]
+        name, along = factor.parameters[0], None
+        if (likelihood := sole_likelihood(posterior)) is not None:
+            lines = (prior.on_a_line(name, each) for each in both)
+            along = [x for line in lines if line and (x := likelihood.under(line, len(cache.kept_log_p)))]
+            along = along if len(along) == 2 else None
+        return cls(rule, name, weight, prior.labels(factor)[vague], names, cache, effective, log_priors, along)
 
     def under(self, weight: float) -> Weighted:
+        if self.along is not None and self._joined is not None:
+            with np.errstate(divide="ignore"):
+                shares = softmax(np.log([weight, 1 - weight]) + [each.product.log_evidence for each in self.along])
+            weights = np.concatenate([share * each.weights for share, each in zip(shares, self.along, strict=True)])
+            error = shares @ [each.effective**-0.5 for each in self.along]
+            return Weighted(self._joined, weights, float(weights @ weights / error**2))
         with np.errstate(divide="ignore"):
             logs = [np.logaddexp(np.log(weight) + a, np.log1p(-weight) + b) for a, b in self.log_priors]
         return self.cache.under(logs[0], logs[1], self.effective)
 
     def probability(self, draws: Weighted) -> float:
-        return float(draws.weights @ self.holds[draws.theta is not self.cache.unweighted])
+        return float(draws.weights @ self._holds[id(draws.theta)])
 
     def succeeds(self, weight: float) -> bool:
         return self.probability(self.under(weight)) > self.rule.threshold

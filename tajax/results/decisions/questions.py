@@ -8,6 +8,7 @@ from tajax.errors import collecting_warnings
 from tajax.results.decisions.bayes_factor import bayes_factor
 from tajax.results.decisions.borrowing import Tipping, prior_worth
 from tajax.results.decisions.conditions import Condition, Rule
+from tajax.results.decisions.ranking import ranking
 from tajax.results.decisions.stated_prior import StatedPrior, component_weights
 from tajax.results.record import Record, Result
 
@@ -27,6 +28,8 @@ class Questions:
     conditions: Sequence[Condition] = ()
     point: Mapping[str, float] | None = None  # for a Bayes factor
     threshold: float = 0.975  # at which the first condition counts as shown
+    ranked: str | Sequence[str] | None = None
+    lowest: bool = False  # whether the lowest of those is the best
 
     def tipping(self, posterior: Result) -> Tipping | None:
         """That of the first condition, if the prior has one mixture to which it can refer."""
@@ -47,6 +50,9 @@ class Questions:
                 effective = min(ess[name] for name in condition.parameters(names))
                 answer = {"value": share, "mcse": math.sqrt(share * (1 - share) / effective), "ess": effective}
                 summary.setdefault("probability", {})[condition.text] = answer
+            if self.ranked is not None:
+                rows = ranking(posterior.draws, self.ranked, self.lowest).to_dict("index")
+                summary["ranking"] = {"lowest": self.lowest, "parameters": rows}
             if self.point:
                 found = bayes_factor(posterior, self.point)
                 summary["bayes_factor"] = {

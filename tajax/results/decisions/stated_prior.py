@@ -11,8 +11,11 @@ import numpy as np
 from numpyro.distributions import Distribution
 from scipy.special import logsumexp, softmax
 
+from tajax.density.quadrature import LinePrior
 from tajax.distributions import models, supports, truncation
+from tajax.distributions.landmarks import is_a_point, landmarks
 from tajax.distributions.text import TextModel, build, parse_model, references
+from tajax.engine.padding import power_of_two_from
 from tajax.engine.runtime import float64_with_jax_defaults
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.expressions.expression import find_parameter
@@ -108,6 +111,28 @@ class StatedPrior:
     def mixtures(self) -> list[Factor]:
         return [factor for factor in self.factors if len(self.components(factor)) > 1]
 
+    def alone(self, names: Iterable[str]) -> list[Factor] | None:
+        """The factors of just these parameters, if they are independent of the others."""
+        factors = [each for each in self.factors if set(each.parameters) & set(names)]
+        entries = {factor.entry for factor in factors}
+        is_referred_to = any(entries & set(references(call)) for call in self.model.calls.values())
+        is_whole = {name for factor in factors for name in factor.parameters} == set(names)
+        return factors if is_whole and all(map(self.stands_alone, entries)) and not is_referred_to else None
+
+    def on_a_line(self, name: str, weights: np.ndarray | None = None) -> LinePrior | None:
+        """The prior of one parameter that is independent of the others; or its components under other `weights`."""
+        if (factors := self.alone([name])) is None:
+            return None
+        [factor] = factors
+        distribution = self.distribution(factor.entry)
+        if weights is None:
+            return LinePrior(lambda values: self.parts(factor, {name: values}).total, landmarks(distribution))
+
+        def log_density(values: np.ndarray) -> np.ndarray:
+            return logsumexp(self.parts(factor, {name: values}).logs, axis=0, b=weights[:, None])
+
+        return LinePrior(log_density, landmarks(distribution, weights))
+
     def components(self, factor: Factor) -> list[Distribution]:
         return _components(self.distribution(factor.entry)).distributions
 
@@ -130,12 +155,16 @@ class StatedPrior:
 
     def parts(self, factor: Factor, theta: Theta) -> Parts:
         def columns(names: tuple[str, ...]) -> np.ndarray:
-            return np.stack([theta[name] for name in names], axis=-1) if names[1:] else theta[names[0]]
+            padded = [np.pad(theta[name], (0, size - count), "edge") for name in names]
+            return np.stack(padded, axis=-1) if names[1:] else padded[0]
+
+        count = len(theta[factor.parameters[0]])
+        size = max(int(power_of_two_from(count)), 2**13)  # so that few sizes are compiled
 
         given = {key: columns(self.entries[key]) for key in references(self.model.calls[factor.entry])}
         with float64_with_jax_defaults(), models.unvalidated():
             found = _kernel(self.model.fingerprint, factor.entry, factor.element)(given, columns(factor.parameters))
-        return Parts(*map(np.asarray, found))
+        return Parts(*(np.asarray(each)[:, :count] for each in found))
 
 
 def component_weights(posterior: Result) -> dict[str, list[dict[str, object]]]:
@@ -148,6 +177,9 @@ def component_weights(posterior: Result) -> dict[str, list[dict[str, object]]]:
     theta = {name: draws.ravel()[:: -(-draws.size // 2**18)] for name, draws in posterior.draws.items()}
     for factor in prior.mixtures:
         parts = prior.parts(factor, theta)
+        if any(points := [is_a_point(part) for part in prior.components(factor)]):  # beside one, no density counts
+            is_on_one = np.isfinite(parts.logs[points]).any(axis=0)
+            parts = parts._replace(logs=np.where(is_on_one & ~np.array(points)[:, None], -np.inf, parts.logs))
         before = np.exp(parts.log_weights[:, 0]).round(12).tolist()
         fixed = not np.any(parts.log_weights != parts.log_weights[:, :1])
         found[", ".join(factor.parameters)] = [

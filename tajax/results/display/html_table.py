@@ -6,15 +6,17 @@ from tajax.results.display.text import heading, remarks, table_cells
 from tajax.results.record import Record
 
 
-def summary_html(summary: Record) -> str:
-    header, *rows = table_cells(summary)
+def table_html(cells: list[list[str]]) -> str:
     lines = [
         "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for tag, row in [("th", header), *(("td", row) for row in rows)]
+        for tag, row in [("th", cells[0]), *(("td", row) for row in cells[1:])]
     ]
+    return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+
+
+def summary_html(summary: Record) -> str:
     return (
-        f'<p class="quiet">{escape(heading(summary))}</p><div '
-        f'class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div><p '
+        f'<p class="quiet">{escape(heading(summary))}</p>{table_html(table_cells(summary))}<p '
         f'class="quiet">{"<br>".join(map(escape, remarks(summary)))}</p>'
         + "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in summary["warnings"])
     )

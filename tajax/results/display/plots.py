@@ -12,6 +12,8 @@ from scipy import ndimage
 
 from tajax.engine.point_masses import point_masses
 from tajax.errors import TajaxError, unknown
+from tajax.results.decisions.effective_likelihood import likelihood_of, sole_likelihood
+from tajax.results.decisions.stated_prior import StatedPrior
 from tajax.results.record import Result
 from tajax.results.reweighting_cache import required
 from tajax.results.smoothing import smoothed
@@ -79,6 +81,28 @@ def _masses(values: np.ndarray, weights: np.ndarray | None, points: np.ndarray) 
     return np.bincount(nearest, weights * is_on_it, len(points)) / weights.sum()
 
 
+def _likelihood_at(posterior: Result, name: str, points: np.ndarray) -> np.ndarray | None:
+    """With 1 at its highest, and NaN where the draws that were made do not show it. None if it has no curve."""
+    try:
+        curve = likelihood_of(posterior, name, "A plot").curve
+    except TajaxError:  # the prior ties this parameter to others
+        return None
+    if curve is None or not np.any(is_known := curve.covers(points)):
+        return None
+    logs = np.where(is_known, curve(points), np.nan)
+    return np.exp(logs - np.nanmax(logs))
+
+
+def _point_masses_of_the_prior(posterior: Result, name: str) -> list[float]:
+    if "moved_share" not in posterior.diagnostics or (prior := StatedPrior.of(posterior)) is None:
+        return []
+    return [value for value, _ in line.landmarks.atoms] if (line := prior.on_a_line(name)) else []
+
+
+def has_point_masses(posterior: Result) -> bool:
+    return any(_point_masses_of_the_prior(posterior, name) for name in chosen(posterior, None, 1))
+
+
 def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None:
     cache = posterior._cache
     position = list(posterior.draws).index(name)
@@ -98,6 +122,11 @@ def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None
         else np.linspace(ends.min() - margin, ends.max() + margin, _POINTS)
     )
     # Under a continuous prior, or none, coarse point masses are drawn as stems: a curve would show only its kernel.
+    atoms = {
+        x: float(np.mean(draws == x)) for x in _point_masses_of_the_prior(posterior, name) if line[0] < x < line[-1]
+    }
+    if (spread := 1 - sum(atoms.values())) > 0:
+        draws = draws[~np.isin(draws, list(atoms))]
     masses = point_masses(draws)
     stems = not discrete and masses.are_coarse and masses.shares.sum() > 0.8
     points = line
@@ -108,7 +137,7 @@ def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None
     plot = functools.partial(
         axes.plot, marker="o" if discrete or stems else "", markersize=4, linestyle="" if stems else "-"
     )
-    result = curve(draws, None, points)
+    result = curve(draws, None, points) * spread
     lower, upper = posterior.interval(level)[name]
     inside, label = (points >= lower) & (points <= upper), f"{100 * level:g}% interval"
     if stems:
@@ -129,17 +158,19 @@ def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None
         label = "prior (a scaled slice)" if several else "prior (scaled)" if stems else "prior"
         prior = np.minimum(prior, 1.5 * max(result.max(), alone.max()))
         axes.plot(line, prior, marker="o" if discrete else "", markersize=4, color=ORANGE, linewidth=1.8, label=label)
-        # Weighting the proposal's draws by 1/q leaves the likelihood. A few far draws would swamp it, so they are
-        # capped.
-        weights = np.minimum(np.exp(np.minimum(np.median(cache.unweighted_log_q) - cache.unweighted_log_q, 50)), 30)
-        plot(
-            points,
-            curve(cache.unweighted[position], weights, points),
-            color=GREEN,
-            linestyle="" if stems else "--",
-            linewidth=1.5,
-            label="effective likelihood (scaled)",
-        )
+        likelihood = _likelihood_at(posterior, name, points) if curve is smoothed else None
+        if likelihood is not None:
+            likelihood *= min(1 / np.nansum(likelihood * np.gradient(points)), 1.5 * max(result.max(), alone.max()))
+        else:  # The proposal's draws, weighted by 1/q. A few far ones would swamp it, so they are capped.
+            logs = np.minimum(np.median(cache.unweighted_log_q) - cache.unweighted_log_q, np.log(30))
+            likelihood = curve(cache.unweighted[position], np.exp(logs), points)
+        style = "" if stems else "--"
+        plot(points, likelihood, color=GREEN, linestyle=style, linewidth=1.5, label="effective likelihood (scaled)")
+    for value, share in atoms.items():
+        height = 1.1 * max(result.max(), alone.max())
+        axes.vlines(value, 0, height, color=BLUE, linewidth=2.2)
+        axes.plot(value, height, "^", color=BLUE, label="point mass")
+        axes.annotate(f"{share:.0%}", (value, height), (7, -4), textcoords="offset points", color=BLUE)
     axes.set_xlabel(name, parse_math=False)
     axes.set(ylim=(0, None), yticks=[], xlim=(line[0], line[-1]))
     axes.locator_params(axis="x", nbins=6)
@@ -231,12 +262,20 @@ def trace_figure(posterior: Result, parameters: Names) -> Figure:
 def sensitivity(posterior: Result, name: str, level: float) -> pd.DataFrame:
     """The posterior as the prior is raised to the power 1/width², which makes a normal prior `width` times as wide."""
     cache = required(posterior._cache, "Sensitivity to the prior")
+    if has_point_masses(posterior):
+        raise TajaxError(
+            "A point mass in the prior has no width to vary. Use plot_tipping_point, which varies its weight."
+        )
     position = list(posterior.draws).index(name)
-    rows = []
+    likelihood, rows, prior = sole_likelihood(posterior), [], None
+    if likelihood is not None and (stated := StatedPrior.of(posterior)) is not None:
+        prior = stated.on_a_line(list(posterior.draws)[likelihood.index])
     for width in 2.0 ** np.arange(-2, 3.01, 0.5):
         found = cache.under(
             cache.unweighted_log_p / width**2, cache.kept_log_p / width**2, min(posterior.ess().values())
         )
+        along = likelihood and prior and likelihood.under(prior.to_the_power(width**-2), len(cache.kept_log_p))
+        found = along.weighted() if along and not along.is_outdone_by(found, cache) else found
         lower, upper = np.quantile(
             found.theta[position], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
         )

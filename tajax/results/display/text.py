@@ -47,6 +47,18 @@ def table_cells(summary: Record) -> list[list[str]]:
     return rows
 
 
+def ranking_cells(summary: Record) -> list[list[str]]:
+    """The same for a ranking, the best first. It has no rows unless one was asked for."""
+    if not (ranking := summary.get("ranking")):
+        return []
+    rows = [["parameter", "rank", f"P({'lowest' if ranking['lowest'] else 'highest'})", "expected loss"]]
+    sd = min(shown(summary, name)["sd"] for name in ranking["parameters"])
+    for name, row in sorted(ranking["parameters"].items(), key=lambda item: item[1]["rank"]):
+        loss = rounded(row["expected_loss"], sd) if sd > 0 else f"{row['expected_loss']:.3g}"
+        rows.append([name, str(row["rank"]), f"{row['best']:.3f}", loss])
+    return rows
+
+
 def heading(summary: Record) -> str:
     settings = summary["settings"]
     return (
@@ -162,10 +174,13 @@ def spreadsheet_safe(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def as_text(summary: Record, with_warnings: bool = True) -> str:
-    rows = table_cells(summary)
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+
+
+def as_text(summary: Record, with_warnings: bool = True) -> str:
+    tables = aligned(table_cells(summary)), aligned(ranking_cells(summary))
     notes = remarks(summary) + [f"Warning: {message}" for message in summary["warnings"] if with_warnings]
-    paragraphs = filter(None, [[heading(summary)], table, answers(summary), notes])
+    paragraphs = filter(None, [[heading(summary)], *tables, answers(summary), notes])
     return "\n\n".join("\n".join(map(printable, lines)) for lines in paragraphs)

@@ -17,15 +17,16 @@ PROPOSAL = DirichletProcess(0.5, {"y": dist.Normal(0, 10)}, grid=1e-5)
 THOUSAND = np.random.default_rng(0).normal(size=1000)
 
 
-def disagreeing(*arguments, **options):
+def disagreeing(*arguments, sampler="smc", **options):
     with pytest.warns(TajaxWarning, match="prior and the data disagree"):
-        posterior = tajax.fit(*arguments, **options)
-    assert posterior.settings["sampler"] == "smc"
+        posterior = tajax.fit(*arguments, sampler=sampler, **options)
+    assert posterior.settings["sampler"] == {"auto": "curve"}.get(sampler, sampler)
     return posterior
 
 
-def test_a_prior_against_ten_numbers():
-    posterior = disagreeing({"y": TEN}, MEAN, {"mean": dist.Normal(9, 0.3)}, proposal=PROPOSAL)
+@pytest.mark.parametrize("sampler", ["auto", pytest.param("smc", marks=pytest.mark.slow)])
+def test_a_prior_against_ten_numbers(sampler):
+    posterior = disagreeing({"y": TEN}, MEAN, {"mean": dist.Normal(9, 0.3)}, proposal=PROPOSAL, sampler=sampler)
     assert_moments(posterior, "mean", 8.924, 0.301, 0.05)
     assert abs(posterior.mean()["mean"] - 8.924) < 4 * posterior.mcse()["mean"] + 5e-4
 
@@ -97,18 +98,22 @@ ZEROS, POLE, AT_THE_POLE = {"y": np.zeros(10)}, {"mean": dist.Beta(0.1, 0.1)}, s
 
 
 @pytest.mark.slow
-def test_unbounded_weights_warn_and_auto_tempers_them():
+def test_unbounded_weights_warn_and_so_does_tempering():
     with pytest.warns(TajaxWarning) as caught:
         tajax.fit(ZEROS, MEAN, POLE, sampler="importance", proposal=DirichletProcess(2))
     assert any("look unbounded (Pareto k" in str(warning.message) for warning in caught)
     with pytest.warns(TajaxWarning, match="pole at mean = 0.*Lower the concentration"):
-        posterior = tajax.fit(ZEROS, MEAN, POLE, proposal=DirichletProcess(2))
-    assert posterior.settings["sampler"] == "smc"
+        posterior = tajax.fit(ZEROS, MEAN, POLE, proposal=DirichletProcess(2), sampler="smc")
     draws = posterior.draws["mean"]
     away = draws > 1e-3
     oracles.assert_distributed(
         draws[away], lambda t: 1 - AT_THE_POLE.sf(t) / AT_THE_POLE.sf(1e-3), posterior.ess()["mean"] * away.mean()
     )
+
+
+def test_the_curve_gives_a_pole_of_the_prior_its_whole_mass():
+    posterior = disagreeing(ZEROS, MEAN, POLE, proposal=DirichletProcess(2), sampler="auto")
+    oracles.assert_distributed(posterior.draws["mean"], AT_THE_POLE.cdf, posterior.ess()["mean"])
 
 
 def test_a_lower_concentration_gives_a_pole_of_the_prior_its_whole_mass():

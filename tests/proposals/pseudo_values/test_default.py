@@ -48,8 +48,9 @@ def test_for_a_mean_they_are_the_papers_normal_base(concentration, base_sd, mean
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The prior and the data disagree")
 def test_tempering_reaches_the_exact_answer_of_a_conflict():
-    posterior = tajax.fit({"y": TEN}, MEAN, {"mean": "Normal(9, 0.3)"}, proposal=normal_pseudo_values(0.5, 10))
-    assert posterior.settings["sampler"] == "smc"
+    posterior = tajax.fit(
+        {"y": TEN}, MEAN, {"mean": "Normal(9, 0.3)"}, proposal=normal_pseudo_values(0.5, 10), sampler="smc"
+    )
     assert_moments(posterior, "mean", 8.924, 0.301, 0.05)
 
 

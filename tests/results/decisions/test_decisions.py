@@ -1,5 +1,6 @@
 """Probabilities, Bayes factors, mixture priors, the prior's worth and tipping points, against the beta-binomial."""
 
+import dataclasses
 import html
 import json
 import warnings
@@ -20,6 +21,7 @@ from tajax.distributions.models import describe
 from tajax.distributions.text import parse_distributions
 from tajax.results.decisions.bayes_factor import bayes_factor
 from tajax.results.decisions.borrowing import prior_worth
+from tajax.results.weighted_draws import Tails
 from tests.examples import ROOT
 
 EVENTS, ROWS = 23, 80
@@ -170,8 +172,9 @@ def test_a_bayes_factor_near_the_edge_of_the_range():
     posterior = tajax.fit({"y": np.zeros(30)}, fn.Mean("y"), {"mean": "Beta(1, 4)"})
     for share in (0.003, 0.1):
         assert_factor(posterior, {"mean": share}, likelihood(share, 0, 30) / evidence([1, 4], 0, 30), 0.1)
-    with pytest.warns(TajaxWarning, match="beyond nearly all"):
-        assert_factor(posterior, {"mean": 0}, 1 / evidence([1, 4], 0, 30), 0.1)
+    assert_factor(posterior, {"mean": 0}, 1 / evidence([1, 4], 0, 30), 0.1)
+    with pytest.raises(TajaxError, match="between 0 and 1"):
+        posterior.bayes_factor({"mean": -0.1})
 
 
 def test_prior_mass_on_impossible_values_is_warned_of(robust):
@@ -186,19 +189,28 @@ def test_prior_mass_on_impossible_values_is_warned_of(robust):
 
 def test_a_spike_that_falls_between_the_draws_is_warned_of():
     with pytest.warns(TajaxWarning, match="so narrow"):
-        tajax.fit(DATA, fn.Mean("y"), {"mean": "Mixture([0.5, 0.5], [Normal(0.25, 1e-8), Uniform(0, 1)])"})
+        tajax.fit(
+            DATA, fn.Mean("y"), {"mean": "Mixture([0.5, 0.5], [Normal(0.25, 1e-8), Uniform(0, 1)])"}, sampler="mh"
+        )
 
 
-def test_a_bayes_factor_beyond_the_draws_is_a_bound_with_a_warning(robust):
-    with pytest.warns(TajaxWarning, match="cannot tell.*upper bound"):
-        found = robust.bayes_factor({"mean": 0.7})
-    assert likelihood(0.7) / (WEIGHTS @ evidence(SHAPES)) < found < 0.01
+def test_a_bayes_factor_beyond_the_draws_of_an_old_file_is_a_bound_with_a_warning(robust):
+    exact = likelihood(0.7) / (WEIGHTS @ evidence(SHAPES))
+    assert robust.bayes_factor({"mean": 0.7}) == pytest.approx(exact, rel=1e-3)
+    with pytest.warns(TajaxWarning, match="cannot tell.*upper bound.*without its tails"):
+        found = bayes_factor(tajax.load(ROOT / "tests/stored/posterior-1-mixture.npz"), {"mean": 0.7})
+    there = np.log(likelihood(found.at[0]) / (WEIGHTS @ evidence(SHAPES)))
+    assert np.log(exact) < found.log == pytest.approx(there, abs=4 * found.error)
 
 
 @pytest.mark.slow
 def test_a_bayes_factor_under_a_prior_far_from_the_data():
     with pytest.warns(TajaxWarning, match="disagree"):
-        posterior = tajax.fit(DATA, fn.Mean("y"), {"mean": "Beta(600, 400)"}, draws=4000)
+        posterior = tajax.fit(DATA, fn.Mean("y"), {"mean": "Beta(600, 400)"}, draws=4000, sampler="smc")
+    # As a file of format 1 has it, with only the draws to go by.
+    posterior = dataclasses.replace(
+        posterior, _arrays=dataclasses.replace(posterior._cache, binomial=None).arrays(), _tails=Tails()
+    )
     assert_factor(posterior, {"mean": 0.59}, likelihood(0.59) / evidence([600, 400]), 0.1)
     with pytest.warns(TajaxWarning, match="cannot tell"):
         posterior.bayes_factor({"mean": 0.3})
