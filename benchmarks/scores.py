@@ -20,12 +20,12 @@ def ours(name: str) -> Side:
     return lambda seed: bayesian_bootstrap(_SCORED, functional, draws=2500, seed=seed).draws[name].reshape(1, -1)
 
 
-def rapidstats(name: str, sampling: str) -> Side:
+def rapidstats(name: str) -> Side:
     """It keeps no draws, so the ends of its interval stand in each one's place."""
     from rapidstats import Bootstrap
 
     def run(seed: int) -> np.ndarray:
-        bootstrap = Bootstrap(_PEER_DRAWS, sampling_method=sampling, seed=seed)
+        bootstrap = Bootstrap(_PEER_DRAWS, seed=seed)  # its Poisson weights are no faster, and can crash it
         if name == "auc":
             low, _, high = bootstrap.roc_auc(_LABELS, _SCORES)
         else:
