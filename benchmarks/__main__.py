@@ -11,7 +11,7 @@ from benchmarks import report
 from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
-USUAL = ("main-job", "peers", "growth", "many-sizes", "conflict", "mixture", "density-models")
+USUAL = ("main-job", "peers", "batches", "batch-sizes", "growth", "many-sizes", "conflict", "mixture", "density-models")
 SUITES = (*USUAL, "block-sweep")
 
 
@@ -32,7 +32,8 @@ def main() -> None:
     with Isolated(describer) as machine:
         results: dict[str, Any] = {"machine": machine()[1]}
     arguments = dict.fromkeys(("main-job", "peers"), (options.only, options.rounds))
-    arguments["block-sweep"] = (results["machine"]["platform"] == "cpu",)
+    arguments |= dict.fromkeys(("block-sweep", "batch-sizes"), (results["machine"]["platform"] == "cpu",))
+    arguments["batches"] = (options.rounds,)
     text = f"{results['machine']}\n"
     print(text, flush=True)
     for suite in options.suites:

@@ -50,6 +50,10 @@ class GroupSource(Source):
         self.index_names = list(dict.fromkeys([*source.index_names, whole.by]))
 
     @property
+    def size(self) -> int:
+        return len(self._rows)
+
+    @property
     def rows(self) -> np.ndarray | slice:
         """Those of the whole that it reads."""
         return slice(None) if self._is_a_domain else self._rows

@@ -1,52 +1,83 @@
 """One analysis for each group of the data."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import functools
+import logging
+from collections.abc import Callable, Mapping
 
-import pandas as pd
+import numpy as np
 
 from tajax.augmentation.induced import InducedDensity
 from tajax.augmentation.model import Proposal
-from tajax.augmentation.priors import LogFunction
+from tajax.augmentation.priors import LogFunction, build_prior
+from tajax.batches.binding import Analysis
+from tajax.batches.weighing import chunks
 from tajax.data.design import Design
+from tajax.data.table import Table
 from tajax.distributions import models
-from tajax.engine import random
-from tajax.errors import TajaxError, collecting_warnings, quoted, warn
+from tajax.draws.request import Request
+from tajax.engine import batching, random, runtime
+from tajax.engine.machine import host_memory
+from tajax.engine.progress import progress
+from tajax.errors import TajaxError, collecting_warnings, one_line, quoted, warn
 from tajax.functionals.interface import Functional
 from tajax.io.files import Data
-from tajax.io.groups import Label, split
-from tajax.io.loading import open_source
-from tajax.methods.fit import fit
+from tajax.io.groups import Group, Label, split
+from tajax.io.loading import Selection, open_source
+from tajax.methods.analysis import Reader
+from tajax.methods.batched import fitted
+from tajax.methods.fit import check_arguments, fit
+from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.results.posterior import Posterior
+from tajax.results.posteriors import Deferred, Posteriors
+
+_CALLS_IN_A_BATCH = 4
 
 
-class Posteriors(Mapping[Label, Posterior]):
-    """The `Posterior` of each group, by its label.
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    by: str
+    reader: Reader
+    request: Request
+    sampler: str
+    analysis: Callable[[Functional], Analysis] | None  # None if no group can be fitted in a batch
+    fit_alone: Callable[..., Posterior]
 
-    Attributes:
-        by: The column of the labels.
-        failures: Why each group that has no posterior has none.
-    """
+    def seed(self, group: Group) -> int:
+        return int(random.stream(self.request.seed, "group", group.text)) >> 11  # which JSON's readers keep whole
 
-    def __init__(self, by: str, posteriors: dict[Label, Posterior], failures: dict[Label, str]) -> None:
-        self.by, self._posteriors, self.failures = by, posteriors, failures
+    def labelled(self, group: Group, posterior: Posterior) -> Posterior:
+        about = {"by": self.by, "label": group.text, "shares_clusters": group.shares_clusters}
+        return dataclasses.replace(posterior, settings=posterior.settings | {"group": about})
 
-    def __getitem__(self, label: Label) -> Posterior:
-        return self._posteriors[label]
+    def _together(self, groups: list[Group], analysis_of: Callable[[Functional], Analysis]) -> dict[int, Deferred]:
+        """The regular groups, by their places."""
+        tables, functional, found = dict[int, Table](), None, dict[int, Deferred]()
+        for place, group in enumerate(groups):
+            with collecting_warnings(quiet=True) as messages, contextlib.suppress(TajaxError):
+                table, functional, _ = self.reader(group.source)
+                tables |= {} if messages else {place: table}
+        if functional is None:
+            return found
+        analysis, seeds = analysis_of(functional), {place: self.seed(groups[place]) for place in tables}
+        for chunk in chunks(analysis, tables, seeds, self.request.total):
+            requests = [dataclasses.replace(self.request, seed=seeds[member.key]) for member in chunk.members]
+            for place, result in fitted(chunk, analysis, requests, self.sampler, self.reader.selection):
+                found[place] = result.then(functools.partial(self.labelled, groups[place]))
+        return found
 
-    def __iter__(self) -> Iterator[Label]:
-        return iter(self._posteriors)
+    def run(self, groups: list[Group]) -> list[Deferred | str]:
+        """Each group's result, or why it has none."""
+        found = {} if self.analysis is None else self._together(groups, self.analysis)
+        return [found.get(place) or self._alone(group) for place, group in enumerate(groups)]
 
-    def __len__(self) -> int:
-        return len(self._posteriors)
-
-    def summary(self, level: float = 0.95, kind: str = "equal-tailed") -> pd.DataFrame:
-        """A row for each group and parameter, with the columns of `Posterior.summary`, `rows` and `warning`."""
-        tables = {
-            label: each.summary(level, kind).assign(rows=each.settings["rows"], warning=" ".join(each.warnings))
-            for label, each in self.items()
-        }
-        return pd.concat(tables, names=[self.by])
+    def _alone(self, group: Group) -> Deferred | str:
+        try:
+            with collecting_warnings(quiet=True):
+                return Deferred.of(self.labelled(group, self.fit_alone(group.source, seed=self.seed(group))))
+        except (ValueError, ArithmeticError) as error:  # ours, and NumPy's on degenerate draws
+            return str(error) if isinstance(error, TajaxError) else one_line(error)
 
 
 def fit_each(
@@ -70,40 +101,78 @@ def fit_each(
     log_m: LogFunction | None = None,
     prior_draws: int | None = None,
 ) -> Posteriors:
-    """`fit` for each group of rows that share a label in the column `by`."""
-    posteriors, failures = {}, {}
-    for group in split(data, open_source(data, [by]), by, missing, design):
-        try:
-            with collecting_warnings(quiet=True):
-                found = fit(
-                    group.source,
-                    functional,
-                    prior,
-                    proposal=proposal,
-                    sampler=sampler,
-                    draws=draws,
-                    chains=chains,
-                    seed=int(random.stream(seed, "group", group.text)),
-                    missing=missing,
-                    counts=counts,
-                    design=design,
-                    where=where,
-                    also=also,
-                    predict=predict,
-                    log_q=log_q,
-                    log_m=log_m,
-                    prior_draws=prior_draws,
-                )
-        except TajaxError as error:
-            failures[group.label] = str(error)
-            continue
-        about = {"by": by, "label": group.text, "shares_clusters": group.shares_clusters}
-        posteriors[group.label] = dataclasses.replace(found, settings=found.settings | {"group": about})
-    if not posteriors:
-        raise TajaxError(f"No group of {by!r} could be fitted. The first: {next(iter(failures.values()))}")
-    if failures:
-        warn(
-            f"{len(failures):,} group(s) failed, and are left out: {quoted(failures)}. "
-            f"The first: {next(iter(failures.values()))}"
+    """`fit` for each group of rows that share a label in the column `by`, many groups at a time.
+
+    The other arguments are those of `fit`. A group's result depends on its rows, its label and the seed alone. One
+    that fails is named in a warning and in the result's `failures`, and the others are kept.
+
+    >>> from tajax import functionals as fn
+    >>> data = {"site": ["a"] * 4 + ["b"] * 4, "y": [1, 0, 0, 0, 1, 1, 1, 0]}
+    >>> each = fit_each(data, fn.Mean("y"), {"mean": "Beta(2, 2)"}, by="site")
+    >>> each.summary()["mean"].round(1).tolist()  # Beta(3, 5) and Beta(5, 3)
+    [0.4, 0.6]
+    """
+    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    check_arguments(prior, proposal, sampler, log_q, log_m)
+    reader = Reader(functional, selection, also)
+    groups = split(data, open_source(data, [*reader.expected, by] if isinstance(by, str) else ()), by, missing, design)
+    alone = functools.partial(
+        fit, functional=functional, prior=prior, proposal=proposal, sampler=sampler, draws=draws, chains=chains,
+        missing=missing, counts=counts, design=design, where=where, also=also, predict=predict, log_q=log_q,
+        log_m=log_m, prior_draws=prior_draws,
+    )  # fmt: skip
+    prior_for = functools.cache(lambda names: None if prior is None else build_prior(prior, names, point_masses=True))
+    analysis = functools.partial(
+        Analysis, prior_for=prior_for, proposal=proposal or DirichletProcess(), states_facts=True
+    )
+    is_plain = not also and predict is False and log_q is None and log_m is None and prior_draws is None
+    is_plain &= sampler in ("auto", "importance", "mh") and not functional.learns_from_rows
+    job = _Job(by, reader, request, sampler, analysis if is_plain else None, alone)
+    results = _run(job, groups)
+    return _collected(by, {group.label: results[group.label] for group in groups})
+
+
+def _run(job: _Job, groups: list[Group]) -> dict[Label, Deferred | str]:
+    """Groups of like sizes share a batch. A few go one after another, so that each has all the cores."""
+    groups, results = sorted(groups, key=lambda group: group.source.size), dict[Label, Deferred | str]()
+    size = min(_CALLS_IN_A_BATCH * batching.datasets_in_a_call(job.request.total), -(-len(groups) // 8))
+    batches = [groups[first : first + size] for first in range(0, len(groups), size)]
+    is_shared = len(batches) >= runtime.worker_count() and not job.reader.functionals[0].functions
+    with runtime.one_blas_thread(), progress("Groups", len(groups)) as advance:
+        for some, found in zip(batches, (runtime.parallel_map if is_shared else map)(job.run, batches), strict=True):
+            if not results:
+                _check_memory(found, len(groups), job.request)
+            results |= {group.label: result for group, result in zip(some, found, strict=True)}
+            advance(len(some))
+    return results
+
+
+def _check_memory(first: list[Deferred | str], count: int, request: Request) -> None:
+    if (sizes := [each.bytes for each in first if isinstance(each, Deferred)]) and (
+        share := float(np.mean(sizes)) * count / host_memory()
+    ) > 0.75:
+        raise TajaxError(
+            f"The draws of {count:,} groups need about {share * host_memory() / 2**30:,.0f} GiB of memory, and this "
+            f"machine has {host_memory() / 2**30:.0f}. Use draws={max(int(request.draws / share / 2), 4):,} or fewer."
         )
-    return Posteriors(by, posteriors, failures)
+
+
+def _collected(by: str, results: Mapping[Label, Deferred | str]) -> Posteriors:
+    failures = {label: each for label, each in results.items() if isinstance(each, str)}
+    kept = {label: each for label, each in results.items() if isinstance(each, Deferred)}
+    if failures:
+        label, cause = next(iter(failures.items()))
+        if not kept:
+            raise TajaxError(f"No group of {by!r} could be fitted. For {label!r}: {cause}")
+        warn(
+            f"{len(failures):,} of {len(results):,} groups failed and are left out: {quoted(failures)}; see the "
+            f"result's failures. For {label!r}: {cause}"
+        )
+    if doubtful := [label for label, each in kept.items() if each.warnings]:
+        warn(
+            f"{len(doubtful):,} of {len(results):,} groups raised a warning: {quoted(doubtful)}; see the summary's "
+            f"warning column. For {doubtful[0]!r}: {kept[doubtful[0]].warnings[0]}"
+        )
+    if dropped := sum(each.dropped for each in kept.values()):
+        logging.getLogger("tajax").warning("Dropped %s row(s) with missing values.", f"{dropped:,}")
+    return Posteriors(by, kept, failures)
