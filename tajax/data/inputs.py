@@ -79,7 +79,8 @@ def _design_of(table: Table, size: int) -> RowDesign:
             None if is_large else pad(shapes, count, fill=1),
             pad(partners.astype(np.int32), count),
         )
-    return RowDesign(pad(table.units.astype(np.int32), size), pad(table.weights, size), strata, count)
+    units = np.where(table.weights > 0, table.units, 0).astype(np.int32)  # a batch has its padding already
+    return RowDesign(pad(units, size), pad(table.weights, size), strata, count)
 
 
 def rows_of(inputs: Sequence[Input], table: Table, size: int) -> Rows:
