@@ -9,8 +9,8 @@ import numpy as np
 from tajax.data.inputs import Input, Whitening
 from tajax.engine.arrays import UNBOUNDED, Array, Scalar
 from tajax.engine.atoms import Atoms, Measure, stored
-from tajax.engine.fusion import materialise
-from tajax.engine.linalg import combine
+from tajax.engine.fusion import joined, materialise
+from tajax.engine.linalg import combine, is_wide
 from tajax.engine.runtime import pytree, static
 from tajax.expressions.derivatives import derivative
 from tajax.expressions.expression import Expression
@@ -40,13 +40,20 @@ class Standardised(Stage[_Terms]):
     offset: Expression | None = static()
     model_link: str = static()  # "identity", "logit" or "log"
 
+    @property
+    def needs_sums_only(self) -> bool:
+        """A linear model's mean prediction is its prediction at the terms' means."""
+        return self.model_link == "identity" and not is_wide(self.fitted.shape[-1])
+
     def features(self, atoms: AtomValues) -> Features[_Terms]:
         def split(index: int, offset: Array | float) -> tuple[Array, Array]:
             x = atoms.input(index, len(self.fitted))
             return stored(x.astype(atoms.dtype)), materialise((combine(x, self.fitted) + offset).astype(atoms.dtype))
 
         x, fixed = split(self.terms, 0.0 if self.offset is None else atoms[self.offset])
-        return Features(_Terms(x, fixed, *((None, None) if self.slopes is None else split(self.slopes, 0.0))))
+        slopes, fixed_slope = (None, None) if self.slopes is None else split(self.slopes, 0.0)
+        parts = [fixed[None], x] if slopes is None or fixed_slope is None else [fixed_slope[None], slopes]
+        return Features(_Terms(x, fixed, slopes, fixed_slope), joined(parts) if self.needs_sums_only else None)
 
     def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
         linear = kept.fixed + atoms.linear(kept.x, beta)
@@ -63,6 +70,9 @@ class Standardised(Stage[_Terms]):
         return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
 
     def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
+        if self.needs_sums_only:
+            return Solution((first.means[0] + combine(first.means[1:], first.earlier[self.model]))[None])
+
         def summand(atoms: Atoms[_Terms]) -> Array:
             values = self._of_atoms(atoms, atoms.features, first.earlier[self.model])
             return atoms.total(jnp.where(atoms.weights > 0, atoms.weights * values, 0))
