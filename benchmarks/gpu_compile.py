@@ -1,13 +1,14 @@
 """Compile the kernels for real cards, with no card present. These are facts of compilation, and no timings.
 
 Each analysis runs here with every choice made as for a GPU, and the kernels that it calls are then compiled for each
-card. It needs Python 3.13 and `pip install . scikit-learn "jax[cuda12]==0.12.1"`.
+card. It needs Python 3.13 and `pip install . scikit-learn "jax[cuda13]==0.12.1"`.
 Run `python -m benchmarks.gpu_compile`.
 """
 
 import argparse
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 import re
@@ -24,7 +25,7 @@ from jax.experimental import topologies
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import tajax
-from benchmarks import jobs, report
+from benchmarks import batches, jobs, report
 from tajax import functionals as fn
 from tajax.engine import runtime
 from tajax.engine.kernel import Kernel
@@ -113,6 +114,66 @@ def _analyses() -> dict[str, Callable[[], object]]:
         "mixture": lambda: tajax.fit({"y": y[:50]}, fn.Mean("y"), proposal=tajax.DirichletProcessMixture(), **few),
         "empirical likelihood": lambda: tajax.empirical_likelihood({"y": y[:50]}, fn.Mean("y"), normal, **few),
         "study": lambda: tajax.study(scenario, 50, "bb", datasets=20),
+        **_estimands(),
+        **_in_batches(),
+    }
+
+
+def _estimands() -> dict[str, Callable[[], object]]:
+    """The rest of the functionals, and the designs."""
+    generator = np.random.default_rng(0)
+    data = batches.trial(generator, 300) | {"t": generator.gamma(3, size=300), "d": generator.random(300) < 0.7}
+    data |= {
+        "k": generator.poisson(3, 300),
+        "c": np.arange(300) // 10,
+        "s": np.arange(300) // 50,
+        "size": np.full(300, 900),
+    }
+    data |= {"gappy": np.where(data["d"], data["y"], np.nan), "dose": data["arm"] + generator.normal(size=300) / 2}
+    line = fn.LinearRegression("y ~ arm + x")
+    functionals = {
+        "skewness": fn.Skewness("t"),
+        "correlation": fn.Correlation("x", "y"),
+        "ratio of means": fn.MeanRatio("t", "arm"),
+        "Poisson": fn.PoissonRegression("k ~ x"),
+        "gamma": fn.GeneralizedLinear("t ~ x", "gamma"),
+        "probit": fn.GeneralizedLinear("d ~ x", "binomial", "probit"),
+        "quantile regression": fn.QuantileRegression("y ~ x"),
+        "instruments": fn.InstrumentalVariables("y ~ dose", "~ arm"),
+        "weighted effect": fn.WeightedEffect("y", "arm ~ x"),
+        "matched effect": fn.MatchedEffect("y", "arm ~ x"),
+        "effect on the treated": fn.EffectOnTheTreated("y ~ x", "arm ~ x"),
+        "AIPW mean": fn.AIPWMean("gappy ~ x", "~ x"),
+        "survival by group": fn.ByGroup(fn.SurvivalProbability("t", "d", 2), "arm"),
+        "Cox": fn.CoxRegression("~ arm + x", "t", "d"),
+        "AUC": fn.AUC("y", "arm"),
+        "own loss": fn.LossMinimizer(lambda row, theta: jax.numpy.cosh(row["x"] - theta["m"]), {"m": 0.0}),
+        "own statistic": fn.Statistic(lambda atoms, weights: weights @ atoms["x"] ** 2, "square"),
+    }
+    designs = {
+        "clusters": tajax.Design(clusters="c"),
+        "survey": tajax.Design(clusters="c", strata="s", weights="t", population="size"),
+    }
+    fit = functools.partial(tajax.fit, data, draws=250)
+    return {name: functools.partial(fit, each) for name, each in functionals.items()} | {
+        name: functools.partial(fit, line, design=design) for name, design in designs.items()
+    }
+
+
+def _in_batches() -> dict[str, Callable[[], object]]:
+    def in_clusters(generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+        data = batches.trial(generator, n)
+        return data | {"c": np.arange(n) % 20, "b": data["y"] > 0}
+
+    power, ratio = batches.power_scenario(), fn.MarginalEffect("b ~ arm + x", "arm", "logistic", "ratio")
+    risks = tajax.Scenario("risks", in_clusters, {"ratio": 1.3}, ratio, {"ratio": "LogNormal(0, 1)"})
+    clustered = dataclasses.replace(power, simulate=in_clusters, design=tajax.Design(clusters="c"))
+    sites = in_clusters(np.random.default_rng(0), 2000)
+    return {
+        "power study": lambda: tajax.study(power, 100, "tab", datasets=256),
+        "study of a risk ratio": lambda: tajax.study(risks, 100, "tab", datasets=32, draws=250, sampler="importance"),
+        "study in clusters": lambda: tajax.study(clustered, 200, "tab", datasets=32, draws=250),
+        "fit_each": lambda: tajax.fit_each(sites, power.functional, power.prior, by="c", draws=250),
     }
 
 
@@ -123,14 +184,14 @@ def _choosing_for(card: Card) -> Iterator[None]:
 
 
 def _calls(analysis: Callable[[], object]) -> list[tuple[Kernel, tuple, dict]]:
-    calls, original = {}, Kernel.__call__
+    calls, original = {}, Kernel.on_device
 
     def recorded(kernel: Kernel, *arguments: object, **settings: object) -> object:
         shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
         calls[kernel, jax.tree.structure(arguments), shapes, str(settings)] = kernel, arguments, settings
         return original(kernel, *arguments, **settings)
 
-    with mock.patch.object(Kernel, "__call__", recorded), warnings.catch_warnings(action="ignore"):
+    with mock.patch.object(Kernel, "on_device", recorded), warnings.catch_warnings(action="ignore"):
         analysis()
     return list(calls.values())
 

@@ -137,9 +137,10 @@ def _own_m(
     return PriorRatio(density, q.floored(), bounds)
 
 
-def chunks(analysis: Analysis, tables: Mapping[int, Table], seeds: Mapping[int, int], total: int) -> Iterator[Chunk]:
-    """Draw for those of the tables that are regular."""
-    size = batching.datasets_in_a_call(total)
+def chunks(
+    analysis: Analysis, tables: Mapping[int, Table], seeds: Mapping[int, int], total: int, size: int
+) -> Iterator[Chunk]:
+    """Make `total` draws for each of the tables that is regular, `size` tables at a time."""
     concentration = float((analysis.proposal and analysis.proposal.concentration) or CONCENTRATION)
     for stack in stacks_of(analysis, tables):
         scaled, first, indices = None, stack.members[0], stack.prior.indices if stack.prior else ()

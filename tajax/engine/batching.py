@@ -62,9 +62,9 @@ def chosen_batch_size() -> int | None:
     return int(chosen)
 
 
-def datasets_in_a_call(draws: int) -> int:
-    """On a CPU, enough to hide the call's own cost. A GPU wants few, large launches."""
-    most_draws, most = (2**18, 32) if on_cpu() else (2**23, 1024)
+def datasets_in_a_call(draws: int, datasets: int) -> int:
+    """On a CPU, enough to hide the call's own cost. A GPU wants few, large launches, of no more than there are."""
+    most_draws, most = (2**18, 32) if on_cpu() else (2**22, min(2 * datasets - 1, 1024))
     return 2 ** (max(min(most_draws // draws, most, chosen_batch_size() or most), 1).bit_length() - 1)
 
 

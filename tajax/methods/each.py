@@ -41,6 +41,7 @@ class _Job:
     reader: Reader
     request: Request
     sampler: str
+    in_a_call: int  # groups
     analysis: Callable[[Functional], Analysis] | None  # None if no group can be fitted in a batch
     fit_alone: Callable[..., Posterior]
 
@@ -61,7 +62,7 @@ class _Job:
         if functional is None:
             return found
         analysis, seeds = analysis_of(functional), {place: self.seed(groups[place]) for place in tables}
-        for chunk in chunks(analysis, tables, seeds, self.request.total):
+        for chunk in chunks(analysis, tables, seeds, self.request.total, self.in_a_call):
             requests = [dataclasses.replace(self.request, seed=seeds[member.key]) for member in chunk.members]
             for place, result in fitted(chunk, analysis, requests, self.sampler, self.reader.selection):
                 found[place] = result.then(functools.partial(self.labelled, groups[place]))
@@ -127,7 +128,8 @@ def fit_each(
     )
     is_plain = not also and predict is False and log_q is None and log_m is None and prior_draws is None
     is_plain &= sampler in ("auto", "importance", "mh") and not functional.learns_from_rows
-    job = _Job(by, reader, request, sampler, analysis if is_plain else None, alone)
+    in_a_call = batching.datasets_in_a_call(request.total, len(groups))
+    job = _Job(by, reader, request, sampler, in_a_call, analysis if is_plain else None, alone)
     results = _run(job, groups)
     return _collected(by, {group.label: results[group.label] for group in groups})
 
@@ -135,7 +137,7 @@ def fit_each(
 def _run(job: _Job, groups: list[Group]) -> dict[Label, Deferred | str]:
     """Groups of like sizes share a batch. A few go one after another, so that each has all the cores."""
     groups, results = sorted(groups, key=lambda group: group.source.size), dict[Label, Deferred | str]()
-    size = min(_CALLS_IN_A_BATCH * batching.datasets_in_a_call(job.request.total), -(-len(groups) // 8))
+    size = min(_CALLS_IN_A_BATCH * job.in_a_call, -(-len(groups) // runtime.worker_count()))
     batches = [groups[first : first + size] for first in range(0, len(groups), size)]
     is_shared = len(batches) >= runtime.worker_count() and not job.reader.functionals[0].functions
     with runtime.one_blas_thread(), progress("Groups", len(groups)) as advance:

@@ -77,7 +77,8 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     if (analysis := _analysis(plan, setup, task)) is not None:
         tables = {dataset: fit.table for dataset, fit in fits.items() if fit.table is not None}
         seeds = {dataset: fit.request.seed for dataset, fit in fits.items()}
-        for chunk in chunks(analysis, tables, seeds, plan.draws[task.method] * plan.chains):
+        total = plan.draws[task.method] * plan.chains
+        for chunk in chunks(analysis, tables, seeds, total, batching.datasets_in_a_call(total, plan.datasets)):
             with contextlib.suppress(np.linalg.LinAlgError):  # judged parameters that determine one another
                 _measure(chunk, fits, plan, setup)
     fit_alone([fit for fit in fits.values() if not fit.error and not fit.rows], plan, setup, task)

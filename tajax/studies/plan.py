@@ -92,7 +92,7 @@ class Plan:
         if method in ("bel", "gb"):  # whose kernels take a whole batch, so that even ones waste least
             most = min(max(_DRAWS_PER_BATCH // total, 1), _FEWEST_IN_A_BATCH)
             return -(-self.datasets // -(-self.datasets // most))
-        call = datasets_in_a_call(total)
+        call = datasets_in_a_call(total, self.datasets)
         wanted = min(_DRAWS_PER_BATCH // total, max(self.datasets // _BATCHES, _FEWEST_IN_A_BATCH), _MOST_IN_A_BATCH)
         return max(round(wanted / call), 1) * call
 

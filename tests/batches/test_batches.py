@@ -118,7 +118,7 @@ def test_the_checks_of_a_batch_say_of_each_data_set_what_they_say_of_it_alone(fu
 )
 def test_a_batch_scales_the_default_as_a_fit_does(functional, design):
     own = tables(functional, [120, 127, 120], design)
-    (chunk,) = chunks(Analysis(functional, proposal=DEFAULT), own, dict.fromkeys(own, 0), 400)
+    (chunk,) = chunks(Analysis(functional, proposal=DEFAULT), own, dict.fromkeys(own, 0), 400, 4)
     assert len(chunk.members) == 3
     for place, member in enumerate(chunk.members):
         found, law = batching.unstack(chunk.scaled.law, place), Probed.of(functional.bind(member.table), False).law

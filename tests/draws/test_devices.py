@@ -22,6 +22,7 @@ from tajax.engine.blocking import Blocking, choose_blocking
 from tajax.engine.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
 from tajax.studies import processes
+from tests.batches.test_batches import simulate
 from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of
 from tests.oracles import TEN
 
@@ -125,18 +126,32 @@ def whole_fits():
         tajax.fit(data | {"z": data["y"][::-1]}, fn.Mean(names), {"mean": dist.Normal(0, 100)}, proposal=proposal)
     tajax.empirical_likelihood({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
     tajax.general_bayes({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})
+    clustered_study()
+
+
+def clustered_study():
+    effect, prior = fn.MarginalEffect("y ~ a + x", "a"), {"difference": "Normal(0, 1)"}
+    scenario = tajax.Scenario("trial", simulate, {"difference": 0.5}, effect, prior, design=tajax.Design(clusters="c"))
+    return tajax.study(scenario, 100, "tab", datasets=3, draws=100, sampler="importance").results
+
+
+@pytest.mark.slow
+def test_a_batch_side_by_side_as_on_a_gpu_gives_the_same_results():
+    usual = clustered_study()
+    with as_on_a_gpu():
+        np.testing.assert_allclose(clustered_study()[["estimate", "risk"]], usual[["estimate", "risk"]], rtol=5e-3)
 
 
 @pytest.mark.slow
 def test_every_other_kernel_lowers_for_cuda_and_nothing_is_transferred_unasked(monkeypatch):
-    calls, original = {}, Kernel.__call__
+    calls, original = {}, Kernel.on_device
 
     def guarded(kernel, *arguments, **settings):
         calls[kernel, jax.tree.structure(arguments)] = arguments, settings
         with jax.transfer_guard("disallow"):  # the guard is per thread, so it is set where each call is made
             return original(kernel, *arguments, **settings)
 
-    monkeypatch.setattr(Kernel, "__call__", guarded)
+    monkeypatch.setattr(Kernel, "on_device", guarded)
     monkeypatch.setattr(runtime, "shares_host_memory", lambda: False)
     whole_fits()
     assert len({kernel for kernel, _ in calls}) >= 9
