@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 _ROOT = Path("/")
@@ -98,3 +98,10 @@ def end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def before_exit(stop: Callable[[], object]) -> None:
+    """A child of `multiprocessing` waits for its own children before any `atexit` runs, but runs these first."""
+    import multiprocessing.util
+
+    multiprocessing.util.Finalize(None, stop, exitpriority=100)

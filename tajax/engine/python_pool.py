@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tajax.engine.machine import cores, end_with
+from tajax.engine.machine import before_exit, cores, end_with
 from tajax.engine.python_calls import FrameCall, Results, call_pickled
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ def _start_helping(parent: int) -> None:
 def _pool() -> "loky.ProcessPoolExecutor":
     import loky
 
+    before_exit(_stop_pool)
     return loky.ProcessPoolExecutor(
         cores() - 1, timeout=_IDLE, initializer=_start_helping, initargs=(os.getpid(),), env=_ONE_THREAD
     )

@@ -1,7 +1,7 @@
 """Run a study's batches on this machine. A long one gets a process for each further core.
 
-Small fits spend most of their time in Python, where threads take turns. A process takes seconds to start, so the
-threads begin alone, and hand their batches over once one is ready. Whatever a process cannot do is done here.
+Simulating, and the fits that go alone, spend their time in Python, where threads take turns. A process takes seconds to
+start, so the threads begin alone, and hand their batches over once one is ready. Whatever it cannot do is done here.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from concurrent.futures import Executor, Future
 import cloudpickle
 
 from tajax.engine import runtime, source
-from tajax.engine.machine import cores, end_with, host_memory
+from tajax.engine.machine import before_exit, cores, end_with, host_memory
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row
@@ -83,6 +83,7 @@ class _Processes:
         pool = loky.get_reusable_executor(
             self.count, timeout=_IDLE, initializer=end_with, initargs=(os.getpid(),), env=_ON_THE_CPU
         )
+        before_exit(functools.partial(pool.shutdown, kill_workers=True))
         self.started = pool, job
         for _ in range(self.count):
             pool.submit(_run_in_a_process, job, None).add_done_callback(announce)

@@ -279,3 +279,20 @@ def test_a_vague_prior_on_outputs_that_determine_one_another_moves_none():
     found = tajax.fit(FRAME, fn.PythonEstimator(arms), dict.fromkeys("uvd", "Normal(0, 100)"), draws=250).draws["d"]
     # Four Monte Carlo errors, and the shift for skewness.
     assert abs(found.mean() - arms(FRAME, np.ones(120))["d"]) < 0.25 * found.std()
+
+
+@pytest.mark.slow
+def test_a_child_of_multiprocessing_does_not_wait_for_idle_helpers(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import multiprocessing\n"
+        "def work():\n"
+        "    from tajax.engine import python_pool\n"
+        "    python_pool._IDLE = 3600\n"
+        "    assert python_pool._pool().submit(abs, -1).result() == 1\n"
+        "if __name__ == '__main__':\n"
+        "    (child := multiprocessing.get_context('spawn').Process(target=work)).start()\n"
+        "    child.join(120)\n"
+        "    print(child.exitcode)\n"
+        "    child.kill()\n"
+    )
+    assert subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True).stdout == "0\n"
