@@ -92,7 +92,7 @@ def test_warnings_conflicts_and_dropped_rows_are_those_of_fit(caplog):
         found = fit_each(data, LINE, prior, by="site", missing="drop", draws=2000)
     assert [record.getMessage() for record in caplog.records] == ["Dropped 2 row(s) with missing values."]
     assert (held := found[1]) is found["1"]
-    assert "decide" in held.warnings[0] and found.summary().warning[1, "x"] == " ".join(held.warnings)
+    assert "decide" in held.warnings[-1] and found.summary().warning[1, "x"] == " ".join(held.warnings)
     for label in (2, 3):
         theirs = tajax.fit(data[data.site == label], LINE, prior, missing="drop", draws=2000)
         assert abs(found[label].mean()["x"] - theirs.mean()["x"]) < 4 * np.hypot(
@@ -158,6 +158,6 @@ def test_several_devices_give_the_same_results(each):
         "from tests.methods.test_each import *; import jax\n"
         "print(len(jax.devices()), fit_each(DATA, LINE, PRIOR, by='site', draws=2000).summary()['mean'].tolist())"
     )
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment, cwd=ROOT)
-    assert done.stdout == f"3 {each.summary()['mean'].tolist()}\n", done.stderr
+    assert done.stdout == f"2 {each.summary()['mean'].tolist()}\n", done.stderr
