@@ -118,7 +118,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
         prior, weighting = analysis.prior_for(estimator.names), None
         if not estimator.is_smooth or (model and estimator.vouched_ranges):
             return None
-        if prior and (prior.discrete or prior.whole_shares or getattr(prior, "has_point_masses", False)):
+        if prior and (prior.discrete or prior.whole_shares or prior.has_point_masses):
             return None
         warn_of_few_units(estimator)
         estimator.check_separation(prior.indices if prior else ())

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from tajax.io.columns import read_column
 from tajax.io.design_columns import label_codes
 from tajax.io.source import Cells, Source
 
-Label = str | int | float
+Label: TypeAlias = str | int | float
 
 
 class _Whole:

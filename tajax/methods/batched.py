@@ -11,7 +11,6 @@ import numpy as np
 
 from tajax.augmentation.checks import warn_of_a_missed_spike
 from tajax.augmentation.induced import Effort
-from tajax.augmentation.model import Model
 from tajax.augmentation.priors import Prior
 from tajax.augmentation.weighting import Weighting
 from tajax.batches.binding import Analysis, Member
@@ -43,6 +42,7 @@ from tajax.samplers import importance
 from tajax.samplers.pareto import HEAVIEST_HARMLESS
 from tajax.samplers.pool import Chains, Pool
 
+_GLANCE = 256  # draws, which show whether they differ by more than rounding
 _FAR_SCORES = np.linspace(3, 9, 2**11)  # in sds
 _HARMLESS_FAR_ODDS = 0.01  # `warn_of_an_unseen_mode` speaks from five times as much
 
@@ -101,28 +101,23 @@ class _Drawn:
     selection: Selection
     warnings: tuple[str, ...] = ()  # of its arithmetic
 
-    def _model(self) -> Model:
-        if self.member.model is not None:
-            return self.member.model
+    def _proposed(self) -> _Stored:
+        rest = ExtraOutputs(), self.sampler, self.request
+        if (rows_model := self.member.model) is not None:
+            return _StoredRows(rows_model, rows_model.estimator, *rest)
         functional, proposal = self.analysis.functional, self.analysis.proposal
         assert self.scaled is not None and isinstance(proposal, DirichletProcess)
         estimator = functional.bind(self.member.table)
-        return PseudoValueModel.of(
-            functional, proposal, estimator, Probed(self.scaled, DrawStream.bootstrap(estimator, 0))
-        )
+        probed = Probed(self.scaled, DrawStream.bootstrap(estimator, 0))
+        return _StoredPseudoValues(PseudoValueModel.of(functional, proposal, estimator, probed), estimator, *rest)
 
     def posterior(self) -> Posterior:
-        with (
-            collecting_warnings(quiet=True),
-            fitting() as messages,
-            runtime.as_worker(),
-        ):  # so nothing is compiled ahead
+        # As a worker it compiles no kernel ahead for the draws that it already has.
+        with collecting_warnings(quiet=True), fitting() as messages, runtime.as_worker():
             messages += self.warnings
-            model, prior, request = self._model(), self.prior, self.request
-            kind = _StoredPseudoValues if self.member.model is None else _StoredRows
-            proposed = kind(model, model.estimator, ExtraOutputs(), self.sampler, request)
-            proposed.stored = self.theta
-            m = prior and Weighting.of(model, prior, request.seed, effort=Effort.for_draws(request.total))
+            proposed, prior, request = self._proposed(), self.prior, self.request
+            proposed.stored, model, effort = self.theta, proposed.model, Effort.for_draws(request.total)
+            m = None if prior is None else Weighting.of(model, prior, request.seed, effort=effort)
             return finished(
                 model.functional, model, model.estimator, proposed, prior, m, request, self.selection, messages
             )
@@ -142,7 +137,8 @@ class _Drawn:
             chains = importance.sample(pool, request.chains, request.draws, request.seed)
         with collecting_warnings(quiet=True) as messages:
             warn_of_a_missed_spike(prior, self.theta, self.names)
-            warn_of_certainty(self.names, chains.draws, member.table.columns.values(), member.table.observations)
+            few, table = chains.draws[:, 0, :: max(request.draws // _GLANCE, 1)], member.table
+            warn_of_certainty(self.names, few, table.columns.values(), table.observations)
             if member.weighting is not None:
                 member.weighting.judged(chains.draws.reshape(len(self.names), -1)).report(member.table)
         return None if messages or chains.effective.min() < FEWEST_EFFECTIVE else chains
@@ -171,7 +167,7 @@ def fitted(
     """The members that have a result, by their keys. Any other is to be fitted alone, which says why it has none."""
     (real, theta, log_m, is_sound), far_odds = _WEIGH((chunk.solved, chunk.own), chunk.weigher)
     estimator, count = chunk.stack.estimator, len(chunk.members)
-    for place in np.flatnonzero(is_sound[:count] & ~has_ties(real[:count])):
+    for place in np.flatnonzero(is_sound[:count] & ~has_ties(real[:count])).tolist():
         member, scaled = chunk.members[place], batching.unstack(chunk.scaled, place)
         with contextlib.suppress(TajaxError):
             with collecting_warnings(quiet=True) as messages:

@@ -56,6 +56,8 @@ def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> No
         part.tolist() for part in (summary.errors, summary.risks, summary.effective, summary.probability)
     )
     for j, (place, own_regions) in enumerate(zip(places, of_each, strict=True)):
+        if plan.sampler == "auto" and setup.prior and setup.prior.has_a_spike(np.asarray(summary.first[j])):
+            continue  # which `fit` meets with the likelihood's curve
         fit = fits[(member := chunk.members[place]).key]
         fit.warnings += member.warnings
         if member.weighting or (chunk.scaled and chunk.scaled.is_dominated[place].any()):
