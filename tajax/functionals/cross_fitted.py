@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Protocol
 
@@ -23,6 +24,11 @@ class Learner(Protocol):
     """As in scikit-learn. A classifier also has `predict_proba`, and a regressor `predict`."""
 
     fit: Callable[..., object]
+
+
+def _text(item: object) -> str:
+    """Without addresses, so that it is the same in every process."""
+    return re.sub(r" at 0x\w+", "", repr(item))
 
 
 def _fresh(learner: Learner) -> Learner:
@@ -113,8 +119,8 @@ class CrossFittedEffect(Functional):
     @property
     def _learnt(self) -> list[str]:
         """The names of the columns that hold m₁, m₀ and π. Another such functional on the same data has its own."""
-        settings = [getattr(each, "get_params", each.__repr__)() for each in self.functions]
-        mark = int(stream(repr(self.describe()), repr(settings))) % 16**6
+        settings = [x.get_params() if hasattr(x, "get_params") else getattr(x, "__dict__", {}) for x in self.functions]
+        mark = int(stream(_text([self.describe(), settings]))) % 16**6
         return [f"({name} {mark:06x})" for name in ("if treated", "if untreated", "propensity")]
 
     @classmethod
@@ -130,7 +136,7 @@ class CrossFittedEffect(Functional):
         return True
 
     def describe(self) -> dict[str, object]:
-        texts = [" ".join(repr(x).split()) if hasattr(x, "get_params") else type(x).__name__ for x in self.functions]
+        texts = [" ".join(_text(x).split()) for x in self.functions]
         learners = dict(zip(("outcome_model", "propensity_model"), texts, strict=True))
         folds = self.folds if isinstance(self.folds, str) else int(self.folds)
         own = {"outcome": self.outcome, "treatment": self.treatment, "folds": folds, "clip": float(self.clip)}
@@ -192,7 +198,10 @@ class CrossFittedEffect(Functional):
                 except Exception as error:  # the user's own code
                     mend = " Under sampling weights it must take sample_weight." * bool(np.ptp(shares))
                     raise TajaxError(f"{name} failed for fold {label} ({one_line(error)}). Check it.{mend}") from error
-        return table.with_columns(dict(zip(self._learnt, learnt, strict=True)))
+        columns = dict(zip(self._learnt, learnt, strict=True))
+        if not all(np.allclose(table.columns.get(name, values), values) for name, values in columns.items()):
+            raise TajaxError("Two cross-fitted effects have learners whose settings read alike. Fit each by itself.")
+        return table.with_columns(columns)
 
     def _overlap(self, table: Table, a: np.ndarray) -> dict[str, object]:
         score = table.columns[self._learnt[2]]

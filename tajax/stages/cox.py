@@ -68,7 +68,7 @@ class Strata:
     @classmethod
     def of(cls, sample: Sample, variables: Sequence[Variable]) -> "Strata":
         values = [sample.column(variable) for variable in variables]
-        levels = [np.unique(sample.values(value, sample.reference)) for value in values]
+        levels = [np.unique(sample.values(value, sample.draft.reference)) for value in values]
         if (count := math.prod(map(len, levels))) > _MOST_STRATA:
             raise TajaxError(
                 f"The strata cross into {count:,} cells, which is too many. Put their labels in one column."

@@ -7,6 +7,8 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import tajax
 from tajax import functionals as fn
@@ -82,6 +84,13 @@ def test_a_classifier_gives_a_0_1_outcomes_probabilities_and_two_effects_keep_th
     }
     found = learnt(DATA, fn.Derived(both, {"gap": "near - far"}))
     assert len(found) == 6 and 0.75 in found[0] and 0.8 in found[3]
+
+
+def test_learners_that_differ_only_in_a_function_never_share_predictions():
+    learners = (make_pipeline(FunctionTransformer(f), LinearRegression()) for f in (lambda x: x, lambda x: 1 / x))
+    both = {name: effect(each, KnownPropensity(), folds=2) for name, each in zip("uv", learners, strict=True)}
+    with pytest.raises(tajax.TajaxError, match="settings read alike"):
+        learnt(DATA, fn.Derived(both, {"gap": "u - v"}))
 
 
 def test_poor_overlap_is_warned_of():
