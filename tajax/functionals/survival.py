@@ -122,6 +122,8 @@ class CumulativeIncidence(Functional):
                 f"The event {name!r} has the values {quoted(codes)}, and no {censored!r}. Say which marks a censored "
                 "time, with censored=. If none does, number the causes from 1."
             )
+        # A misspelt label competes too, so the result says which do.
+        sample.record(lambda: {"competing_causes": [label for label in codes if label not in (cause, censored)]})
         return float(codes[cause]), float(codes.get(censored, -1))
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:

@@ -99,7 +99,8 @@ def test_with_one_cause_the_incidence_is_what_kaplan_meier_leaves():
 def test_a_group_that_lacks_the_cause_is_warned_of():
     functional = fn.ByGroup(fn.CumulativeIncidence("t", "cause", horizon=12), "a")
     with pytest.warns(tajax.TajaxWarning, match="No event is of the cause 1 among the rows of a = 0"):
-        functional.bind(table_of(DATA | {"cause": DATA["cause"] * (2 - DATA["a"])}, functional))
+        estimator = functional.bind(table_of(DATA | {"cause": DATA["cause"] * (2 - DATA["a"])}, functional))
+    assert estimator.facts()["competing_causes"] == ["2", "4"]
 
 
 @slow
