@@ -9,7 +9,6 @@ from scipy import stats
 
 from benchmarks.coverage.cell import Cell, Columns
 from tajax.augmentation.induced import Effort
-from tajax.augmentation.priors import build_prior
 from tajax.augmentation.weighting import Weighting
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
@@ -17,7 +16,7 @@ from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.io.loading import Selection
 from tajax.methods.analysis import read_data
-from tajax.proposals.choice import model_for, proposal_posterior
+from tajax.proposals.choice import model_for, proposal_posterior, traced_once
 from tajax.proposals.pseudo_values.posterior import PseudoValuePosterior
 
 DRAWS = 2000
@@ -84,10 +83,10 @@ def judged(cell: Cell, seed: int, dataset: int) -> dict[str, float]:
     data, found = cell.simulate(host_generator(seed, cell.label, dataset), cell.n), {}
     with collecting_warnings(quiet=True) as messages, contextlib.suppress(TajaxError):
         table, functional, _ = read_data(data, cell.functional, Selection(design=cell.design))
-        model, request = model_for(table, functional), Request(DRAWS, 1, dataset)
-        prior = build_prior({cell.parameter: cell.prior}, model.estimator.names)
-        model = model.for_prior(prior.indices, prior.discrete)
-        estimator, (index,) = model.estimator, prior.indices
+        prior_for, request = traced_once({cell.parameter: cell.prior}), Request(DRAWS, 1, dataset)
+        model = model_for(table, functional, prior_for=prior_for)
+        estimator, prior = model.estimator, prior_for(model.estimator.names)
+        index = estimator.names.index(cell.parameter)
         estimator.check_separation(prior.indices)
         proposed = proposal_posterior(model, estimator, "importance", request)
         sampled = proposed.sample(Weighting.of(model, prior, dataset, effort=_EFFORT))

@@ -78,10 +78,6 @@ class Model:
         """Whether other data can be fitted under this proposal."""
         return True
 
-    def for_prior(self, indices: tuple[int, ...], is_discrete: bool) -> "Model":
-        """With the default base that a prior on these parameters needs."""
-        return self
-
     def check_same_columns(self, table: Table) -> None:
         if table.levels != self.reference.levels:
             raise TajaxError("These data have other labels than those that q was made for. Leave log_q out.")

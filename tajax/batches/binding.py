@@ -7,7 +7,7 @@ is bound by itself and then joins the others. One that needs more than the batch
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -28,11 +28,10 @@ from tajax.errors import collecting_warnings
 from tajax.functionals.interface import Functional
 from tajax.measures.bootstrap import Bootstrap
 from tajax.measures.random_measure import RandomMeasure
-from tajax.proposals.choice import model_for
-from tajax.proposals.dirichlet.made_up_rows import needs_unseen_rows
+from tajax.proposals.choice import PriorFor, model_for, needs_made_up_rows, no_prior
 from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.process import DirichletProcess
-from tajax.proposals.pseudo_values.model import column_range, wants_exact_shares
+from tajax.proposals.pseudo_values.model import column_range
 from tajax.recipes.arithmetic_checks import check_independent
 from tajax.recipes.estimator import Estimator
 from tajax.stages.few_clusters import check_half_samples, warn_of_few_units
@@ -43,7 +42,7 @@ class Analysis:
     """What all the data sets have in common."""
 
     functional: Functional
-    prior_for: Callable[[tuple[str, ...]], Prior | None] = lambda names: None  # given the parameters
+    prior_for: PriorFor = no_prior
     proposal: Proposal | None = None  # None for the Bayesian bootstrap
     model: Model | None = None  # if one serves all, and then its q
     q: InducedDensity | None = None
@@ -102,11 +101,9 @@ def _bind(analysis: Analysis, table: Table) -> tuple[Estimator, DirichletModel |
         assert isinstance(model, DirichletModel)
         return model.bind(table), model
     estimator = functional.bind(table, may_be_separated=True)
-    prior = analysis.prior_for(estimator.names)
-    if not table.shows(needs_unseen_rows(estimator) or bool(prior and wants_exact_shares(estimator, prior.indices))):
+    if not table.shows(needs_made_up_rows(estimator, analysis.prior_for(estimator.names))):
         return estimator, None
-    model = model_for(table, functional, analysis.proposal)
-    model = model.for_prior(prior.indices, prior.discrete) if prior else model
+    model = model_for(table, functional, analysis.proposal, prior_for=analysis.prior_for)
     assert isinstance(model, DirichletModel)
     return model.estimator, model
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tajax.augmentation.induced import InducedDensity
 from tajax.augmentation.model import Proposal
-from tajax.augmentation.priors import LogFunction, build_prior
+from tajax.augmentation.priors import LogFunction
 from tajax.batches.binding import Analysis
 from tajax.batches.weighing import chunks
 from tajax.data.design import Design
@@ -28,6 +28,7 @@ from tajax.io.loading import Selection, open_source
 from tajax.methods.analysis import Reader
 from tajax.methods.batched import fitted
 from tajax.methods.fit import check_arguments, fit
+from tajax.proposals.choice import traced_once
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.results.posterior import Posterior
 from tajax.results.posteriors import Deferred, Posteriors
@@ -122,7 +123,7 @@ def fit_each(
         missing=missing, counts=counts, design=design, where=where, also=also, predict=predict, log_q=log_q,
         log_m=log_m, prior_draws=prior_draws,
     )  # fmt: skip
-    prior_for = functools.cache(lambda names: None if prior is None else build_prior(prior, names, point_masses=True))
+    prior_for = traced_once(prior)
     analysis = functools.partial(
         Analysis, prior_for=prior_for, proposal=proposal or DirichletProcess(), states_facts=True
     )

@@ -8,7 +8,7 @@ import numpy as np
 from tajax.augmentation.checks import refuse_point_masses, warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.model import Model, Proposal
-from tajax.augmentation.priors import LogFunction, Prior, build_prior, named_parameters, trace_log_function
+from tajax.augmentation.priors import LogFunction, Prior, named_parameters, trace_log_function
 from tajax.augmentation.weighting import Weighting
 from tajax.data.design import Design
 from tajax.data.table import Table
@@ -22,7 +22,7 @@ from tajax.io.files import Data
 from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data, robust_summary, warn_of_few_draws
 from tajax.methods.reweighting import reweighting_arrays
-from tajax.proposals.choice import check_sampler, model_for, proposal_posterior
+from tajax.proposals.choice import check_sampler, model_for, proposal_posterior, traced_once
 from tajax.proposals.extra_outputs import ExtraOutputs
 from tajax.proposals.mixture.model import MixtureModel
 from tajax.proposals.posterior import ALONG_THE_CURVE, ProposalPosterior, Sampled
@@ -102,10 +102,14 @@ def fit(
         # 2. A proposal for F induces a density q on θ.
         earlier_q = _reusable(log_q, functional, proposal, table)
         wants_rows = predict is True or predict is np.True_
-        model = earlier_q.model if earlier_q else model_for(table, functional, proposal, also.values(), wants_rows)
+        prior_for = traced_once(prior)
+        model = (
+            earlier_q.model
+            if earlier_q
+            else model_for(table, functional, proposal, also.values(), wants_rows, prior_for)
+        )
         # 3. The user has a prior p on θ.
-        p = None if prior is None else build_prior(prior, model.estimator.names, point_masses=True)
-        model = model.for_prior(p.indices, p.discrete) if p and not earlier_q else model
+        p = prior_for(model.estimator.names)
         # 4. The posterior is the proposal's posterior times m = p/q.
         estimator = model.bind(table) if earlier_q else model.estimator
         estimator.check_separation(p.indices if p else ())

@@ -1,12 +1,16 @@
 """From what the user asked for to a model, and from a model to its posterior."""
 
 import dataclasses
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection
+from typing import TypeAlias
 
 import numpy as np
 
 from tajax.augmentation.model import Model
+from tajax.augmentation.priors import Prior, build_prior
 from tajax.data.table import Table, refuse_a_design
+from tajax.distributions import models
 from tajax.draws.request import Request
 from tajax.errors import TajaxError, unknown
 from tajax.functionals.interface import Functional
@@ -14,17 +18,28 @@ from tajax.proposals.dirichlet.made_up_rows import default_base, needs_unseen_ro
 from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.dirichlet.rows_posterior import MadeUpRowsPosterior
+from tajax.proposals.dirichlet.scaled_base import ScaledBase
 from tajax.proposals.extra_outputs import ExtraOutputs
 from tajax.proposals.mixture.model import MixtureModel
 from tajax.proposals.mixture.posterior import MixturePosterior
 from tajax.proposals.mixture.process import DirichletProcessMixture
 from tajax.proposals.posterior import SAMPLERS, ProposalPosterior
 from tajax.proposals.pseudo_values.base import PseudoValueBase
-from tajax.proposals.pseudo_values.model import Probed, PseudoValueModel
+from tajax.proposals.pseudo_values.model import Probed, PseudoValueModel, wants_exact_shares
 from tajax.proposals.pseudo_values.posterior import PseudoValuePosterior
 from tajax.proposals.pseudo_values.rule import CONCENTRATION
 from tajax.recipes.estimator import Estimator
 from tajax.samplers import grid
+
+PriorFor: TypeAlias = Callable[[tuple[str, ...]], Prior | None]  # given the parameters, which rest on the data
+
+
+def no_prior(names: tuple[str, ...]) -> None:
+    return None
+
+
+def traced_once(prior: models.Distributions | None) -> PriorFor:
+    return no_prior if prior is None else functools.cache(functools.partial(build_prior, prior, point_masses=True))
 
 
 def model_for(
@@ -33,6 +48,7 @@ def model_for(
     proposal: object = None,
     also: Collection[Functional] = (),
     predict: bool = False,
+    prior_for: PriorFor = no_prior,
 ) -> Model:
     if isinstance(proposal, DirichletProcessMixture):
         refuse_a_design(table, "A mixture")
@@ -40,39 +56,54 @@ def model_for(
     if not isinstance(proposal := DirichletProcess() if proposal is None else proposal, DirichletProcess):
         raise TajaxError(f"proposal must be a tajax.DirichletProcess or DirichletProcessMixture, not {proposal!r:.60}.")
     wants_rows = bool(predict) or proposal.grid is not None
-    if isinstance(base := proposal.base, PseudoValueBase):
-        if not wants_rows and base.is_for(functional.describe(), functional.functions):
-            estimator = functional.bind(table, may_be_separated=True)
-            if estimator.names == base.names and not needs_unseen_rows(estimator):
-                return PseudoValueModel.of(functional, proposal, estimator, None)
+    if not isinstance(base := proposal.base, PseudoValueBase | ScaledBase | None):
+        return DirichletModel.of(functional, proposal, table)
+    estimator = functional.bind(table, may_be_separated=True)
+    prior = prior_for(estimator.names)
+    if isinstance(base, ScaledBase):
+        return _of_rows(functional, proposal, estimator, prior)
+    if base is not None:
+        is_its_own = base.is_for(functional.describe(), functional.functions) and estimator.names == base.names
+        if is_its_own and not (wants_rows or needs_unseen_rows(estimator) or _is_discrete(estimator, prior)):
+            return PseudoValueModel.of(functional, proposal, estimator, None)
         # Pseudo-values of one functional say nothing of another, so the default is chosen again.
         concentration = None if proposal.concentration == CONCENTRATION else proposal.concentration
         proposal = dataclasses.replace(proposal, concentration=concentration, base=None)
-    if proposal.base is not None:
-        return DirichletModel.of(functional, proposal, table)
-    return _default_model(table, functional, proposal, wants_rows, is_alone=not also)
-
-
-def _default_model(
-    table: Table, functional: Functional, proposal: DirichletProcess, wants_rows: bool, is_alone: bool
-) -> Model:
-    """Pseudo-values, unless rows are wanted, or the weights cannot show what is missing."""
-    estimator = functional.bind(table, may_be_separated=True)
-    is_wide = needs_unseen_rows(estimator)
+    is_wide = needs_made_up_rows(estimator, prior)
     if not is_wide and not wants_rows:
-        probed = Probed.of(estimator, is_for_drawing=is_alone)
-        is_plain = np.array([value.expression.plain_name is not None for value in estimator.parameters.values()])
-        is_still = ~np.asarray(probed.law.root).any(axis=1)
-        # A derived parameter may be a step function of others that move.
-        is_unseen = bool(is_still.all() or np.any(is_still & is_plain))
-        has_a_census = table.layout is not None and table.layout.has_a_census  # where nothing is unseen
-        is_wide = estimator.takes_made_up_rows and is_unseen and not has_a_census
-        if not is_wide:
+        probed = Probed.of(estimator, is_for_drawing=not also)
+        if not (is_wide := _hides_its_spread(estimator, probed)):
             return PseudoValueModel.of(functional, proposal, estimator, probed)
-    estimator.check_takes_made_up_rows("predict or a grid")
-    return DirichletModel.of(
-        functional, dataclasses.replace(proposal, base=default_base(estimator, is_wide)), table, estimator
-    )
+    estimator.check_takes_made_up_rows("predict or a grid" if wants_rows else "a discrete prior")
+    return _of_rows(functional, dataclasses.replace(proposal, base=default_base(estimator, is_wide)), estimator, prior)
+
+
+def _is_discrete(estimator: Estimator, prior: Prior | None) -> bool:
+    return prior is not None and prior.discrete and not estimator.is_smooth
+
+
+def needs_made_up_rows(estimator: Estimator, prior: Prior | None) -> bool:
+    """Only they show what the sample lacks, let a parameter be discrete, or give a share its binomial likelihood."""
+    if needs_unseen_rows(estimator) or _is_discrete(estimator, prior):
+        return True
+    return prior is not None and wants_exact_shares(estimator, prior.indices)
+
+
+def _hides_its_spread(estimator: Estimator, probed: Probed) -> bool:
+    """Whether a parameter does not move with the weights, though unseen rows would move it."""
+    is_plain = np.array([value.expression.plain_name is not None for value in estimator.parameters.values()])
+    is_still, layout = ~np.asarray(probed.law.root).any(axis=1), estimator.table.layout
+    is_unseen = bool(is_still.all() or np.any(is_still & is_plain))  # a derived one may be a step function of others
+    return is_unseen and estimator.takes_made_up_rows and not (layout is not None and layout.has_a_census)
+
+
+def _of_rows(functional: Functional, proposal: DirichletProcess, estimator: Estimator, prior: Prior | None) -> Model:
+    """With the default's made-up rows. For a discrete prior on whole numbers, they are rounded to whole numbers too."""
+    table = estimator.table
+    if _is_discrete(estimator, prior) and proposal.grid is None:
+        is_whole = not any(np.any(column % 1 > 0) for column in table.columns.values())
+        proposal = dataclasses.replace(proposal, grid=1.0 if is_whole else None)
+    return DirichletModel.of(functional, proposal, table, estimator)
 
 
 def check_sampler(sampler: str) -> None:

@@ -4,7 +4,6 @@ import contextlib
 
 import numpy as np
 
-from tajax.augmentation.priors import Prior
 from tajax.batches.binding import Analysis, Member
 from tajax.batches.weighing import Chunk, chunks
 from tajax.engine import batching
@@ -27,11 +26,7 @@ def _analysis(plan: Plan, setup: Setup, task: Task) -> Analysis | None:
         return Analysis(setup.scenario.functional, usual_rows=task.n)
     if task.method != "tab" or (setup.prior and plan.sampler not in ("mh", "importance", "auto")):
         return None
-
-    def prior_for(names: tuple[str, ...]) -> Prior | None:
-        return setup.prior if names == setup.estimator.names else None  # such a data set is left to fail alone
-
-    return Analysis(setup.scenario.functional, prior_for, setup.proposal, setup.model, setup.q, usual_rows=task.n)
+    return Analysis(setup.scenario.functional, setup.prior_for, setup.proposal, setup.model, setup.q, usual_rows=task.n)
 
 
 def _warn(fit: Fit, member: Member, scaled: Scaled | None, sample: np.ndarray, setup: Setup) -> None:

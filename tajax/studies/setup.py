@@ -103,8 +103,11 @@ class Setup:
         return None if self.scenario.success is None else Rule.of(self.scenario.success)
 
     def model_for(self, table: Table) -> Model:
-        model = model_for(table, self.scenario.functional, self.proposal)
-        return model.for_prior(self.prior.indices, self.prior.discrete) if self.prior else model
+        return model_for(table, self.scenario.functional, self.proposal, prior_for=self.prior_for)
+
+    def prior_for(self, names: tuple[str, ...]) -> Prior | None:
+        """A data set with other parameters has none, and goes on to fail."""
+        return self.prior if names == self.estimator.names else None
 
     def likelihood(self, method: str) -> LikelihoodFor:
         rate = self.scenario.learning_rate

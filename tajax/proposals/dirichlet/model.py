@@ -72,16 +72,6 @@ class DirichletModel(Model):
             None if len(summaries) < len(indices) else closed_form(self.base, self.concentration, self.grid, summaries)
         )
 
-    def for_prior(self, indices: tuple[int, ...], is_discrete: bool) -> "DirichletModel":
-        """For a discrete prior on a quantile of whole numbers, the default base is rounded to them too."""
-        if not is_discrete:
-            return self
-        if not isinstance(self.base, ScaledBase) or self.proposal.grid is not None or self.estimator.is_smooth:
-            return self
-        if any(np.any(column % 1 > 0) for column in self.reference.columns.values()):
-            return self
-        return self.refitted(self.functional, dataclasses.replace(self.proposal, grid=1.0))
-
     def bind(self, table: Table) -> Estimator:
         self.check_same_columns(table)
         table = round_table(table, self.grid)

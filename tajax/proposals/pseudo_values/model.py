@@ -14,7 +14,6 @@ from tajax.engine.arrays import UNBOUNDED, Bounds
 from tajax.errors import TajaxError, collecting_warnings, quoted
 from tajax.functionals.interface import Functional
 from tajax.proposals.dirichlet.made_up_rows import is_a_share, needs_unseen_rows
-from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.pseudo_values.base import NormalPseudoValues, PseudoValueBase
 from tajax.proposals.pseudo_values.probes import probe
@@ -95,15 +94,6 @@ class PseudoValueModel(Model):
         self.check_same_columns(table)
         with collecting_warnings(quiet=True):
             return not needs_unseen_rows(self.functional.bind(table, self.reference, may_be_separated=True))
-
-    def for_prior(self, indices: tuple[int, ...], is_discrete: bool) -> Model:
-        """Only made-up rows let a parameter be discrete, or give a share its exact binomial likelihood."""
-        is_exact = self.probed is not None and wants_exact_shares(self.estimator, indices)
-        if not is_exact and not (is_discrete and not self.estimator.is_smooth):
-            return self
-        concentration = None if self.concentration == CONCENTRATION else self.concentration
-        proposal = dataclasses.replace(self.proposal, concentration=concentration, base=None)
-        return DirichletModel.of(self.functional, proposal, self.reference).for_prior(indices, is_discrete)
 
     def bind(self, table: Table) -> Estimator:
         self.check_same_columns(table)
