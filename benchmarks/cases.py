@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from benchmarks import estimands, jobs, numpy_peers
+from benchmarks import estimands, jobs, numpy_peers, scores
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 Side = Callable[[int], np.ndarray]  # returns (quantities, draws)
@@ -287,6 +287,18 @@ def _same_metrics(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 
 _NUMPY = "blocked NumPy, 1 thread"
+
+
+def _scored(name: str, work: str) -> Case:
+    sides = (lambda: scores.ours(name)), (lambda: scores.rapidstats(name))
+    return Case(work, "rapidstats", *sides, scores.same_interval)
+
+
+def _wins(each: int, draws: int, peer_draws: int) -> Case:
+    sides = (lambda: scores.our_win_ratio(each, draws)), (lambda: scores.numpy_win_ratio(each, peer_draws))
+    return Case(f"Win ratio, 2 outcomes, {each:,} rows an arm", _NUMPY, *sides)
+
+
 CASES = {
     "mean": Case("Bootstrap mean, n = 1,000", "bayesian_bootstrap.mean", _our_bootstrap("Mean"), _package_mean),
     "mean-foostrap": Case("Bootstrap mean, n = 1,000", "foostrap", _our_bootstrap("Mean"), _foostrap_mean),
@@ -325,6 +337,10 @@ CASES = {
     "risk-ratio": Case(
         "Marginal risk ratio, the same", "edi-kernels", lambda: estimands.ours("ratio"), estimands.edi_ratio
     ),
+    "f1": _scored("f1", "F1, n = 25,000"),
+    "auc": _scored("auc", "AUC, the same"),
+    "win-ratio": _wins(500, 40_000, 10_240),
+    "win-ratio-large": _wins(20_000, 2000, 512),
     "aipw": Case("The paper's AIPW mean, n = 500", _NUMPY, _our_aipw, _numpy_aipw),
     "nhefs": Case("NHEFS effect, 19 terms", "statsmodels, refitted", _our_nhefs, _statsmodels_nhefs),
     "equation": Case("A user's equation, n = 500", "delicatessen, refitted", _our_equation, _delicatessen_equation),

@@ -32,16 +32,15 @@ _LINKS: dict[str, dict[str, str | type[glm.GeneralizedLinear]]] = {
 
 @dataclasses.dataclass(frozen=True)
 class FormulaFunctional(Functional):
-    needs_response: ClassVar[bool] = True
     formula: str
 
     def __post_init__(self) -> None:
-        parse_formula(self.formula, needs_response=self.needs_response)
+        parse_formula(self.formula)
         number_between("ridge", getattr(self, "ridge", RIDGE), 0, np.inf)
 
     @property
     def model(self) -> Formula:
-        return parse_formula(self.formula, needs_response=self.needs_response)
+        return parse_formula(self.formula)
 
     def needs(self, available: Sequence[str]) -> Needs:
         return self.model.needs
