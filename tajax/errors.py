@@ -5,9 +5,11 @@ import difflib
 import numbers
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
+from typing import Literal
 
 
 class TajaxError(ValueError):
@@ -19,6 +21,7 @@ class TajaxWarning(UserWarning):
 
 
 _collector: ContextVar[tuple[list[str], bool] | None] = ContextVar("tajax_warnings", default=None)
+_filters = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -33,6 +36,13 @@ def collecting_warnings(quiet: bool = False) -> Iterator[list[str]]:
         _collector.reset(token)
         if outer is not None and not quiet:
             outer[0].extend(messages)
+
+
+@contextlib.contextmanager
+def catching_warnings(action: Literal["ignore", "always"] = "ignore") -> Iterator[list[warnings.WarningMessage]]:
+    """Python's filters belong to the whole process, so two threads that set them at once could leave them changed."""
+    with _filters, warnings.catch_warnings(record=True, action=action) as caught:
+        yield caught
 
 
 def warn(message: str) -> None:

@@ -67,6 +67,7 @@ class Member:
     key: int
     table: Table
     warnings: tuple[str, ...]
+    comparison: object  # as its diagnostics would state it
     model: DirichletModel | None = None  # if its base makes up rows, and then its m
     weighting: Weighting | None = None
 
@@ -119,8 +120,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
             return None
         warn_of_few_units(estimator)
         estimator.check_separation(prior.indices if prior else ())
-        if analysis.states_facts:
-            estimator.facts()
+        facts = estimator.facts() if analysis.states_facts else {}
         check_half_samples(estimator)
     table.shows(bool(messages))
     if model is not None and prior is not None:
@@ -141,7 +141,10 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
     arguments = jax.tree.map(
         lambda one, x: np.broadcast_to(x, (len(keys), *np.shape(one))), solver.arguments[:3], arguments
     )
-    members = [Member(key, own, tuple(messages), model, weighting) for key, own in zip(keys, tables, strict=True)]
+    members = [
+        Member(key, own, tuple(messages), facts.get("comparison"), model, weighting)
+        for key, own in zip(keys, tables, strict=True)
+    ]
     return Stack(members, arguments, estimator, prior, solver, bounds)
 
 

@@ -4,20 +4,15 @@ import collections
 import dataclasses
 import functools
 import pickle
-import threading
-import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tajax.errors import TajaxError, one_line
+from tajax.errors import TajaxError, catching_warnings, one_line
 
 FrameFunction: TypeAlias = Callable[[pd.DataFrame, np.ndarray], object]
-
-# Python's warnings belong to the whole process, and a user's function need not be safe in threads.
-one_at_a_time = threading.RLock()
 
 
 def by_name(result: object, name: str | None = None) -> dict[str, float]:
@@ -64,7 +59,7 @@ class FrameCall:
         results, frame = Results(values, has_raised, collections.Counter(), collections.Counter()), self.frame.copy()
         with np.errstate(invalid="ignore"):
             weights = np.ascontiguousarray(weights / weights.mean(axis=1, keepdims=True, dtype=float))
-        with one_at_a_time, warnings.catch_warnings(record=True, action="always") as caught:
+        with catching_warnings("always") as caught:  # which also keeps other threads out of the function
             for index, row in enumerate(weights):
                 try:
                     found = by_name(self.function(frame, row))

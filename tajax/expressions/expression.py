@@ -11,7 +11,6 @@ import itertools
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tajax import limits
-from tajax.errors import TajaxError, quoted, unknown
+from tajax.errors import TajaxError, catching_warnings, quoted, unknown
 from tajax.expressions.foreign_syntax import advice_on
 
 if TYPE_CHECKING:  # reading data does not wait for JAX
@@ -180,7 +179,7 @@ class Parser:
         self.text = text
         self.aliases: dict[str, str] = {}
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with catching_warnings():
                 self.tree = ast.parse(_REWRITTEN.sub(self._alias, normal_name(text)).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             mend = advice_on(text) or "check its brackets and commas, and put odd names in `backticks`"

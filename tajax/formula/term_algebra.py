@@ -6,12 +6,11 @@ that would discard what was written: in the algebra of terms `x**2` is `x`, and 
 
 import ast
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from tajax import limits
-from tajax.errors import TajaxError, one_line
+from tajax.errors import TajaxError, catching_warnings, one_line
 from tajax.expressions.expression import ODD_NAME, normal_name
 from tajax.formula.model_matrix import check_term_count
 from tajax.formula.variables import Term, Variable
@@ -48,7 +47,7 @@ class Algebra:
         from formulaic.parser.types import ASTNode
 
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with catching_warnings():
                 right = DefaultFormulaParser().get_ast(_ODD_NAME_OR_DOT.sub(self._hide, self.text))
         except Exception as error:  # the parser lets syntax, recursion and its own errors through
             raise self._error(f"write it like 'y ~ x + z' ({self._shown(one_line(error))})") from None

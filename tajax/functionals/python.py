@@ -1,7 +1,6 @@
 """Any Python function of a frame and weights."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
@@ -11,7 +10,7 @@ import pandas as pd
 from tajax.data.table import Needs, Table
 from tajax.engine.arrays import Bounds
 from tajax.engine.python_calls import FrameFunction
-from tajax.errors import TajaxError, unknown
+from tajax.errors import TajaxError, catching_warnings, unknown
 from tajax.expressions.expression import normal_name
 from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import Layout, column_names
@@ -61,7 +60,7 @@ class PythonEstimator(Functional):
         gappy = [key for key in frame.columns[frame.isna().any().to_numpy()] if normal_name(key) not in allowed]
         if not gappy:
             return []
-        with warnings.catch_warnings(action="ignore"):
+        with catching_warnings():
             filled = frame.ffill().bfill()
 
         def without(columns: list[str]) -> dict[str, float] | None:

@@ -1,6 +1,5 @@
 """The sources that are already in memory: frames, mappings of columns, and a column by itself."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from tajax.data.labels import has_long_integers
 from tajax.data.table import ANY_NAME
-from tajax.errors import TajaxError, quoted
+from tajax.errors import TajaxError, catching_warnings, quoted
 from tajax.expressions.expression import normal_name
 from tajax.io.source import Cells, Source
 
@@ -84,7 +83,7 @@ def _aligned(columns: Mapping[str, object]) -> dict[str, pd.Series]:
     if not all(index.is_unique for index in indexes):
         raise TajaxError(f"The Series {quoted(series)} have different indexes with repeated labels. {mend}")
     try:
-        with warnings.catch_warnings(action="ignore"):  # of labels that cannot be sorted
+        with catching_warnings():  # of labels that cannot be sorted
             frame = pd.DataFrame(series)
     except (TypeError, ValueError, NotImplementedError):
         raise TajaxError(f"The Series {quoted(series)} have indexes of different kinds. {mend}") from None

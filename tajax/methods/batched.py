@@ -20,7 +20,7 @@ from tajax.draws.stream import DrawStream
 from tajax.engine import batching, runtime
 from tajax.engine.arrays import Array
 from tajax.engine.kernel import Kernel
-from tajax.errors import TajaxError, collecting_warnings
+from tajax.errors import collecting_warnings
 from tajax.io.loading import Selection
 from tajax.methods.analysis import fitting
 from tajax.methods.fit import finished
@@ -157,7 +157,13 @@ class _Drawn:
         rows = table.observations if table.design is None else cast(int, table.design["rows"])
         size = self.theta.nbytes + (0 if sources is None else sources.nbytes)
         return Deferred(
-            self.posterior, functools.partial(self.bare, sources, chains.effective), (), rows, table.dropped, size
+            self.posterior,
+            functools.partial(self.bare, sources, chains.effective),
+            (),
+            (*self.names, self.member.comparison),
+            rows,
+            table.dropped,
+            size,
         )
 
 
@@ -169,7 +175,7 @@ def fitted(
     estimator, count = chunk.stack.estimator, len(chunk.members)
     for place in np.flatnonzero(is_sound[:count] & ~has_ties(real[:count])).tolist():
         member, scaled = chunk.members[place], batching.unstack(chunk.scaled, place)
-        with contextlib.suppress(TajaxError):
+        with contextlib.suppress(ValueError, ArithmeticError):
             with collecting_warnings(quiet=True) as messages:
                 check_arithmetic(estimator, real[place])
             own = theta[place].copy(), requests[place], sampler, selection, tuple(messages)

@@ -1,5 +1,6 @@
 """One analysis for each group of the data."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -20,7 +21,7 @@ from tajax.draws.request import Request
 from tajax.engine import batching, random, runtime
 from tajax.engine.machine import host_memory
 from tajax.engine.progress import progress
-from tajax.errors import TajaxError, collecting_warnings, one_line, quoted, warn
+from tajax.errors import TajaxError, collecting_warnings, listed, one_line, quoted, warn
 from tajax.functionals.interface import Functional
 from tajax.io.files import Data
 from tajax.io.groups import Group, Label, split
@@ -57,7 +58,7 @@ class _Job:
         """The regular groups, by their places."""
         tables, functional, found = dict[int, Table](), None, dict[int, Deferred]()
         for place, group in enumerate(groups):
-            with collecting_warnings(quiet=True) as messages, contextlib.suppress(TajaxError):
+            with collecting_warnings(quiet=True) as messages, contextlib.suppress(ValueError, ArithmeticError):
                 table, functional, _ = self.reader(group.source)
                 tables |= {} if messages else {place: table}
         if functional is None:
@@ -140,7 +141,7 @@ def _run(job: _Job, groups: list[Group]) -> dict[Label, Deferred | str]:
     groups, results = sorted(groups, key=lambda group: group.source.size), dict[Label, Deferred | str]()
     size = min(_CALLS_IN_A_BATCH * job.in_a_call, -(-len(groups) // runtime.worker_count()))
     batches = [groups[first : first + size] for first in range(0, len(groups), size)]
-    is_shared = len(batches) >= runtime.worker_count() and not job.reader.functionals[0].functions
+    is_shared = len(batches) >= runtime.worker_count() and not any(each.functions for each in job.reader.functionals)
     with runtime.one_blas_thread(), progress("Groups", len(groups)) as advance:
         for some, found in zip(batches, (runtime.parallel_map if is_shared else map)(job.run, batches), strict=True):
             if not results:
@@ -175,6 +176,13 @@ def _collected(by: str, results: Mapping[Label, Deferred | str]) -> Posteriors:
         warn(
             f"{len(doubtful):,} of {len(results):,} groups raised a warning: {quoted(doubtful)}; see the summary's "
             f"warning column. For {doubtful[0]!r}: {kept[doubtful[0]].warnings[0]}"
+        )
+    [(usual, _)] = collections.Counter(each.meaning for each in kept.values()).most_common(1)
+    if others := [label for label, each in kept.items() if each.meaning != usual]:
+        own, rest = (listed([part for part in each if part]) for each in (kept[others[0]].meaning, usual))
+        warn(
+            f"The groups {quoted(others)} have other levels than the rest, so a parameter may not mean the same in "
+            f"them: {others[0]!r} has {own}, and the rest have {rest}. Give every group the same levels."
         )
     if dropped := sum(each.dropped for each in kept.values()):
         logging.getLogger("tajax").warning("Dropped %s row(s) with missing values.", f"{dropped:,}")

@@ -1,7 +1,6 @@
 """A stage that no kernel can run: a user's Python function of a frame and weights."""
 
 import time
-import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tajax.engine.atoms import Measure
-from tajax.engine.python_calls import FrameCall, FrameFunction, by_name, changed_its_input, one_at_a_time
+from tajax.engine.python_calls import FrameCall, FrameFunction, by_name, changed_its_input
 from tajax.engine.random import host_generator
 from tajax.engine.runtime import pytree, static
-from tajax.errors import TajaxError, listed, one_line, quoted
+from tajax.errors import TajaxError, catching_warnings, listed, one_line, quoted
 from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
 
 _TRIAL_POWERS = (1, 1, 2, 4, 8, 16)  # ever more uneven weights, which in the end move even a median of ties
@@ -49,7 +48,7 @@ def called(function: FrameFunction, frame: pd.DataFrame, weights: np.ndarray) ->
     """One careful call. Its warnings are left to the draws, which count them."""
     own_frame, own_weights = frame.copy(), weights / weights.mean()
     given = own_weights.copy()
-    with one_at_a_time, warnings.catch_warnings(action="ignore"):
+    with catching_warnings():
         result = by_name(function(own_frame, own_weights))
     if not (own_frame.equals(frame) and np.array_equal(own_weights, given)):
         raise changed_its_input()

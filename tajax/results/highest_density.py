@@ -69,7 +69,8 @@ def _whitening(centred: np.ndarray) -> np.ndarray:
     is_core = np.all(distances <= np.partition(distances, rank)[..., rank, None], axis=-2, keepdims=True)
     count = is_core.sum(axis=-1, keepdims=True)
     core = (centred - np.sum(centred * is_core, axis=-1, keepdims=True) / count) * is_core
-    return np.linalg.inv(np.linalg.cholesky(core @ core.mT / count))
+    # Shares that add up to 1 lie on a plane, and get a thin region about it.
+    return np.linalg.inv(np.linalg.cholesky(core @ core.mT / count * (1 + 1e-10 * np.eye(core.shape[-2]))))
 
 
 class Grid(NamedTuple):

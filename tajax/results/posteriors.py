@@ -22,6 +22,7 @@ class Deferred:
     whole: Callable[[], Posterior]
     bare: Callable[[], Posterior]  # with no more than a summary reads
     warnings: tuple[str, ...]
+    meaning: tuple[object, ...]  # the parameters, and which levels they compare
     rows: int
     dropped: int
     bytes: int  # that it holds
@@ -30,7 +31,8 @@ class Deferred:
     def of(cls, posterior: Posterior) -> "Deferred":
         size = sum(values.nbytes for values in (*posterior.draws.values(), *posterior._arrays.values()))
         rows, dropped = posterior.settings["rows"], posterior.settings["dropped_rows"]
-        return cls(lambda: posterior, lambda: posterior, posterior.warnings, rows, dropped, size)
+        meaning = (*posterior.draws, posterior.diagnostics.get("comparison"))
+        return cls(lambda: posterior, lambda: posterior, posterior.warnings, meaning, rows, dropped, size)
 
     def then(self, change: Callable[[Posterior], Posterior]) -> "Deferred":
         return dataclasses.replace(self, whole=lambda: change(self.whole()))

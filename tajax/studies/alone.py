@@ -125,7 +125,7 @@ def _measure(fit: Fit, plan: Plan, setup: Setup) -> None:
     draws, effective = fit.finish()
     draws, fit.finish = draws.reshape(len(draws), -1), None  # which frees the data set's arrays
     indices, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
-    parts = [[j] for j in range(len(indices))] + [list(range(len(indices)))] * (len(indices) > 1)
+    parts = map(list, setup.regions.values())
     regions = [highest_density_region(draws[indices[part]], truths[part], plan.level) for part in parts]
     errors, named = draws[indices] - truths[:, None], dict(zip(setup.estimator.names, draws, strict=True))
     probability = 0.0 if setup.rule is None else float(setup.rule.condition.holds(named).mean())

@@ -1,7 +1,5 @@
 """Run one batch of data sets: the regular ones together, and then each of the others alone."""
 
-import contextlib
-
 import numpy as np
 
 from tajax.batches.binding import Analysis, Member
@@ -45,7 +43,8 @@ def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> No
         lambda x: Expression.name(str(names.index(one_parameter(x, names))))
     )
     seeds, judged = [fits[member.key].request.seed for member in chunk.members], dict(setup.judged.values())
-    places, summary, regions = summarised(chunk, seeds, judged, condition, plan.sampler, plan.chains, plan.level)
+    parts = tuple(setup.regions.values())
+    places, summary, regions = summarised(chunk, seeds, judged, parts, condition, plan.sampler, plan.chains, plan.level)
     of_each = zip(*(map(Region, *(np.asarray(part).tolist() for part in region)) for region in regions), strict=True)
     errors, risks, effective, probability = (
         part.tolist() for part in (summary.errors, summary.risks, summary.effective, summary.probability)
@@ -76,13 +75,11 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
         seeds = {dataset: fit.request.seed for dataset, fit in fits.items()}
         total = plan.draws[task.method] * plan.chains
         for chunk in chunks(analysis, tables, seeds, total, batching.datasets_in_a_call(total, plan.datasets)):
-            with contextlib.suppress(np.linalg.LinAlgError):  # judged parameters that determine one another
-                _measure(chunk, fits, plan, setup)
+            _measure(chunk, fits, plan, setup)
     fit_alone([fit for fit in fits.values() if not fit.error and not fit.rows], plan, setup, task)
-    names = [*setup.judged, "joint"] if len(setup.judged) > 1 else list(setup.judged)
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}
     return [
         cell | {"dataset": fit.dataset} | row | {"warning": " ".join(fit.warnings), "failure": fit.error}
         for fit in fits.values()
-        for row in fit.rows or [{"parameter": name} for name in names]
+        for row in fit.rows or [{"parameter": name} for name in setup.regions]
     ]

@@ -163,5 +163,4 @@ def _failed(setup: Setup, task: Task, saved: bool) -> list[Row]:
     failure = "This batch killed every worker that took it. See their logs; they may need more memory."
     failure += f" To run it again, delete checkpoint/{file_name(task)}." * saved
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method, "warning": "", "failure": failure}
-    names = [*setup.judged, "joint"] if len(setup.judged) > 1 else list(setup.judged)
-    return [cell | {"dataset": dataset, "parameter": name} for dataset in task.datasets for name in names]
+    return [cell | {"dataset": dataset, "parameter": name} for dataset in task.datasets for name in setup.regions]

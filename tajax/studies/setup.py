@@ -24,6 +24,7 @@ from tajax.methods.pseudo_posterior import LikelihoodFor, build_target
 from tajax.proposals.choice import model_for, proposal_posterior
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.pseudo_values.base import PseudoValueBase
+from tajax.recipes.arithmetic_checks import check_independent
 from tajax.recipes.estimator import Estimator
 from tajax.results.decisions.conditions import Rule
 from tajax.studies.plan import Plan
@@ -101,6 +102,16 @@ class Setup:
     @functools.cached_property
     def rule(self) -> Rule | None:
         return None if self.scenario.success is None else Rule.of(self.scenario.success)
+
+    @functools.cached_property
+    def regions(self) -> dict[str, tuple[int, ...]]:
+        """Each region's places among the judged parameters. Those that determine one another have no joint one."""
+        alone = {name: (place,) for place, name in enumerate(self.judged)}
+        try:
+            check_independent(self.estimator, [index for index, _ in self.judged.values()])
+        except TajaxError:
+            return dict(alone)
+        return {**alone, "joint": tuple(range(len(alone)))} if len(alone) > 1 else dict(alone)
 
     def model_for(self, table: Table) -> Model:
         return model_for(table, self.scenario.functional, self.proposal, prior_for=self.prior_for)

@@ -103,12 +103,13 @@ def summarised(
     chunk: Chunk,
     seeds: list[int],
     judged: dict[int, float],
+    parts: tuple[tuple[int, ...], ...],
     condition: Expression | None,
     sampler: str,
     chains: int,
     level: float,
 ) -> tuple[np.ndarray, Summary, list[Region]]:
-    """The places of the regular data sets, their summaries, and their regions: each parameter's, then any joint one."""
+    """The places of the regular data sets, their summaries, and their regions for these `parts` of the `judged`."""
     indices, truths = tuple(judged), np.array(list(judged.values()))
     arguments = chunk.solved, chunk.own, *chunk.filled([_randomness(sampler, seed, chains) for seed in seeds])
     summary, draws = _SUMMARISE.on_device(
@@ -119,7 +120,6 @@ def summarised(
     summary = batching.unstack(summary, places)
     if not len(places):
         return places, summary, []
-    parts = tuple((j,) for j in range(len(indices))) + (tuple(range(len(indices))),) * (len(indices) > 1)
     grids = tuple(Grid.around(summary.sample[:, [indices[j] for j in part]], level) for part in parts)
     nearest = np.minimum(np.searchsorted(places, np.arange(len(draws))), len(places) - 1)
     counts = _HISTOGRAMS((draws, batching.unstack(grids, nearest)), parts=parts)

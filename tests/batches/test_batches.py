@@ -234,3 +234,11 @@ def test_a_data_sets_result_depends_on_the_seed_and_its_number_alone(monkeypatch
     monkeypatch.setenv("TAJAX_BATCH_DATASETS", "all")
     with pytest.raises(tajax.TajaxError, match="TAJAX_BATCH_DATASETS must be"):
         tajax.study(SLOPE, 40, "tab")
+
+
+@pytest.mark.slow
+def test_parameters_that_determine_one_another_have_no_joint_region_and_do_not_fail():
+    truth = {"mean[0]": 1.0, "mean[1]": 1.5, "difference": 0.5}
+    scenario = Scenario("arms", simulate, truth, fn.ByGroup(fn.Mean("y"), "a"))
+    metrics = tajax.study(scenario, 40, "bb", datasets=8, draws=100).metrics
+    assert list(metrics.parameter) == list(truth) and not metrics.failed.any()

@@ -3,8 +3,7 @@
 import contextlib
 import json
 import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
+import warnings
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.engine import runtime
 from tajax.engine.runtime import float64_with_jax_defaults
+from tajax.expressions.expression import parse_expression
 from tests.examples import ROOT
 from tests.oracles import TEN
 
@@ -84,3 +84,14 @@ def test_global_settings():
     finished = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=False)
     assert finished.returncode == 0, finished.stderr
     assert json.loads(finished.stdout) == results()
+
+
+def test_threads_that_parse_at_once_leave_the_warning_filters_alone():
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(parse_expression, (f"age > {number}" for number in range(2000))))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before

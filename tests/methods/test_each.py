@@ -161,3 +161,10 @@ def test_several_devices_give_the_same_results(each):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment, cwd=ROOT)
     assert done.stdout == f"2 {each.summary()['mean'].tolist()}\n", done.stderr
+
+
+@pytest.mark.slow
+def test_a_group_whose_contrast_runs_the_other_way_is_named():
+    arms = np.where(DATA.x > 0, "drug", np.where(DATA.site == "b", "placebo", "control"))
+    with pytest.warns(TajaxWarning, match="groups 'b' have other levels.*placebo minus arm = drug.*drug minus"):
+        fit_each(DATA.assign(arm=arms), fn.MeanDifference("y", "arm"), by="site", draws=250)
