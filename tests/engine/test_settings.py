@@ -3,7 +3,9 @@
 import contextlib
 import json
 import subprocess
+import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
