@@ -28,11 +28,12 @@ def _fitter() -> Callable[[str, float], float]:
 def run() -> list[dict[str, Any]]:
     rows = []
     with Isolated(_fitter) as fit:
-        fit("mh", 0), fit("smc", 0)  # compile
+        fit("mh", 0), fit("smc", 0), fit("auto", 8)  # compile
         for conflict in (0, 2, 4, 6, 8):
             row: dict[str, Any] = {"conflict, standard errors": conflict}
             for sampler in ("mh", "smc", "auto"):
                 seconds, effective = fit(sampler, conflict)
                 row |= {f"{sampler}: ESS": effective, f"{sampler}: ESS/s": effective / seconds}
-            rows.append(row)
+            pairs = [(fit("auto", conflict)[0], fit("auto", 0)[0]) for _ in range(5)]
+            rows.append(row | {"auto: time over no conflict's": float(np.median([a / b for a, b in pairs]))})
     return rows

@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from tajax.data.design import Design
     from tajax.io.files import DataFile
     from tajax.methods.bootstrap import bayesian_bootstrap, plug_in
+    from tajax.methods.each import Posteriors, fit_each
     from tajax.methods.empirical_likelihood import empirical_likelihood
     from tajax.methods.fit import fit
     from tajax.methods.general_bayes import general_bayes
+    from tajax.methods.pooling.pool import pool
     from tajax.methods.reweighting import reweight
     from tajax.proposals.dirichlet.process import DirichletProcess
     from tajax.proposals.mixture.process import DirichletProcessMixture
@@ -32,14 +34,17 @@ _MODULES = {
     "DirichletProcess": "proposals.dirichlet.process",
     "DirichletProcessMixture": "proposals.mixture.process",
     "Posterior": "results.posterior",
+    "Posteriors": "methods.each",
     "Scenario": "studies.scenarios",
     "bayesian_bootstrap": "methods.bootstrap",
     "empirical_likelihood": "methods.empirical_likelihood",
     "fit": "methods.fit",
+    "fit_each": "methods.each",
     "general_bayes": "methods.general_bayes",
     "load": "results.posterior",
     "load_study": "studies.result",
     "plug_in": "methods.bootstrap",
+    "pool": "methods.pooling.pool",
     "reweight": "methods.reweighting",
     "study": "studies.runner",
 }
@@ -50,6 +55,7 @@ __all__ = [
     "DirichletProcess",
     "DirichletProcessMixture",
     "Posterior",
+    "Posteriors",
     "Scenario",
     "TajaxError",
     "TajaxWarning",
@@ -57,11 +63,13 @@ __all__ = [
     "bayesian_bootstrap",
     "empirical_likelihood",
     "fit",
+    "fit_each",
     "functionals",
     "general_bayes",
     "load",
     "load_study",
     "plug_in",
+    "pool",
     "reweight",
     "study",
 ]

@@ -6,9 +6,10 @@ import logging
 import os
 import re
 import secrets
+import shlex
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,7 +22,8 @@ from tajax.results.record import Record
 from tajax.version import __version__
 
 if TYPE_CHECKING:
-    from tajax.config.analysis import Analysis
+    from tajax.config.analysis import Analysis, Output
+    from tajax.methods.each import Posteriors
     from tajax.results.posterior import Posterior
 
 app = cyclopts.App(
@@ -32,6 +34,7 @@ app = cyclopts.App(
 )
 Reading = Annotated[str | None, Parameter(group="Reading the file")]
 DesignColumn = Annotated[str | None, Parameter(group="Design")]
+Grouping = Annotated[str | None, Parameter(group="Groups and pooling")]
 Sampling = Annotated[int | None, Parameter(group="Sampling")]
 
 
@@ -57,11 +60,17 @@ def fit(
     functional: Annotated[str, Parameter(group="Functional")],
     by_group: Annotated[str | None, Parameter(group="Functional")] = None,
     derived: Annotated[list[str] | None, Parameter(group="Functional")] = None,
+    prediction_powered: Annotated[list[str] | None, Parameter(group="Functional")] = None,
     method: Annotated[str | None, Parameter(group="Model")] = None,
     prior: Annotated[list[str] | None, Parameter(group="Model")] = None,
     base: Annotated[list[str] | None, Parameter(group="Model")] = None,
     concentration: Annotated[float | None, Parameter(group="Model")] = None,
     grid: Annotated[float | None, Parameter(group="Model")] = None,
+    by: Grouping = None,
+    pool: Grouping = None,
+    overall: Grouping = None,
+    spread: Grouping = None,
+    scale: Grouping = None,
     missing: Reading = None,
     counts: Reading = None,
     where: Reading = None,
@@ -97,11 +106,17 @@ def fit(
         functional: The kind of functional, such as mean, quantile, linear_regression or ate.
         by_group: A column of groups, within each of which the functional is fitted. --contrast then compares them.
         derived: A further parameter, such as "odds_ratio=exp(smoke)"; repeat it for several.
+        prediction_powered: A column with few labels and its prediction, such as "y=judge"; repeat it for several.
         method: tab (the default), or one of its competitors: bb, bel or gb.
         prior: Such as "mean=Normal(3, 2)"; repeat it for several parameters.
         base: Such as "y=Normal(0, 10)"; repeat it for every column.
         concentration: The Dirichlet process's concentration.
         grid: The width to which continuous columns are rounded.
+        by: A column of groups, each of which gets an analysis of its own.
+        pool: A parameter to pool across those groups.
+        overall: The prior for the groups' mean, on the pooling scale, such as "Normal(0, 5)".
+        spread: The prior for their sd, such as "HalfNormal(1)".
+        scale: The pooling scale: identity, log or logit.
         missing: "drop" leaves out rows with a missing value; by default they are an error.
         counts: A column that says how often each row was observed.
         where: A condition such as "age >= 65"; only rows that meet it are analysed.
@@ -141,6 +156,12 @@ def fit(
         options[name] = _assignments(options[name], name)
     if bayes_factor:
         options["bayes_factor"] = {name: float(x) for name, x in _assignments(bayes_factor, "bayes-factor").items()}
+    if prediction_powered:
+        options["prediction_powered"] = {"predictions": _assignments(prediction_powered, "prediction-powered")}
+    if pooling := take("pool", "overall", "spread", "scale"):
+        if pooling.pop("pool", None) is None:
+            raise TajaxError(f"--{next(iter(pooling))} is for pooling. Name the parameter with --pool, or remove it.")
+        options["pool"] = {"parameter": pool, **pooling}
     if by_group is not None:  # --contrast is then that of the groups
         options["by_group"] = {"group": by_group, "contrast": arguments.pop("contrast", None) or "difference"}
     arguments = {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in arguments.items()}
@@ -171,6 +192,77 @@ def _add_functional_flags() -> None:
 
 
 @app.command
+def pool(
+    files: list[Path],
+    /,
+    *,
+    parameter: str,
+    overall: str | None = None,
+    spread: str | None = None,
+    scale: str = "identity",
+    draws: Sampling = None,
+    chains: Sampling = None,
+    seed: Sampling = None,
+    probability: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
+    ranking: Annotated[list[str] | None, Parameter(group="Decisions")] = None,
+    lowest: Annotated[bool | None, Parameter(group="Decisions")] = None,
+    credibility: float = 0.95,
+    interval: str = "equal-tailed",
+    out: Path | None = None,
+    json: bool = False,
+) -> None:
+    """Pool one parameter across saved posteriors of separate rows.
+
+    Args:
+        files: Saved posteriors, or folders that tajax run wrote. Their names label the groups.
+        parameter: The parameter to pool.
+        overall: The prior for the groups' mean, on the pooling scale, such as "Normal(0, 5)".
+        spread: The prior for their sd, such as "HalfNormal(1)".
+        scale: The pooling scale: identity, log or logit.
+        draws: The draws in each chain (2,500).
+        chains: The number of chains (4).
+        seed: The seed (0).
+        probability: A comparison such as "new > 0", whose probability is reported; repeat it for several.
+        ranking: The parameter's name, to give each group's chance of being the highest.
+        lowest: Rank the lowest first.
+        credibility: The interval's probability.
+        interval: equal-tailed or hdi.
+        out: A folder for the pooled posterior, summary.json and report.html.
+        json: Print the summary as JSON.
+    """
+    given = {
+        name: value for name, value in locals().items() if name not in ("files", "out", "json") and value is not None
+    }
+    import tajax
+    from tajax.config.analysis import Output
+    from tajax.results.decisions.conditions import Condition
+    from tajax.results.decisions.questions import Questions
+    from tajax.results.posterior import FILE_NAME
+
+    places = [path.resolve().parent if path.name == FILE_NAME else path.resolve() for path in files]
+    labels = [place.name.removesuffix(".npz") for place in places]
+    if len(set(labels)) < len(labels):
+        raise TajaxError(
+            f"Two posteriors are named {max(labels, key=labels.count)!r}. Give each once, under a name of its own."
+        )
+    words = ["tajax", "pool", *map(str, files)]
+    for name, value in given.items():
+        for each in value if isinstance(value, list) else [value]:
+            words += [f"--{name}"] if each is True else [f"--{name}", str(each)]
+    questions = Questions([Condition.of(text) for text in probability or ()], ranked=ranking, lowest=bool(lowest))
+    output = Output(questions, credibility, interval, f"{parameter}, pooled", shlex.join(words), is_a_command=True)
+    if out is not None:
+        if out.resolve() in places:
+            raise TajaxError(
+                f"{str(out)!r} holds one of the posteriors, which would be overwritten. Choose another --out."
+            )
+        _check_writable(out)
+    posteriors = {label: tajax.load(path) for label, path in zip(labels, files, strict=True)}
+    sampling = {name: given[name] for name in ("draws", "chains", "seed") if name in given}
+    _answer(output, tajax.pool(posteriors, parameter, overall, spread, scale, **sampling), out, json)
+
+
+@app.command
 def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bool = False) -> None:
     """Run the simulation study that a TOML file describes, or resume it.
 
@@ -194,6 +286,7 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
 
 def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
     forms = {"derived": (r"\S.*", "exp(x)"), "bayes-factor": (r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*", "0")}
+    forms["prediction-powered"] = r"[^\s=()][^=()]*|[^=()]*\(.*\)[^=()]*", "judge"
     pairs, (right, example) = {}, forms.get(option, (r"[\w.]+\s*\(.*", "Normal(3, 2)"))
     for item in items:
         if not (match := re.fullmatch(rf"\s*(.+?)\s*[=~]\s*({right})", item)):
@@ -223,26 +316,53 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
     log = logging.getLogger("tajax")
     log.disabled = not json  # the printed summary counts the dropped rows itself
     try:
-        posterior = analysis.run(folder)
+        output, found = analysis.output, analysis.run(folder)
     finally:
         log.disabled = False
+    if not isinstance(found, Mapping):
+        _answer(output, found, out, json)
+    elif analysis.pool is None:
+        _show_groups(output, found, out, json)
+    else:
+        try:
+            pooled = analysis.pool.run(found, analysis.chains, analysis.seed)
+        except TajaxError:  # which must not cost the groups' fits
+            _show_groups(output.without_questions(), found, out, json)
+            raise
+        if out is not None:
+            output.without_questions().groups(found).write_table(out)
+        _answer(output, pooled, out, json)
+
+
+def _show_groups(output: "Output", each: "Posteriors", out: Path | None, json: bool) -> None:
+    from tajax.config.analysis import as_json
+
+    groups = output.groups(each)
     try:
-        summary = analysis.summarise(posterior)
+        print(as_json(groups.to_dict()) if json else groups.as_text(), flush=True)
+    finally:
+        if out is not None:
+            output.write_groups(groups, out)
+
+
+def _answer(output: "Output", posterior: "Posterior", out: Path | None, json: bool) -> None:
+    try:
+        summary = output.summarise(posterior)
     except TajaxError:  # a question that cannot be answered must not cost the fit
-        analysis = analysis.without_questions()
-        _show(analysis, posterior, analysis.summarise(posterior), out, json)
+        output = output.without_questions()
+        _show(output, posterior, output.summarise(posterior), out, json)
         raise
-    _show(analysis, posterior, summary, out, json)
+    _show(output, posterior, summary, out, json)
 
 
-def _show(analysis: "Analysis", posterior: "Posterior", summary: Record, out: Path | None, json: bool) -> None:
+def _show(output: "Output", posterior: "Posterior", summary: Record, out: Path | None, json: bool) -> None:
     from tajax.config.analysis import as_json
 
     try:
         print(as_json(summary) if json else as_text(summary, with_warnings=False), flush=True)
     finally:  # even if whoever read our output has gone
         if out is not None:
-            analysis.write(posterior, summary, out)
+            output.write(posterior, summary, out)
 
 
 def _say(kind: str, message: object) -> None:

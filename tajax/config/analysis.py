@@ -1,19 +1,22 @@
 """One analysis, as a config describes it."""
 
+import dataclasses
 import inspect
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Literal
 
 import pydantic
 import tomli_w
 
+from tajax.config.groups import Groups
 from tajax.config.model import (
     ByGroupSection,
     DerivedSection,
     DesignSection,
+    PredictionPoweredSection,
     ProposalSection,
     build_functional,
     combined,
@@ -23,14 +26,17 @@ from tajax.distributions.text import parse_distributions
 from tajax.errors import TajaxError, quoted
 from tajax.io.cells import MISSING_VALUES
 from tajax.io.files import DataFile
+from tajax.io.groups import Label
 from tajax.methods.bootstrap import bayesian_bootstrap
+from tajax.methods.each import Posteriors, fit_each
 from tajax.methods.empirical_likelihood import empirical_likelihood
 from tajax.methods.fit import fit
 from tajax.methods.general_bayes import general_bayes
+from tajax.methods.pooling.pool import pool
 from tajax.results.decisions.conditions import Condition
 from tajax.results.decisions.questions import Questions
 from tajax.results.posterior import FILE_NAME, Posterior
-from tajax.results.report import report_html
+from tajax.results.report import page_html, report_body
 from tajax.results.storage import write_text
 
 
@@ -42,6 +48,17 @@ class FileSection(Section):
     missing_values: list[str] = pydantic.Field(default_factory=lambda: list(MISSING_VALUES))
 
 
+class PoolSection(Section):
+    parameter: str
+    overall: str | None = None
+    spread: str | None = None
+    scale: Literal["identity", "log", "logit"] = "identity"
+    draws: int = 2500
+
+    def run(self, posteriors: Mapping[Label, Posterior], chains: int, seed: int) -> Posterior:
+        return pool(posteriors, **self.model_dump(), chains=chains, seed=seed)
+
+
 _METHODS: dict[str, Callable[..., Posterior]] = {
     "tab": fit,
     "bb": bayesian_bootstrap,
@@ -49,6 +66,7 @@ _METHODS: dict[str, Callable[..., Posterior]] = {
     "gb": general_bayes,
 }
 _FOR_THE_SUMMARY = {"data", "method", "credibility", "interval", "file", "functional", "by_group", "derived"}
+_FOR_OTHER_STEPS = {"prediction_powered", "pool"}
 _QUESTIONS = {"probability", "bayes_factor", "threshold", "ranking", "lowest"}
 
 
@@ -58,6 +76,7 @@ class Analysis(Section):
     missing: str = "error"
     counts: str | None = None
     where: str | None = None
+    by: str | None = None
     sampler: str = "auto"
     draws: int = 10_000
     chains: int = 4
@@ -75,11 +94,13 @@ class Analysis(Section):
     file: FileSection = FileSection()
     design: DesignSection = DesignSection()
     functional: dict[str, object]
+    prediction_powered: PredictionPoweredSection | None = None
     by_group: ByGroupSection | None = None
     derived: DerivedSection | None = None
     prior: dict[str, str] | None = None
     proposal: ProposalSection = ProposalSection()
     also: dict[str, dict[str, object]] | None = None
+    pool: PoolSection | None = None
 
     @property
     def questions(self) -> Questions:
@@ -89,15 +110,19 @@ class Analysis(Section):
         conditions = [Condition.of(text) for text in texts]
         return Questions(conditions, self.bayes_factor, self.threshold, self.ranking, self.lowest)
 
-    def without_questions(self) -> "Analysis":
-        return self.model_copy(update={"probability": None, "bayes_factor": None, "ranking": None, "lowest": False})
-
-    def run(self, folder: Path) -> Posterior:
-        """Fit, with the data's path taken from `folder`."""
-        method = _METHODS[self.method]
+    def run(self, folder: Path) -> Posterior | Posteriors:
+        """Fit, with the data's path taken from `folder`. With `by`, fit each group."""
+        method = fit_each if self.by is not None and self.method == "tab" else _METHODS[self.method]
+        if self.pool is not None and (self.by is None or not self.prior):
+            raise TajaxError(
+                "[pool] needs the groups' column as by, and a prior on its parameter, however wide. Give both. To pool "
+                "saved posteriors, use the command tajax pool."
+            )
+        if self.pool is not None and self.questions.point:
+            raise TajaxError("A pooled result has no Bayes factor. Ask for a probability, or remove [pool].")
         if self.questions.point and (self.method != "tab" or not self.prior):
             raise TajaxError('A Bayes factor needs a prior and the method "tab". Give those, or remove bayes_factor.')
-        given = self.model_dump(exclude=_FOR_THE_SUMMARY | _QUESTIONS, exclude_defaults=True)
+        given = self.model_dump(exclude=_FOR_THE_SUMMARY | _FOR_OTHER_STEPS | _QUESTIONS, exclude_defaults=True)
         if foreign := given.keys() - inspect.signature(method).parameters.keys():
             raise TajaxError(
                 f"The method {self.method!r} takes no {quoted(sorted(foreign))}. Remove that, or change the method."
@@ -112,17 +137,45 @@ class Analysis(Section):
             given["also"] = {name: build_functional(settings) for name, settings in given["also"].items()}
         file = DataFile(folder / Path(self.data).expanduser(), **self.file.model_dump())
         also = given.pop("also", None) if self.derived else None
-        return method(file, combined(build_functional(self.functional), self.by_group, self.derived, also), **given)
+        functional = build_functional(self.functional)
+        return method(file, combined(functional, self.by_group, self.derived, also, self.prediction_powered), **given)
+
+    @property
+    def output(self) -> "Output":
+        config = tomli_w.dumps(self.model_dump(exclude_defaults=True) | {"seed": self.seed}, multiline_strings=True)
+        return Output(self.questions, self.credibility, self.interval, f"Analysis of {Path(self.data).name}", config)
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """What to ask of a result, and how to write it down."""
+
+    questions: Questions
+    level: float
+    kind: str
+    title: str
+    config: str  # which repeats the run
+    is_a_command: bool = False
+
+    def without_questions(self) -> "Output":
+        return dataclasses.replace(self, questions=Questions())
 
     def summarise(self, posterior: Posterior) -> dict[str, object]:
-        return self.questions.summary(posterior, self.credibility, self.interval)
+        return self.questions.summary(posterior, self.level, self.kind)
 
     def write(self, posterior: Posterior, summary: dict[str, object], out: Path) -> None:
         posterior.save(out / FILE_NAME)
         write_text(out / "summary.json", as_json(summary) + "\n")
-        config = tomli_w.dumps(self.model_dump(exclude_defaults=True) | {"seed": self.seed}, multiline_strings=True)
-        title = f"Analysis of {Path(self.data).name}"
-        write_text(out / "report.html", report_html(posterior, summary, title, config, self.questions))
+        body = report_body(posterior, summary, self.questions)
+        write_text(out / "report.html", page_html(self.title, body, self.config, self.is_a_command))
+
+    def groups(self, each: Posteriors) -> Groups:
+        return Groups.of(each.by, each, each.failures, self.questions, self.level, self.kind)
+
+    def write_groups(self, groups: Groups, out: Path) -> None:
+        groups.write_table(out)
+        write_text(out / "summary.json", as_json(groups.to_dict()) + "\n")
+        write_text(out / "report.html", groups.as_html(self.title, self.config, self.level))
 
 
 def as_json(summary: dict[str, object]) -> str:

@@ -48,6 +48,11 @@ class ByGroupSection(Section):
     contrast: str = "difference"
 
 
+class PredictionPoweredSection(Section):
+    predictions: dict[str, str]
+    weight: float | None = None
+
+
 class BoundedFormula(Section):
     formula: str
     bounds: list[float]
@@ -61,8 +66,11 @@ def combined(
     by_group: ByGroupSection | None,
     derived: DerivedSection | None,
     also: Mapping[str, Functional] | None = None,
+    powered: PredictionPoweredSection | None = None,
 ) -> Functional:
     """The groups come first, so that a derived parameter can use their names, and those of `also`."""
+    if powered is not None:
+        functional = functionals.PredictionPowered(functional, powered.predictions, powered.weight)
     if by_group is not None:
         functional = functionals.ByGroup(functional, by_group.group, by_group.contrast)
     if not derived:

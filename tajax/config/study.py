@@ -19,6 +19,7 @@ from tajax.config.model import (
     ByGroupSection,
     DerivedSection,
     DesignSection,
+    PredictionPoweredSection,
     ProposalSection,
     build_functional,
     combined,
@@ -88,6 +89,7 @@ class _AnalysisKeys(Section):
     by_group: ByGroupSection | None = None
     derived: DerivedSection | None = None
     success: list[str | float] | None = None
+    prediction_powered: PredictionPoweredSection | None = None
 
 
 class ScenarioSection(_AnalysisKeys):
@@ -115,7 +117,7 @@ class ScenarioSection(_AnalysisKeys):
 
     def build(self, common: _AnalysisKeys, constants: Mapping[str, float] | None = None) -> Scenario:
         constants = constants or {}
-        functional, prior, proposal, learning_rate, design, where, by_group, derived, success = (
+        functional, prior, proposal, learning_rate, design, where, by_group, derived, success, powered = (
             getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
         )
         fields: dict[str, Any] = {
@@ -139,7 +141,9 @@ class ScenarioSection(_AnalysisKeys):
         else:
             scenario = Scenario(**fields)
         name = ", ".join([scenario.name, *(f"{key} = {value:.12g}" for key, value in constants.items())])
-        return dataclasses.replace(scenario, name=name, functional=combined(scenario.functional, by_group, derived))
+        return dataclasses.replace(
+            scenario, name=name, functional=combined(scenario.functional, by_group, derived, powered=powered)
+        )
 
 
 def _number(entry: float | str, constants: Mapping[str, float]) -> float:

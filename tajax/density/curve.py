@@ -119,7 +119,7 @@ class Curve:
     @functools.cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
         """On the line, with the slopes there."""
-        line, back = self.axis.line_at(self.places), min(12, len(self.places) - 1)
+        line, back = self.axis.line_at(self.places), min(24, len(self.places) - 1)
         left, right = ((self.logs[a] - self.logs[b]) / (line[a] - line[b]) for a, b in ((0, back), (-1, -1 - back)))
         return line[[0, -1]], np.array([max(left, 0), min(right, 0)])
 

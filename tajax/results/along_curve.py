@@ -13,7 +13,7 @@ import numpy as np
 
 from tajax.density.curve import Curve
 from tajax.density.quadrature import LinePrior, Pieces
-from tajax.engine.point_masses import are_tied
+from tajax.engine.point_masses import are_tied, point_masses
 from tajax.engine.random import host_generator
 from tajax.results.reweighting_cache import ReweightingCache, Weighted
 from tajax.results.weighted_draws import WeightedDraws, cells_of
@@ -151,8 +151,12 @@ class AlongCurve:
         return self.product.may_serve(self.total) and self.effective >= self.total / 40
 
     def is_outdone_by(self, found: Weighted, cache: ReweightingCache) -> bool:
-        """A tempered posterior's own draws may lie where no curve reaches."""
-        return not self.serves and found.theta is cache.kept and found.effective > 2 * self.effective
+        """Plain weights may do better where the tails cannot be had: on a tempered posterior's own draws, or under a
+        vague prior, which makes much of the curve's continuation. Draws on a point mass cannot be weighted.
+        """
+        if self.serves or found.effective < 2 * self.effective:
+            return False
+        return found.theta is not cache.kept or not point_masses(cache.kept[cache.indices[0]]).exist
 
     def weighted(self) -> Weighted:
         return Weighted(self.theta, self.weights, self.effective * float(self.weights @ self.weights))

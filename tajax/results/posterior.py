@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tajax.errors import TajaxError, number_between, quoted, unknown, warn, whole_number
 from tajax.results import diagnostics, export, regions, storage
+from tajax.results.decisions.as_prior import as_prior
 from tajax.results.decisions.bayes_factor import bayes_factor
 from tajax.results.decisions.borrowing import Tipping, prior_worth
 from tajax.results.decisions.conditions import Condition, Rule
@@ -200,6 +201,24 @@ class Posterior:
         `range` in which it is known, its `error` at any value, and a `check` of a sampler's draws.
         """
         return log_likelihood(self, name)
+
+    def as_prior(self, parameter: str = "new", components: int = 3) -> str:
+        """A parameter's draws as a mixture in text, to be another fit's prior.
+
+        For `new` of a pooled result, that is the meta-analytic predictive prior. The components are normal; log-normal
+        on the log scale or for a positive parameter; and beta on the logit scale or for a share.
+
+        Args:
+            parameter: Its name.
+            components: The most to use. It takes fewer where more would hardly fit better.
+        """
+        return as_prior(self, parameter, components)
+
+    def plot_forest(self, level: float = 0.95) -> "Figure":
+        """For a pooled result: each group's interval by itself and after pooling, the overall one and a new group's."""
+        from tajax.results.display.forest_plot import forest_figure
+
+        return forest_figure(self, self._arrays, number_between("level", level, 0, 1))
 
     def plot(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """The prior, the proposal's posterior, the effective likelihood and the result, as a Matplotlib figure."""

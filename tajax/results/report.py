@@ -42,6 +42,9 @@ def _pictures(posterior: Posterior, level: float, questions: Questions) -> Itera
         "The posterior is the prior times the effective likelihood, which is what the data say. "
         "The proposal's posterior is the result before the prior is applied."
     )
+    if "pool" in posterior.settings:
+        caption = "Each group is pulled towards the overall effect, and the more so the less its own data say."
+        yield "The groups, before and after pooling", caption, posterior.plot_forest(level)
     yield (
         "The result",
         explanation if has_prior else "The posterior, with its interval shaded.",
@@ -74,7 +77,7 @@ def _pictures(posterior: Posterior, level: float, questions: Questions) -> Itera
     yield "The draws", "The chains should overlap, with no trends and no long flat stretches.", posterior.plot_trace()
 
 
-def _figure_html(title: str, caption: str, figure: "Figure") -> str:
+def figure_html(title: str, caption: str, figure: "Figure") -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     source = base64.b64encode(image.getvalue()).decode()
     return (
@@ -90,30 +93,37 @@ def _ranking_html(summary: Record) -> str:
     return f'<h2>Which is best</h2>{table_html(cells)}<p class="quiet">{caption}</p>'
 
 
-def report_html(posterior: Posterior, summary: Record, title: str, config: str, questions: Questions) -> str:
-    level, cache = summary["interval"]["level"], posterior._cache
-    name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
-    mean, lower, upper = (
-        rounded(shown(summary, name)[key], shown(summary, name)["sd"]) for key in ("mean", "lower", "upper")
-    )
+def page_html(title: str, body: str, config: str, is_a_command: bool = False) -> str:
+    """`config` repeats the run: the text of a config, or a command."""
     advice = "<p>Save this config and pass it to <code>tajax run</code>. The data's path is relative to it.</p>"
-    record = json.dumps(
-        {"settings": summary["settings"], "diagnostics": summary["diagnostics"]}, indent=2, ensure_ascii=False
-    )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
-<p class="lead"><b>{escape(name)}</b> is about <b>{mean}</b>,
+{body}
+<h2>Repeating this run</h2>{"" if is_a_command else advice}<pre>{escape(config)}</pre>
+<p class="quiet">Made by tajax {__version__}. θ-augmentation is due to Meng and Stephens, arXiv:2204.09862.</p>
+</body></html>
+"""
+
+
+def report_body(posterior: Posterior, summary: Record, questions: Questions) -> str:
+    level, cache = summary["interval"]["level"], posterior._cache
+    name = list(posterior.draws)[0 if cache is None else cache.indices[0]]
+    mean, lower, upper = (
+        rounded(shown(summary, name)[key], shown(summary, name)["sd"]) for key in ("mean", "lower", "upper")
+    )
+    scale = posterior.settings.get("pool", {}).get("scale", "identity")
+    on_scale = "" if scale == "identity" else f" on the {scale} scale"
+    record = json.dumps(
+        {"settings": summary["settings"], "diagnostics": summary["diagnostics"]}, indent=2, ensure_ascii=False
+    )
+    return f"""<p class="lead"><b>{escape(name)}</b> is about <b>{mean}</b>{on_scale},
 and lies between {lower} and {upper} with probability {100 * level:g}%.</p>
 {"".join(f'<p class="lead">{escape(line)}</p>' for line in answers(summary))}
 {summary_html(summary)}
 {"" if summary["warnings"] else "<p>There were no warnings.</p>"}
 {_ranking_html(summary)}
-{"".join(_figure_html(*picture) for picture in _pictures(posterior, level, questions))}
-<h2>Repeating this run</h2>{advice}<pre>{escape(config)}</pre>
-<details><summary>All settings and diagnostics</summary><pre>{escape(record)}</pre></details>
-<p class="quiet">Made by tajax {__version__}. θ-augmentation is due to Meng and Stephens, arXiv:2204.09862.</p>
-</body></html>
-"""
+{"".join(figure_html(*picture) for picture in _pictures(posterior, level, questions))}
+<details><summary>All settings and diagnostics</summary><pre class="record">{escape(record)}</pre></details>"""

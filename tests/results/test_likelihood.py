@@ -66,6 +66,7 @@ def case(request, skewed):
     return skewed if request.param is None else Case(*request.param)
 
 
+@slow
 def test_the_oracle_agrees_with_fourier_inversion():
     edges, base = np.linspace(-1, 8, 91), stats.norm(0, 3)
     after, before = (np.diff(oracles.mean_cdf(edges, rows, 2, base)) for rows in (oracles.TEN, []))
@@ -131,11 +132,11 @@ def test_a_prior_of_any_narrowness(skewed, score, width):
     "spike",
     [
         "Delta({})",
-        "Normal({}, 1e-7)",
+        pytest.param("Normal({}, 1e-7)", marks=slow),
         *(pytest.param(x, marks=slow) for x in ("Normal({}, 1e-30)", "Uniform({0}, {0} + 1e-7)")),
     ],
 )
-@pytest.mark.parametrize(("score", "weight"), [(-2, 0.5), (7, 0.9999)])
+@pytest.mark.parametrize(("score", "weight"), [(-2, 0.5), pytest.param(7, 0.9999, marks=slow)])
 def test_a_spike_and_a_slab(skewed, spike, score, weight):
     value, slab = round(float(skewed.at(score)), 3), skewed.masses(stats.norm(0, 5))
     prior = f"Mixture([{weight}, {1 - weight}], [{spike.format(value)}, Normal(0, 5)])"
@@ -148,6 +149,7 @@ def test_a_spike_and_a_slab(skewed, spike, score, weight):
         assert np.log(posterior.bayes_factor({"mean": value})) == pytest.approx(np.log(exact / weight), abs=0.1)
 
 
+@slow
 def test_a_point_mass_has_a_probability_a_tipping_point_and_a_picture(tmp_path):
     posterior = tajax.fit(SHARE, MEAN, {"mean": "Mixture([0.5, 0.5], [Delta(0.4), Beta(1, 1)])"})
     posterior.save(tmp_path / "saved")
@@ -253,6 +255,7 @@ def test_it_serves_in_a_numpyro_model(skewed):
     assert abs(draws.mean() - mean) < 4 * error * sd and abs(draws.std() / sd - 1) < 4 * error
 
 
+@slow
 def test_its_gradient_in_jax(skewed):
     slope = jax.grad(skewed.posterior.log_likelihood("mean"))(float(skewed.at(3)))
     assert slope == pytest.approx(skewed.log(skewed.at(3), 1), rel=0.1)
@@ -269,6 +272,27 @@ def test_beyond_its_range_it_says_so(skewed):
     with pytest.warns(TajaxWarning) as caught:
         skewed.fit("Mixture([0.5, 0.5], [Delta(500), Normal(600, 1)])")
     assert any("of the posterior lies beyond" in str(warning.message) for warning in caught)
+
+
+@slow
+def test_without_its_tails_a_vague_prior_still_gives_the_right_answers(skewed):
+    prior = stats.norm(0, 1e4)
+    mean, sd = oracles.moments(skewed.grid, masses := skewed.masses(prior))
+    for seed in range(6):
+        near = pickle.loads(pickle.dumps(skewed.fit("Normal(0, 5)", draws=1000, seed=seed)))
+        vague = tajax.reweight(near, {"mean": "Normal(0, 1e4)"})
+        assert_moments(vague, "mean", mean, sd, 5 * vague.ess()["mean"] ** -0.5)
+        found = bayes_factor(vague, {"mean": mean})
+        assert abs(found.log - skewed.log(mean) + np.log(masses.sum())) < 4 * found.error < 0.3
+
+
+@slow
+def test_further_functionals_and_predictions_follow_a_distant_prior():
+    options = {"also": {"median": fn.Quantile("y")}, "predict": True, "draws": 2500}
+    posterior = tajax.fit({"y": SKEWED}, MEAN, {"mean": "Normal(2.6, 0.05)"}, **options)
+    rows, (_, median) = posterior.predictive.observations["y"], posterior.draws.values()
+    assert posterior.settings["sampler"] == "curve" and np.mean(np.isin(median, SKEWED)) > 0.8
+    assert abs(rows.mean() - posterior.mean()["mean"]) < 4 * rows.std() / np.sqrt(len(rows)) + 0.02
 
 
 def test_an_ordinary_fit_and_its_summary_draw_no_tails(skewed):

@@ -220,7 +220,11 @@ class Ladder:
     def log_weights(self, rungs: Rungs) -> np.ndarray:
         """Their sum over any region estimates its probability under the proposal's posterior."""
         (densities, top), stream = self._densities(rungs), self.solver.stream
-        return np.log(stream.attempted / stream.returned) - top - np.log(densities.sum(axis=0, dtype=float))
+        return (
+            np.log(max(stream.attempted, 1) / max(stream.returned, 1))
+            - top
+            - np.log(densities.sum(axis=0, dtype=float))
+        )
 
     def towards(self, rungs: Rungs, target: np.ndarray, count: int) -> Rungs:
         """With so many more draws, from rungs fitted to the draws under the `target` weights by one step of EM."""

@@ -98,7 +98,9 @@ def follow_the_prior(
     for growth in _GROWTH:
         product = likelihood.times(prior) or product
         last = followed(rungs := tilts.towards(rungs, _as_the_posterior(product, likelihood), growth * request.total))
-        if last is None or not request.total / 200 < last.found.own_effective < request.total / 8:
+        if last is None or last.found.own_effective < request.total / 200:  # more would not be enough
+            break
+        if last.found.own_effective > request.total / 8 and last.found.effective > request.total / 20:
             break
         likelihood = with_rungs(rungs)
     return last

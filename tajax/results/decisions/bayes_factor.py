@@ -46,16 +46,19 @@ def _candidates(posterior: Result, cache: ReweightingCache, name: str, point: np
     stated, likelihood = StatedPrior.of(posterior), likelihood_of(posterior, name, _PURPOSE)
     prior = None if stated is None else stated.on_a_line(name)
 
+    has_a_spike = posterior.diagnostics.get("moved_share", 0) > 0.001 or bool(prior and prior.landmarks.atoms)
+
     def nearest(curve: Curve) -> np.ndarray:
         return np.where(np.isfinite(curve(point)), np.clip(point, *curve.range), point)
 
     for each, curve in likelihood.outwards():
         noise = curve.noise_at(at := nearest(curve))[:, 0]
+        evidence, error = (math.nan, math.inf) if has_a_spike else _log_evidence(cache)
+        error = math.hypot(*noise, error)
         if prior is not None and (product := Product.of(prior, curve)) is not None:
-            evidence, error = product.log_evidence, math.hypot(*(noise - product.noise_of(1)), 2 * product.beyond)
-        else:
-            evidence, error = _log_evidence(cache)
-            error = math.hypot(*noise, error)
+            own = math.hypot(*(noise - product.noise_of(1)), 2 * product.beyond)
+            # A vague prior makes much of the curve's continuation, and the draws' mean of m is then the better one.
+            evidence, error = (product.log_evidence, own) if product.beyond < 1e-3 or own < error else (evidence, error)
         yield BayesFactor(float(curve(at)[0]) - evidence, error, at, bool(each.is_in_the_tail_of_q(at)[0]))
     # The posterior's own draws over p give the Savage-Dickey ratio. They reach where tempering has pulled them, but
     # know nothing beyond the prior's support.

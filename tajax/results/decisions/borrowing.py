@@ -148,7 +148,10 @@ class Tipping:
         if (likelihood := sole_likelihood(posterior)) is not None:
             lines = (prior.on_a_line(name, each) for each in both)
             along = [x for line in lines if line and (x := likelihood.under(line, len(cache.kept_log_p)))]
-            along = along if len(along) == 2 else None
+            plain = (cache.under(a, b, effective) for a, b in zip(*log_priors, strict=True))
+            is_outdone = any(each.is_outdone_by(found, cache) for each, found in zip(along, plain, strict=False))
+            has_a_spike = any(each.moved > 0.5 > each.product.beyond for each in along)
+            along = along if len(along) == 2 and (has_a_spike or not is_outdone) else None
         return cls(rule, name, weight, prior.labels(factor)[vague], names, cache, effective, log_priors, along)
 
     def under(self, weight: float) -> Weighted:

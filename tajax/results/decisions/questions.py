@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from tajax.errors import collecting_warnings
+from tajax.results.decisions.as_prior import as_prior
 from tajax.results.decisions.bayes_factor import bayes_factor
 from tajax.results.decisions.borrowing import Tipping, prior_worth
 from tajax.results.decisions.conditions import Condition, Rule
@@ -50,6 +51,8 @@ class Questions:
                 effective = min(ess[name] for name in condition.parameters(names))
                 answer = {"value": share, "mcse": math.sqrt(share * (1 - share) / effective), "ess": effective}
                 summary.setdefault("probability", {})[condition.text] = answer
+            if "pool" in posterior.settings:
+                summary["prior_for_a_new_group"] = as_prior(posterior, "new", 3)
             if self.ranked is not None:
                 rows = ranking(posterior.draws, self.ranked, self.lowest).to_dict("index")
                 summary["ranking"] = {"lowest": self.lowest, "parameters": rows}

@@ -14,9 +14,12 @@ def table_html(cells: list[list[str]]) -> str:
     return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
 
 
+def warnings_html(messages: list[str]) -> str:
+    return "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in messages)
+
+
 def summary_html(summary: Record) -> str:
     return (
         f'<p class="quiet">{escape(heading(summary))}</p>{table_html(table_cells(summary))}<p '
-        f'class="quiet">{"<br>".join(map(escape, remarks(summary)))}</p>'
-        + "".join(f'<p class="warning"><b>Warning.</b> {escape(message)}</p>' for message in summary["warnings"])
+        f'class="quiet">{"<br>".join(map(escape, remarks(summary)))}</p>' + warnings_html(summary["warnings"])
     )

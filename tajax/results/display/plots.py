@@ -62,6 +62,7 @@ def chosen(posterior: Result, parameters: Names, most: int = _MOST_PANELS) -> li
     """The parameters to draw. By default the first few, starting with those that have a prior."""
     names, cache = list(posterior.draws), posterior._cache
     if parameters is None:
+        most = min(most, 3) if "pool" in posterior.settings else most  # the forest plot shows the groups
         first = [] if cache is None else [names[position] for position in cache.indices]
         return list(dict.fromkeys(first + names))[:most]
     picked = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -169,7 +170,7 @@ def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None
     for value, share in atoms.items():
         height = 1.1 * max(result.max(), alone.max())
         axes.vlines(value, 0, height, color=BLUE, linewidth=2.2)
-        axes.plot(value, height, "^", color=BLUE, label="point mass")
+        axes.plot(value, height, "^", color=BLUE)
         axes.annotate(f"{share:.0%}", (value, height), (7, -4), textcoords="offset points", color=BLUE)
     axes.set_xlabel(name, parse_math=False)
     axes.set(ylim=(0, None), yticks=[], xlim=(line[0], line[-1]))

@@ -11,6 +11,7 @@ METHOD_NAMES = {
     "bb": "Bayesian bootstrap",
     "bel": "Bayesian empirical likelihood",
     "gb": "General Bayes",
+    "pool": "Pooled posterior",
 }
 
 
@@ -98,6 +99,8 @@ def answers(summary: Record) -> list[str]:
         point, value = ", ".join(f"{name} = {x:g}" for name, x in factor["for"].items()), factor["value"]
         odds = f", or {_two_digits(1 / value)} to 1 against" if 1e-300 < value < 0.5 else ""
         lines.append(f"Bayes factor for {point}: {_two_digits(value)}{odds}{' (see the warning)' * factor['doubtful']}")
+    if prior := summary.get("prior_for_a_new_group"):
+        lines.append(f"Prior for a new group: {prior}")
     if tipping := summary.get("tipping_point"):
         if tipping["weight"] is None:
             when = f"{'holds at every' if tipping['met_at_0'] else 'holds at no'} weight"
@@ -138,6 +141,14 @@ def remarks(summary: Record) -> list[str]:
     """What a reader should know beside the table, short of a warning."""
     settings, found = summary["settings"], summary["diagnostics"]
     lines = _prior_in_words(summary)
+    if pooled := settings.get("pool"):
+        own = pooled["parameter"] if pooled["scale"] == "identity" else f"{pooled['scale']}({pooled['parameter']})"
+        lines.append(f"In each of {len(pooled['groups']):,} groups, and in a new one, {own} ~ Normal(overall, spread).")
+    if found.get("competing_causes"):
+        lines.append(f"Competing causes: {listed(found['competing_causes'])}")
+    if "labelled_rows" in found:
+        weights = listed([f"{weight:.2f} for {name}" for name, weight in found["lambda"].items()], 4)
+        lines.append(f"Labelled rows: {found['labelled_rows']:,}. The predictions' weight λ: {weights}.")
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
     if found.get("first_stage_f"):

@@ -1,0 +1,1 @@
+"""Partial pooling: a hierarchical normal prior on one parameter, across posteriors of separate rows."""
