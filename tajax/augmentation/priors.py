@@ -20,7 +20,7 @@ from tajax.distributions.text import parse_distributions
 from tajax.engine import vectorised
 from tajax.engine.arrays import Array
 from tajax.engine.runtime import float64_with_jax_defaults, pytree
-from tajax.engine.staging import Staged, stage
+from tajax.engine.tracing import Traced, trace
 from tajax.errors import TajaxError, listed, unknown
 from tajax.expressions.expression import find_parameter
 from tajax.functionals.user_function import call
@@ -31,7 +31,7 @@ LogFunction: TypeAlias = Callable[[Mapping[str, jax.Array]], ArrayLike]  # of th
 
 @pytree
 class TracedDensity(Density):
-    function: Staged
+    function: Traced
 
     def log_density(self, theta: Array) -> Array:
         return jax.vmap(lambda one: self.function(one, evaluate=vectorised.evaluate), in_axes=1)(theta)
@@ -39,7 +39,7 @@ class TracedDensity(Density):
     @classmethod
     def of(cls, function: Callable[[Array], ArrayLike], size: int) -> "TracedDensity":
         return cls(
-            stage(
+            trace(
                 lambda theta: jnp.asarray(function(theta), float),
                 jax.ShapeDtypeStruct((size,), float),
                 differentiable=False,

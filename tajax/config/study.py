@@ -28,7 +28,7 @@ from tajax.config.reading import Section, read_toml, validated
 from tajax.distributions import models
 from tajax.distributions.text import TextModel, parse_distributions, parse_model
 from tajax.engine.kernel import Kernel
-from tajax.engine.staging import Staged, stage
+from tajax.engine.tracing import Traced, trace
 from tajax.errors import TajaxError, unknown
 from tajax.expressions.expression import normal_name, parse_expression
 from tajax.studies.result import StudyResult
@@ -39,7 +39,7 @@ _MOST_VARIANTS = 1000
 
 
 @Kernel
-def _rows(one_row: Staged, keys: Array) -> dict[str, Array]:
+def _rows(one_row: Traced, keys: Array) -> dict[str, Array]:
     return jax.vmap(one_row)(keys)
 
 
@@ -56,13 +56,13 @@ class TextSimulator:
 
     def __call__(self, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
         return _rows(
-            _staged(self.model.fingerprint, self.model.constants),
+            _traced_row(self.model.fingerprint, self.model.constants),
             generator.integers(2**32, size=(n, len(self.model.texts), 2), dtype=np.uint32),
         )
 
 
 @functools.lru_cache(maxsize=64)
-def _staged(texts: tuple[tuple[str, str], ...], constants: tuple[tuple[str, float], ...]) -> Staged:
+def _traced_row(texts: tuple[tuple[str, str], ...], constants: tuple[tuple[str, float], ...]) -> Traced:
     model = parse_model(dict(texts), "column", dict(constants))
 
     def one_row(keys: Array) -> dict[str, Array]:
@@ -74,7 +74,7 @@ def _staged(texts: tuple[tuple[str, str], ...], constants: tuple[tuple[str, floa
 
         return {name: site["value"] for name, site in models.run_model(model, draw, "data").items()}
 
-    return stage(one_row, jax.ShapeDtypeStruct((len(texts), 2), np.uint32), differentiable=False)[0]
+    return trace(one_row, jax.ShapeDtypeStruct((len(texts), 2), np.uint32), differentiable=False)[0]
 
 
 class _AnalysisKeys(Section):

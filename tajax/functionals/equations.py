@@ -14,7 +14,7 @@ from tajax.data.table import Table
 from tajax.engine.arrays import Array, Bounds
 from tajax.engine.blocking import map_draws
 from tajax.engine.padding import pad, padded_rows
-from tajax.engine.staging import ForwardDifferentiated, scalar, stage
+from tajax.engine.tracing import ForwardDifferentiated, scalar, trace
 from tajax.errors import TajaxError, listed, whole_number
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call, other_starts, undefined_rows
 from tajax.recipes.sample import Sample
@@ -74,7 +74,7 @@ class _RowFunctional(UserFunctional):
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         layout, names = self.layout, self.columns_in(sample.table)
         start = np.asarray(layout.flatten(self.start, np))
-        function, _ = stage(
+        function, _ = trace(
             lambda values, theta: self._flat(Row(dict(zip(names, values, strict=True))), theta),
             [scalar()] * len(names),
             jax.ShapeDtypeStruct(start.shape, np.float64),

@@ -1,6 +1,6 @@
 """Sequential Monte Carlo: temper from the proposal's posterior to the target, which is that times m.
 
-Each stage raises the power of m as far as the particles can bear, resamples, and moves the particles
+Each tempering step raises the power of m as far as the particles can bear, resamples, and moves the particles
 until they have forgotten where they stood. At the full power the moves go on, and supply the draws.
 """
 
@@ -19,9 +19,9 @@ from tajax.samplers.pool import Chains
 from tajax.samplers.temperature import highest_power
 
 RUNS = 16
-_MOST_STAGES = 200
-_SWEEPS = (3, 20)  # the fewest and the most in a stage
-_MAX_CORRELATION = 0.35  # the correlation with the stage's start at which it may end
+_MOST_STEPS = 200
+_SWEEPS = (3, 20)  # the fewest and the most in a step
+_MAX_CORRELATION = 0.35  # the correlation with the step's start at which it may end
 _ACCEPTANCE = 0.35
 _KEPT_EFFECTIVE = 0.6
 
@@ -64,7 +64,7 @@ class Evaluation(NamedTuple):
 class Run(NamedTuple):
     draws: Array  # (quantities, snapshots, particles)
     power: Array
-    stages: Array
+    steps: Array
     acceptance_rate: Array
     solves: Array
     failures: Array
@@ -116,7 +116,7 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
         log_steps = jnp.clip(crowd.log_steps.at[block].add(1.5 * (tallies[0] - _ACCEPTANCE)), -30, 1)
         return _Particles(latent, now, log_steps, crowd.moves + 1, crowd.tallies + tallies)
 
-    def stage(carry: PyTree) -> PyTree:
+    def temper(carry: PyTree) -> PyTree:
         number, taken, power, crowd, draws = carry
         raised, weights = _next_power(crowd.now.log_m, power)
         running = jnp.cumsum(weights)
@@ -133,7 +133,7 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
             lambda c: move(c, power),
             crowd._replace(latent=latent, now=before),
         )
-        # The stage that reaches the full power is not yet recorded: it still holds the copies of its resampling.
+        # The step that reaches the full power is not yet recorded: it still holds the copies of its resampling.
         keep = (power == 1) & ~tempering
         draws = lax.cond(
             keep,
@@ -144,7 +144,7 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
 
     def goes_on(carry: PyTree) -> Array:
         number, taken, _, crowd, _ = carry
-        return (taken < snapshots) & (number - taken < _MOST_STAGES) & jnp.any(crowd.now.log_m > -jnp.inf)
+        return (taken < snapshots) & (number - taken < _MOST_STEPS) & jnp.any(crowd.now.log_m > -jnp.inf)
 
     first_states = states_at("initial", 0)
     latent = system.initial(first_states)
@@ -154,7 +154,7 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
     quantities = jax.eval_shape(system.record, latent, blank, first_states).shape[0]
     crowd = _Particles(latent, blank, jnp.full(system.blocks, -0.7), jnp.int32(0), jnp.zeros(2))
     start = (jnp.int32(0), jnp.int32(0), jnp.float64(0), crowd, jnp.zeros((quantities, snapshots, particles)))
-    number, taken, power, crowd, draws = lax.while_loop(goes_on, stage, start)
+    number, taken, power, crowd, draws = lax.while_loop(goes_on, temper, start)
     power = jnp.where(taken == snapshots, power, jnp.minimum(power, 0.999))
     return Run(
         draws,

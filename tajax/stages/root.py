@@ -16,8 +16,8 @@ from tajax.engine.kernel import Kernel
 from tajax.engine.linalg import apply, each_matrix, invert, invert_near_identity
 from tajax.engine.newton import Step, broyden, damped_newton
 from tajax.engine.runtime import pytree, static
-from tajax.engine.staging import Staged
 from tajax.engine.status import Status
+from tajax.engine.tracing import Traced
 from tajax.errors import TajaxError
 from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
 from tajax.recipes.value_parts import Given
@@ -56,7 +56,7 @@ def _downhill_inverse(hessian: Array) -> Array:
 @pytree
 class Root(Stage[Row]):
     fast_dtype, iterates, compiles_quickly = np.float64, True, False  # the user's columns are not centred
-    function: Staged  # of one row and the flat θ: the equations, or the loss
+    function: Traced  # of one row and the flat θ: the equations, or the loss
     start: Array  # (p,)
     scale: Array  # (p,): the standard error of each unknown, times √n
     root: Array  # (p, p): a square root of the unknowns' covariance
@@ -69,7 +69,7 @@ class Root(Stage[Row]):
 
     @classmethod
     def unsolved(
-        cls, function: Staged, start: np.ndarray, observations: int, columns: int, is_loss: bool, max_steps: int
+        cls, function: Traced, start: np.ndarray, observations: int, columns: int, is_loss: bool, max_steps: int
     ) -> "Root":
         identity = np.eye(len(start))
         # Until the slope is known, a flat loss follows its gradient, and a flat equation fails.

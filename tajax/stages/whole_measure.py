@@ -14,8 +14,8 @@ from tajax.engine.arrays import Array, Carry
 from tajax.engine.atoms import Measure, Rows
 from tajax.engine.kernel import Kernel
 from tajax.engine.runtime import pytree, static
-from tajax.engine.staging import Staged, stage
 from tajax.engine.status import Status, failing
+from tajax.engine.tracing import Traced, trace
 from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
 from tajax.recipes.value_parts import Given
 from tajax.stages.root import Root, Row
@@ -27,9 +27,9 @@ _TOLERANCE = 0.05  # on an optimizer's gradient, in its standard errors; that is
 MeasureFunction: TypeAlias = Callable[[Row, Array], tuple[Array, Array]]  # (columns, weights) to (θ, status)
 
 
-def _traced(function: MeasureFunction, columns: int, atoms: int) -> Staged:
+def _traced(function: MeasureFunction, columns: int, atoms: int) -> Traced:
     vector = jax.ShapeDtypeStruct((atoms,), np.float64)
-    return stage(function, [vector] * columns, vector, differentiable=False)[0]
+    return trace(function, [vector] * columns, vector, differentiable=False)[0]
 
 
 @pytree
@@ -66,8 +66,8 @@ class WholeMeasure(Stage[Row]):
 
 
 @functools.partial(Kernel, compiles_quickly=False)
-def _on_cases(functions: list[Staged], cases: list[tuple[Array, Array]]) -> list[Array]:
-    def values(function: Staged, case: tuple[Array, Array]) -> Array:
+def _on_cases(functions: list[Traced], cases: list[tuple[Array, Array]]) -> list[Array]:
+    def values(function: Traced, case: tuple[Array, Array]) -> Array:
         theta, status = function(list(case[0]), case[1])
         return jnp.where(status == Status.OK.value, theta, jnp.nan)
 

@@ -16,7 +16,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.engine import internals
 from tajax.engine.kernel import Kernel
-from tajax.engine.staging import scalar, stage
+from tajax.engine.tracing import scalar, trace
 
 FACTOR, TABLE = 1.0, np.ones(2001)
 
@@ -151,7 +151,7 @@ _derivatives = Kernel(derivatives)
 
 
 def evaluated(function):
-    return _derivatives(stage(function, scalar())[0], np.float64(0.5)).tolist()
+    return _derivatives(trace(function, scalar())[0], np.float64(0.5)).tolist()
 
 
 # Whole analyses, by each way that a user's code enters one.

@@ -14,7 +14,7 @@ import tajax
 from tajax.engine import internals, kernel
 from tajax.engine.fusion import materialise
 from tajax.engine.kernel import Kernel
-from tajax.engine.staging import scalar, stage
+from tajax.engine.tracing import scalar, trace
 from tests.engine import changes
 
 pytestmark = pytest.mark.newest_jax
@@ -120,7 +120,7 @@ def test_a_trace_that_cannot_be_read_equals_no_other(name, kind, left, monkeypat
     function, original = changes.FUNCTIONS[kind](2.0), getattr(internals, name)
     expected = changes.evaluated(function)
     monkeypatch.setattr(internals, name, lambda _: original(left))
-    assert stage(function, scalar())[0].program != stage(function, scalar())[0].program
+    assert trace(function, scalar())[0].program != trace(function, scalar())[0].program
     assert changes.evaluated(function) == expected
 
 

@@ -19,7 +19,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.engine import cache, cache_keys, kernel, runtime
 from tajax.engine.kernel import Kernel
-from tajax.engine.staging import scalar, stage
+from tajax.engine.tracing import scalar, trace
 from tests.engine import changes
 from tests.engine.changes import FUNCTIONS, evaluated
 from tests.examples import ROOT
@@ -47,7 +47,7 @@ def test_one_change_gives_what_no_cache_gives(kind):
 
 @given(st.sampled_from(list(FUNCTIONS)), st.lists(st.integers(2, 50).map(float), min_size=2, max_size=2, unique=True))
 def test_two_functions_share_a_key_only_if_they_differ_in_arguments(kind, values):
-    first, second = (stage(FUNCTIONS[kind](k), scalar())[0] for k in values)
+    first, second = (trace(FUNCTIONS[kind](k), scalar())[0] for k in values)
     is_argument = kind in ("constant", "closure", "global", "table", "table changed in place")
     assert (first.program == second.program) == is_argument
 
@@ -103,7 +103,7 @@ ORDINARY = {
 
 @pytest.mark.parametrize("function", ORDINARY.values(), ids=ORDINARY)
 def test_an_ordinary_function_is_known_again_without_lowering(function):
-    first, second = (stage(function, scalar())[0].program for _ in range(2))
+    first, second = (trace(function, scalar())[0].program for _ in range(2))
     assert first == second and first.identity() == second.identity()
 
 
@@ -132,7 +132,7 @@ def test_the_same_callback_keeps_its_kernel_in_memory_and_off_the_disk(folder, r
 
 
 def test_a_function_whose_rules_are_not_in_its_key_cannot_be_differentiated():
-    function, _ = stage(changes.jvp_rule(2.0), scalar(), differentiable=False)
+    function, _ = trace(changes.jvp_rule(2.0), scalar(), differentiable=False)
     assert Kernel(lambda function, x: function(x))(function, np.float64(3)) == 9
     with pytest.raises(TypeError, match="differentiable=True"):
         Kernel(changes.derivatives)(function, np.float64(3))

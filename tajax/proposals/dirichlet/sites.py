@@ -11,7 +11,7 @@ from jax import Array
 
 from tajax.distributions import models, supports
 from tajax.engine.runtime import float64_with_jax_defaults
-from tajax.engine.staging import scalar
+from tajax.engine.tracing import scalar
 from tajax.errors import TajaxError
 from tajax.expressions.expression import normal_name
 

@@ -139,8 +139,8 @@ def temper(
             for attempt in range(_MOST_STARTS):
                 states = [random.stream(request.seed, "smc", label, first + j, attempt) for j in range(together)]
                 for j, run in enumerate(smc.run_all(states, system, particles, snapshots)):
-                    group[j] = group[j] if j in group and group[j].stages > 0 else run
-                if all(run.stages > 0 for run in group.values()):
+                    group[j] = group[j] if j in group and group[j].steps > 0 else run
+                if all(run.steps > 0 for run in group.values()):
                     break
             return list(group.values())
 
@@ -170,7 +170,7 @@ def temper(
             "defined for every distribution."
         )
     report: dict[str, object] = {
-        "smc_stages": float(np.mean([run.stages for run in finished])),
+        "smc_stages": float(np.mean([run.steps for run in finished])),
         "smc_particles": particles * smc.RUNS,
         "smc_solves": solves,
         "smc_failed_solves": failures,

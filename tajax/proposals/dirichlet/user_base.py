@@ -24,7 +24,7 @@ from tajax.engine.blocking import map_draws
 from tajax.engine.fusion import materialise, stacked
 from tajax.engine.kernel import Kernel
 from tajax.engine.runtime import pytree, static
-from tajax.engine.staging import Staged, scalar, stage
+from tajax.engine.tracing import Traced, scalar, trace
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.expressions.expression import normal_name
 from tajax.measures.random_measure import AtomSource, Base, Computed, to_grid
@@ -56,7 +56,7 @@ def _draw_site(distribution: dist.Distribution, normal: Array, state: Array, ind
 class _Drawn:
     """The columns of the user's base, as one input."""
 
-    draw: Staged  # (normals, state) to one atom
+    draw: Traced  # (normals, state) to one atom
     grid: Array
     width: int = static()
 
@@ -67,9 +67,9 @@ class _Drawn:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModelBase(Base):
-    draw: Staged
-    admits: Staged  # (values, margins, state) to whether each column of a row is possible
-    enumerate_atom: Staged | None  # an index to one atom and its log probability
+    draw: Traced
+    admits: Traced  # (values, margins, state) to whether each column of a row is possible
+    enumerate_atom: Traced | None  # an index to one atom and its log probability
     limits: np.ndarray  # (columns, 2)
     marginals: dict[str, dist.Distribution]
     columns: tuple[str, ...]
@@ -136,17 +136,17 @@ def _marginal(base: ModelBase, name: str) -> Marginal | None:
 
 
 @Kernel
-def _pilot(draw: Staged, *, sites: int) -> list[Array]:
+def _pilot(draw: Traced, *, sites: int) -> list[Array]:
     states = random.word(random.stream("pilot"), jnp.arange(_PILOT_ATOMS))
     return jax.vmap(draw, in_axes=(1, 0))(random.normal(random.words(states, sites)).astype(float), states)
 
 
 @Kernel
-def _enumerate(atom: Staged, *, count: int) -> tuple[list[Array], Array]:
+def _enumerate(atom: Traced, *, count: int) -> tuple[list[Array], Array]:
     return jax.vmap(atom)(jnp.arange(count))
 
 
-def _admitted(parameters: tuple[Staged, Array, Array], values: Array) -> Array:
+def _admitted(parameters: tuple[Traced, Array, Array], values: Array) -> Array:
     admits, widths, states = parameters
 
     def of_row(row: Array) -> Array:
@@ -180,7 +180,7 @@ def _column_values(sites: Mapping[str, Site], names: Sequence[str]) -> list[Arra
     return [jnp.asarray(sites[name]["value"], float) for name in names]
 
 
-def _stage_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequence[int]) -> Staged:
+def _trace_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequence[int]) -> Traced:
     def atom(index: Array) -> tuple[list[Array], ArrayLike]:
         digits = iter(jnp.unravel_index(index, tuple(sizes)))
         traced = models.run_model(model, lambda _, fn: jnp.asarray(fn.enumerate_support())[next(digits)], "base")
@@ -188,7 +188,7 @@ def _stage_enumeration(model: NumPyroModel, names: Sequence[str], sizes: Sequenc
         log_mass = sum(supports.unmasked(site["fn"]).log_prob(site["value"]) for site in sampled)
         return _column_values({normal_name(name): site for name, site in traced.items()}, names), log_mass
 
-    return stage(atom, scalar(np.int64), differentiable=False)[0]
+    return trace(atom, scalar(np.int64), differentiable=False)[0]
 
 
 def build_base(
@@ -223,7 +223,7 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
     def vector(size: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size,), np.float64)
 
-    draw, _ = stage(
+    draw, _ = trace(
         lambda normals, state: _column_values(_sample_sites(model, normals, state, {}), names),
         vector(len(sampled)),
         scalar(np.uint64),
@@ -244,8 +244,8 @@ def _build_base(keyed: models.Fingerprinted, columns: tuple[str, ...], optional:
     few = math.prod(sizes) <= _FEW_VALUES
     return ModelBase(
         draw=draw,
-        admits=stage(admits, vector(len(names)), vector(len(names)), scalar(np.uint64), differentiable=False)[0],
-        enumerate_atom=_stage_enumeration(model, names, list(map(int, sizes))) if few else None,
+        admits=trace(admits, vector(len(names)), vector(len(names)), scalar(np.uint64), differentiable=False)[0],
+        enumerate_atom=_trace_enumeration(model, names, list(map(int, sizes))) if few else None,
         limits=np.array(limits, float),
         marginals={
             name: jax.tree.map(lambda leaf: np.asarray(leaf, float), supports.unmasked(distribution))

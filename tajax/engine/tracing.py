@@ -66,12 +66,12 @@ def _never_differentiated(arguments: list[ArrayLike]) -> list[ArrayLike]:
 
 @_never_differentiated.defjvp
 def _refuse_derivative(*_: object) -> NoReturn:
-    raise TypeError("This function's key leaves out its derivative rules. Stage it with differentiable=True.")
+    raise TypeError("This function's key leaves out its derivative rules. Trace it with differentiable=True.")
 
 
 @pytree
-class Staged:
-    """A traced function. Call it with arguments shaped like the examples that it was staged with."""
+class Traced:
+    """A traced function. Call it with arguments shaped like the examples that it was traced with."""
 
     numbers: list[ArrayLike]
     program: _Program = static()
@@ -88,32 +88,32 @@ class Staged:
 
 
 @jax.custom_jvp
-def _forward(function: Staged, fixed: object, point: jax.Array) -> jax.Array:
+def _forward(function: Traced, fixed: object, point: jax.Array) -> jax.Array:
     return function(fixed, point)
 
 
 @_forward.defjvp
-def _forward_jvp(primals: tuple[Staged, object, jax.Array], tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+def _forward_jvp(primals: tuple[Traced, object, jax.Array], tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     function, fixed, point = primals
     return function(fixed, point), jax.jacfwd(function, 1)(fixed, point) @ tangents[2]
 
 
 @pytree
-class ForwardDifferentiated(Staged):
+class ForwardDifferentiated(Traced):
     """A function of (fixed, point) whose gradient in the point is taken in forward mode, even by `jax.grad`.
 
     Reverse mode multiplies the branch that `where` discards by 0, so a NaN there spoils it. Forward mode drops it.
     """
 
     def __call__(self, *arguments: PyTree, **_: object) -> jax.Array:
-        return _forward(Staged(self.numbers, self.program), *arguments)
+        return _forward(Traced(self.numbers, self.program), *arguments)
 
 
 def scalar(dtype: DTypeLike = np.float64) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), dtype)
 
 
-def stage(function: Callable[..., object], *examples: object, differentiable: bool = True) -> tuple[Staged, PyTree]:
+def trace(function: Callable[..., object], *examples: object, differentiable: bool = True) -> tuple[Traced, PyTree]:
     """Trace `function` in float64. Returns it as a pytree, and the shapes of its results.
 
     If it need not be `differentiable`, its derivative rules are not traced, which saves milliseconds at each fit.
@@ -135,4 +135,4 @@ def stage(function: Callable[..., object], *examples: object, differentiable: bo
     outputs = [hoist(atom) for atom in jaxpr.outvars]
     hoisted = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations, outvars=outputs)
     with float64_with_jax_defaults():  # the key reads constants, and traces rules
-        return Staged(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes), differentiable)), shapes
+        return Traced(numbers, _Program(hoisted, len(numbers), jax.tree.structure(shapes), differentiable)), shapes
