@@ -200,7 +200,10 @@ class CrossFittedEffect(Functional):
                     raise TajaxError(f"{name} failed for fold {label} ({one_line(error)}). Check it.{mend}") from error
         columns = dict(zip(self._learnt, learnt, strict=True))
         if not all(np.allclose(table.columns.get(name, values), values) for name, values in columns.items()):
-            raise TajaxError("Two cross-fitted effects have learners whose settings read alike. Fit each by itself.")
+            raise TajaxError(
+                "One fit cannot hold a cross-fitted effect both overall and by group, nor two whose learners' settings "
+                "read alike: they would share their predictions. Fit each by itself."
+            )
         return table.with_columns(columns)
 
     def _overlap(self, table: Table, a: np.ndarray) -> dict[str, object]:

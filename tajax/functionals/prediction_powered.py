@@ -141,8 +141,9 @@ class PredictionPowered(Functional):
             name: Expression("where", tuple(map(Expression.name, (self._indicator, name, prediction))))
             for name, prediction in self._pairs.items()
         }
+        first = len(labelled.draft.traits)
         parameters = with_stand_ins(labelled, self.of.recipe, filled)
-        if any(traits.rests_on == "ranks" for traits in labelled.draft.traits[-1:]):
+        if any(traits.rests_on == "ranks" for traits in labelled.draft.traits[first:]):
             raise TajaxError(
                 "PredictionPowered needs a smooth functional, and a quantile is none. Use the Mean of I(y <= t), with "
                 "the predictions {'I(y <= t)': 'I(judge <= t)'}, for a threshold t."

@@ -18,7 +18,7 @@ from tajax.engine.host_newton import minimum
 from tajax.engine.newton import Local, broyden, minimise
 from tajax.engine.padding import pad, padded_rows
 from tajax.engine.runtime import pytree, static
-from tajax.errors import TajaxError, listed
+from tajax.errors import TajaxError, listed, warn
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable
 from tajax.recipes.sample import Sample, Traits
@@ -38,6 +38,7 @@ from tajax.stages.ordering import (
 )
 
 _FAST_STEPS, _SAFEGUARDED_STEPS = 14, 100
+_FEWEST_IN_A_STRATUM = 5
 _MOST_STRATA = 2**22  # which leaves a time 9 digits
 
 
@@ -229,6 +230,17 @@ def _check_terms_vary_within(rows: _Ordered, terms: Terms, among: str) -> None:
         )
 
 
+def _warn_of_matched_sets(sample: Sample, codes: np.ndarray) -> None:
+    """Weights on single rows change who is at risk in a small stratum so much that they widen and shift the draws."""
+    table, strata = sample.table, np.unique(codes, return_inverse=True)[1]
+    size = np.median(np.bincount(strata, table.counts)[strata])
+    if sample.draft.is_resampled and table.unit_word == "rows" and size < _FEWEST_IN_A_STRATUM:
+        warn(
+            f"A typical stratum has only {size:g} rows{sample.words}, so the interval is too wide and off centre. For "
+            "matched sets, name the strata as clusters too, with design=tajax.Design(clusters=...)."
+        )
+
+
 def cox(
     sample: Sample, time: str, event: str, terms: Terms, ridge: float, within: Sequence[Variable] = ()
 ) -> dict[str, DrawValue]:
@@ -249,6 +261,7 @@ def cox(
     rows = _Ordered._make(each[..., order] for each in columns)
     if strata is not None:
         _check_terms_vary_within(rows, terms, sample.words)
+        _warn_of_matched_sets(sample, codes)
     sample.exposure(terms)  # for its check of the offset
     if (solution := _fit(rows, ridge)) is None:
         raise terms.no_solution(sample.words)

@@ -174,6 +174,7 @@ def powered(of, **predictions):
         (lambda: powered(fn.Classification("b", "I(x > 50)"), b="p"), "With 'p' in the place of 'b'.*a probability"),
         (lambda: powered(fn.LinearRegression("y ~ b"), b="cells"), "Give both the same labels"),
         (lambda: powered(fn.Quantile("gappy"), gappy="x"), "needs a smooth functional"),
+        (lambda: powered(fn.Derived({"q": fn.Quantile("b"), "m": fn.Mean("b")}, {"r": "q - m"}), b="a"), "smooth"),
         (lambda: powered(fn.Mean("gappy"), gappy="gappy"), "both a label and a prediction"),
         (lambda: powered(fn.Mean("gappy")), "predictions must be like"),
     ],

@@ -126,6 +126,13 @@ def test_the_branches_for_a_gpu_give_the_same_values(kind):
     np.testing.assert_allclose(list(found.values()), EXAMPLES[kind].reference(DATA, np.ones(120)), rtol=2e-5)
 
 
+def test_matched_pairs_are_warned_of_unless_they_are_the_clusters():
+    data, functional = DATA | {"pair": np.arange(120) // 2}, fn.CoxRegression("~ x + strata(pair)", "t", "d")
+    with pytest.warns(tajax.TajaxWarning, match="typical stratum has only 2 rows"):
+        functional.bind(table_of(data, functional))
+    functional.bind(table_of(data, functional, design=tajax.Design(clusters="pair")))
+
+
 WORDS = np.array(["alive", "relapse", "death"])[DATA["cause"].astype(int)]
 
 
