@@ -15,6 +15,7 @@ from tajax.errors import TajaxError, collecting_warnings, one_line, warn
 from tajax.methods.pseudo_posterior import Target, as_pool, build_target, weigh_together
 from tajax.proposals.choice import proposal_posterior
 from tajax.proposals.posterior import RESAMPLERS
+from tajax.proposals.pseudo_values.posterior import PseudoValuePosterior
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import Region, highest_density_region
 from tajax.samplers import metropolis
@@ -86,6 +87,8 @@ def _prepare(fit: Fit, plan: Plan, setup: Setup, task: Task) -> None:
     if model is not None:
         estimator.check_separation(setup.prior.indices if setup.prior else ())
         proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
+        if isinstance(proposed, PseudoValuePosterior):
+            proposed.draws_as_a_batch = True
         if setup.prior is not None:
             # An error of q that is new for each data set averages out, so a rough q will do.
             # Few rows give a wide posterior, which nearly always calls for the most draws.

@@ -203,11 +203,11 @@ def test_the_default_gives_a_fits_warnings_and_failures_and_its_posterior(scenar
     assert left < 24 and (left or (together.warning != "").any())
     pd.testing.assert_frame_equal(together[["warning", "failure"]], alone[["warning", "failure"]])
     together, alone = (each.dropna(subset="estimate") for each in (together, alone))
-    # Resampling at most doubles the variance of a mean, and both sides have that error.
-    errors = np.sqrt(4 * (alone.risk - alone.error**2) / alone.effective_draws)
-    assert np.all(np.abs(together.estimate - alone.estimate) < 4 * errors)
-    assert np.all(np.abs(together.probability - alone.probability) < 4 / np.sqrt(alone.effective_draws))
-    assert abs(np.mean(together["size"] / alone["size"]) - 1) < 0.01
+    # The draws are the same but for float32's rounding, which is allowed a fifth of a Monte Carlo error.
+    errors = np.sqrt((alone.risk - alone.error**2) / alone.effective_draws)
+    assert np.all(np.abs(together.estimate - alone.estimate) < errors / 5)
+    assert np.all(np.abs(together.probability - alone.probability) < 0.1 / np.sqrt(alone.effective_draws))
+    np.testing.assert_allclose(together["size"], alone["size"], rtol=0.02)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from scipy import special
 from tajax.augmentation.weighting import Weighting
 from tajax.engine import random
 from tajax.engine.arrays import Array, Scalar
+from tajax.engine.kernel import Kernel
 from tajax.engine.runtime import pytree, static
 from tajax.proposals.dirichlet import latent as latents
 from tajax.proposals.dirichlet.ladder import Mix
@@ -52,8 +53,17 @@ class _MixingSolver(ParticleSolver):
         return super().log_correction(latent) + latents.gamma(latent.atoms[-1, 0], self.units)[1]
 
 
+@Kernel
+def _mixed_in_a_kernel(
+    law: NormalPseudoValues, real: Array, units: Scalar, state: Array, numbers: Array, *, concentration: float
+) -> Array:
+    return law.drawn_in_a_kernel(real, concentration, units, random.word(state, numbers))
+
+
 @dataclasses.dataclass
 class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
+    draws_as_a_batch = False  # a study sets this, so that a data set gets the same draws whichever way it goes
+
     def _start(self) -> None:
         self.law = self.model.law_for(self.joint)
         self.stream = self.model.bootstrap(self.joint, self.request.seed)
@@ -71,11 +81,19 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
         assert self.real is not None
         check_arithmetic(self.estimator, self.real)
 
+    def _mixed(self, real: np.ndarray, first: int) -> np.ndarray:
+        seed, concentration, units = self.request.seed, self.model.concentration, self.joint.table.unit_count
+        if not self.draws_as_a_batch:
+            return self.law.drawn(real, concentration, units, random.stream(seed, "pseudo-values", first))
+        state, numbers = random.stream(seed, "pseudo-values"), first + np.arange(real.shape[1])
+        return np.array(
+            _mixed_in_a_kernel(self.law, real, np.float64(units), state, numbers, concentration=concentration)
+        )
+
     def _take(self, count: int) -> np.ndarray:
-        state = random.stream(self.request.seed, "pseudo-values", self.stream.attempted)
-        real = self.stream.take(count)
+        first, real = self.stream.attempted, self.stream.take(count)
         self.real = real if self.real is None else self.real
-        mixed = self.law.drawn(real, self.model.concentration, self.joint.table.unit_count, state)
+        mixed = self._mixed(real, first)
         return self._restored(mixed, real)
 
     def _mix(self, index: int) -> Mix:
