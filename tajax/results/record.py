@@ -1,11 +1,14 @@
 """What decisions and displays read of a `Posterior`. It calls them, so they cannot import it."""
 
-from typing import Any, Protocol
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from tajax.results.reweighting_cache import ReweightingCache
-from tajax.results.weighted_draws import Tails
+if TYPE_CHECKING:  # they import JAX, which the command line needs only once it fits
+    from tajax.results.reweighting_cache import ReweightingCache
+    from tajax.results.weighted_draws import Tails
 
 Record = dict[str, Any]  # plain data, as in a JSON object
 

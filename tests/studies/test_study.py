@@ -225,7 +225,7 @@ def test_checkpoint_format_2_opens():
 def test_a_study_tempers_a_prior_in_conflict(sampler):
     y = np.repeat([1.0, 0], [5, 45])
     scenario = Scenario("coin", lambda rng, n: {"y": y}, {"mean": 0.5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)})
-    with pytest.warns(TajaxWarning, match="disagree.*by sequential Monte Carlo"):
+    with pytest.warns(TajaxWarning, match="disagree.*from the right posterior"):
         results = tajax.study(scenario, 50, "tab", datasets=2, draws=1000, sampler=sampler).results
     exact = stats.beta(205, 245)
     assert np.all(np.abs(results.estimate - exact.mean()) < 4 * exact.std() / np.sqrt(400))
@@ -292,6 +292,7 @@ def test_processes_change_no_result_and_leave_alone_a_scenario_that_is_not_the_s
         scenario = tajax.Scenario("normal", simulate, {"mean": 0.0}, fn.Mean("y"))
         return tajax.study(scenario, 30, "bb", datasets=600, draws=100).results
 
+    monkeypatch.setenv("TAJAX_BATCH_DATASETS", "25")
     expected, here = run(), []
     monkeypatch.setattr(processes, "_WORTH_STARTING", 0)
     monkeypatch.setattr(processes, "run_batch", lambda *job: here.append(time.sleep(2)) or run_batch(*job))
