@@ -65,15 +65,18 @@ def at_each_notice(act, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_batch_that_kills_its_workers_fails_alone(tmp_path):
+def test_a_batch_that_kills_its_workers_fails_alone(tmp_path, monkeypatch):
     deadly = only_on_a_worker(20, lambda: os._exit(1))
     # The one worker holds all three batches when it dies, so Dask gives them all up.
     settings = {"distributed.scheduler.allowed-failures": 0, "distributed.scheduler.worker-saturation": float("inf")}
     with (
         dask.config.set(settings),
-        local_cluster(n_workers=1, threads_per_worker=1) as (_, client),
+        local_cluster(n_workers=1, threads_per_worker=1) as (cluster, client),
         pytest.warns(TajaxWarning, match="4 of 12 fits failed.*killed every worker.*batch-0-20-bb-0.json"),
     ):
+        # Should Dask fail to restart the worker, the study would wait for ever, so its notice brings another.
+        another = [lambda record: cluster.scale(len(cluster.worker_spec) + 1) and False]
+        monkeypatch.setattr(logging.getLogger("tajax"), "filters", another)
         result = tajax.study(deadly, [20, 25, 30], out=tmp_path, client=client, **SMALL)
     whole = tajax.study(NORMAL, [20, 25, 30], **SMALL)
     assert list(result.metrics.failed) == list(tajax.load_study(tmp_path).metrics.failed) == [4, 0, 0]

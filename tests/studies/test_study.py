@@ -185,6 +185,7 @@ def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
         pd.testing.assert_frame_equal(result.metrics, stored, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
     shutil.copytree(ROOT / "tests/stored/study-1-unfinished", out := tmp_path / "study")
     before = {path: path.read_bytes() for path in (out / "checkpoint").iterdir()}
@@ -244,6 +245,7 @@ def test_a_failed_data_set_is_recorded_and_the_rest_go_on():
     assert result.metrics["size"].item() == pytest.approx(whole["size"][~failed].mean())
 
 
+@pytest.mark.slow
 def test_q_is_estimated_once_for_a_proposal_and_for_each_data_set_by_default(monkeypatch):
     made, original = [], InducedDensity.of
     monkeypatch.setattr(InducedDensity, "of", lambda *arguments: made.append(1) or original(*arguments))

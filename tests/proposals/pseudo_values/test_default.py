@@ -264,6 +264,7 @@ def test_rows_are_made_up_only_where_the_weights_cannot_show_what_is_missing(fun
     assert (model_of(DATA, functional, **options).base is not None) == has_rows
 
 
+@pytest.mark.slow
 def test_the_proposal_and_q_serve_another_fit():
     prior, few = {"x": "Normal(0.3, 0.1)"}, {"draws": 500}
     first, other = tajax.fit(DATA, LINE, prior, **few), make_data(1)

@@ -141,7 +141,7 @@ def test_the_report_is_whole_escaped_and_repeats_the_run(tmp_path, capsys):
     page = Page(text)
     assert "script" not in page.tags and html.escape(NASTY) in text and "draws are effective" in text
     assert len(page.sources) == 4 and all(source.startswith("data:image/png") for source in page.sources)
-    (tmp_path / "again.toml").write_text(page.blocks[0])
+    (tmp_path / "again.toml").write_text(page.blocks[-1])
     capsys.readouterr()
     main(["run", str(tmp_path / "again.toml"), "--json"])
     assert json.loads(capsys.readouterr().out) == json.loads((tmp_path / "summary.json").read_text())
@@ -162,6 +162,7 @@ def test_exports():
     )
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_and_not_in_a_pipe():
     script = (
         "from tajax.engine import progress; progress._BAR_DELAY = -1\n"
