@@ -47,6 +47,9 @@ def allowances(line, values, posterior, bayes_factor_error):
             return [mean, end, end]
         # The sd's error is allowed a heavy tail. The diagnostics are themselves rough estimates.
         return [mean, 1.5 * mean, end, end, 0.15 * values[4], 0.002, 0.3 * values[6]]
+    if "group" in posterior.settings and len(values) == 4:  # a row of `fit_each`: no group has fewer rows than this
+        mean = ERRORS * max(error.values())
+        return [mean, END_OF_AN_INTERVAL * mean, END_OF_AN_INTERVAL * mean, 0]
     fixed = [0] * (len(values) - 1)
     if line.startswith("P(") or line.endswith(" after"):
         return [*fixed, relative * math.sqrt(values[-1] * (1 - values[-1]) + 1 / ess)]
