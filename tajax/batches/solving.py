@@ -30,7 +30,7 @@ _MOST_IN_A_BLOCK = 256  # draws, on a CPU: the last block of each data set is pa
 
 def _is_summed(recipe: Recipe, rows: Rows) -> bool:
     has_few_units = rows.design is not None and 2 * rows.design.unit_count <= rows.size
-    return has_few_units and all(stage.needs_sums_only for stage in recipe.stages)
+    return has_few_units and recipe.needs_sums_only
 
 
 def _cheapest(recipe: Recipe, rows: Rows) -> Rows:

@@ -62,7 +62,7 @@ class GivenSolver:
         padded = np.zeros((self.rows.unit_count, self.blocking.capacity))
         padded[:units, :count] = factors
         padded[:units, count : count + -count % self.blocking.draws] = factors[:, -1:]
-        kernel = _KERNELS[all(stage.compiles_quickly for stage in self.recipe.stages)]
+        kernel = _KERNELS[self.recipe.compiles_quickly]
         solved = kernel(
             self.recipe, self.rows, padded, np.int64(count), blocking=self.blocking, safeguarded=self.safeguarded
         )

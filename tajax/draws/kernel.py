@@ -102,7 +102,7 @@ class Solver:
 
     @property
     def kernel(self) -> Kernel:
-        return _KERNELS[all(stage.compiles_quickly for stage in self.recipe.stages)]
+        return _KERNELS[self.recipe.compiles_quickly]
 
     def for_retries(self) -> Self:
         """Few posterior draws need a second solve, and each waits for the slowest in its block."""

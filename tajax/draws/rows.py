@@ -62,7 +62,7 @@ def summed_by_unit(recipe: Recipe, rows: Rows) -> Rows:
     design = rows.design
     if design is None or 4 * design.unit_count > rows.size or rows.size <= 512:
         return rows
-    if not all(stage.needs_sums_only for stage in recipe.stages):
+    if not recipe.needs_sums_only:
         return rows
     return as_units(rows, _sums_by_unit(recipe, rows, design), np)
 

@@ -17,7 +17,7 @@ from tajax.engine.padding import pad, padded_rows
 from tajax.engine.tracing import ForwardDifferentiated, scalar, trace
 from tajax.errors import TajaxError, listed, whole_number
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call, other_starts, undefined_rows
-from tajax.recipes.sample import Sample
+from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.stage import Stage
 from tajax.recipes.values import DrawValue
 from tajax.stages.root import Root, finite_at_start
@@ -85,10 +85,10 @@ class _RowFunctional(UserFunctional):
         problem = Root.unsolved(function, start, sample.table.observations, columns, self.is_loss, self.max_steps)
         self._check_start(problem, sample.table, names)
         solver, solution = self._solved(problem, sample)
+        depends_on = DependsOn.WEIGHTS if solver.fast_dtype else DependsOn.UNKNOWN
         traits = self.traits(len(start), len(start) if solver.fast_dtype else max(len(start), len(names)))
         number = sample.add(
-            solver,
-            dataclasses.replace(traits, start=solution, has_loss=self.is_loss, is_smooth=bool(solver.fast_dtype)),
+            solver, dataclasses.replace(traits, start=solution, has_loss=self.is_loss, depends_on=depends_on)
         )
         bounds = layout.bounds(self.bounds)
         return {layout.names[j]: sample.estimate(number, j, bounds[j]) for j in layout.select(self.targets)}

@@ -14,7 +14,7 @@ from tajax.formula.formula import Variable, other_columns
 from tajax.functionals.interface import Functional, column_name
 from tajax.io.frames import ROW_NUMBER
 from tajax.recipes.estimator import Estimator
-from tajax.recipes.sample import Sample
+from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.values import DrawValue
 from tajax.stages.average import average
 from tajax.stages.influence import influences
@@ -143,7 +143,7 @@ class PredictionPowered(Functional):
         }
         first = len(labelled.draft.traits)
         parameters = with_stand_ins(labelled, self.of.recipe, filled)
-        if any(traits.rests_on == "ranks" for traits in labelled.draft.traits[first:]):
+        if any(traits.depends_on is DependsOn.RANKS for traits in labelled.draft.traits[first:]):
             raise TajaxError(
                 "PredictionPowered needs a smooth functional, and a quantile is none. Use the Mean of I(y <= t), with "
                 "the predictions {'I(y <= t)': 'I(judge <= t)'}, for a threshold t."

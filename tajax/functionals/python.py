@@ -16,7 +16,7 @@ from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import Layout, column_names
 from tajax.io.frames import ROW_NUMBER
 from tajax.recipes.python_function import Placeholder, PythonCall, called, tried
-from tajax.recipes.sample import Sample, Traits
+from tajax.recipes.sample import DependsOn, Sample, Traits
 from tajax.recipes.values import DrawValue
 
 
@@ -101,6 +101,6 @@ class PythonEstimator(Functional):
                     f"{name!r} is {value:g} on the data, outside its bounds ({low:g}, {high:g}). Mend them."
                 )
         sample.columns([ROW_NUMBER])
-        number = sample.add(Placeholder(len(names)), Traits(len(names), is_smooth=False, outcomes=None))
+        number = sample.add(Placeholder(len(names)), Traits(len(names), depends_on=DependsOn.UNKNOWN, outcomes=None))
         sample.draft.python_calls[number] = call
         return {name: sample.estimate(number, entry, bounds[entry]) for entry, name in enumerate(names)}

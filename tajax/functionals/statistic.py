@@ -14,7 +14,7 @@ from tajax.engine.padding import pad, padded_rows
 from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, quoted, warn
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
-from tajax.recipes.sample import Sample
+from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.values import DrawValue
 from tajax.stages.whole_measure import MeasureFunction, WholeMeasure, evaluate
 
@@ -93,7 +93,8 @@ class Statistic(UserFunctional):
             warn(cause)
         traits = self.traits(len(parameters), max(len(parameters), len(names)))
         stage = WholeMeasure(function, None, sample.columns(names), len(names))
-        number = sample.add(stage, dataclasses.replace(traits, is_smooth=False, allows_padding=allows_padding))
+        sample.draft.allows_padding &= allows_padding
+        number = sample.add(stage, dataclasses.replace(traits, depends_on=DependsOn.UNKNOWN))
         return {name: sample.estimate(number, j, bounds[j]) for j, name in enumerate(layouts[0].names)}
 
 

@@ -12,6 +12,7 @@ from tajax.engine.fusion import joined
 from tajax.engine.runtime import pytree, static
 from tajax.recipes.estimator import Estimator
 from tajax.recipes.recipe import Prepared, Recipe, Report, within
+from tajax.recipes.stage import EstimatingStage
 from tajax.recipes.value_parts import Given
 
 
@@ -45,6 +46,11 @@ class Equations:
             unknowns = jnp.zeros((sum(self.sizes), unknowns.shape[1])).at[self.real].set(unknowns)
         return tuple(jnp.split(unknowns, list(itertools.accumulate(self.sizes[:-1]))))
 
+    @property
+    def _stages(self) -> list[EstimatingStage]:
+        """Which are all of the recipe's, or `of` would have refused it."""
+        return [stage for stage in self.recipe.stages if isinstance(stage, EstimatingStage)]
+
     def _features(self, rows: Inputs) -> Prepared:
         return self.recipe.featuriser(safeguarded=True)(tuple(x[..., None] for x in rows), False)
 
@@ -52,14 +58,14 @@ class Equations:
         """g as (p, rows, draws)."""
         features, parts = self._features(rows), self._by_stage(unknowns)
         given = Given(Atoms(None, jnp.ones(()), shared=False), parts)
-        stages = zip(self.recipe.stages, features.kept, parts, features.members, strict=True)
+        stages = zip(self._stages, features.kept, parts, features.members, strict=True)
         values = joined(within(member, stage.equations(kept, part, given)) for stage, kept, part, member in stages)
         return values if len(values) == len(unknowns) else values[self.real]
 
     def loss(self, rows: Inputs, unknowns: Array) -> Array:
         """(rows, draws)."""
         features = self._features(rows)
-        return within(features.members[0], self.recipe.stages[0].loss(features.kept[0], self._by_stage(unknowns)[0]))
+        return within(features.members[0], self._stages[0].loss(features.kept[0], self._by_stage(unknowns)[0]))
 
     def theta(self, unknowns: Array) -> Array:
         return self.report.theta(self.recipe.estimates(self._by_stage(unknowns)), jnp)

@@ -20,7 +20,7 @@ from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.expressions.ranges import range_of
 from tajax.recipes.recipe import Recipe, Report
-from tajax.recipes.sample import ColumnBounds, Draft, Summary
+from tajax.recipes.sample import ColumnBounds, DependsOn, Draft, Summary
 from tajax.recipes.stage import Solution
 from tajax.recipes.values import DrawValue, Leaf, leaves
 
@@ -72,16 +72,20 @@ class Estimator:
         )
 
     @property
+    def depends_on(self) -> set[DependsOn]:
+        return {traits.depends_on for traits in self.draft.traits}
+
+    @property
     def is_smooth(self) -> bool:
-        return all(traits.is_smooth for traits in self.draft.traits)
+        return self.depends_on.isdisjoint({DependsOn.RANKS, DependsOn.UNKNOWN})
 
     @property
     def needs_three_moments_only(self) -> bool:
-        return all(traits.needs_three_moments_only for traits in self.draft.traits)
+        return self.depends_on <= {DependsOn.MOMENTS, DependsOn.TAILS}
 
     @property
     def allows_padding(self) -> bool:
-        return all(traits.allows_padding for traits in self.draft.traits)
+        return self.draft.allows_padding
 
     @property
     def responses(self) -> tuple[str, ...]:

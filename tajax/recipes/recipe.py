@@ -18,7 +18,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status
 from tajax.expressions.exact_arithmetic import evaluate_exactly
 from tajax.expressions.expression import Expression
-from tajax.recipes.stage import AtomValues, FirstPass, Solution, Stage, assert_shape
+from tajax.recipes.stage import AtomValues, FirstPass, Reads, Solution, Stage, assert_shape
 
 
 class Prepared(NamedTuple):
@@ -50,11 +50,19 @@ class Recipe:
 
     @property
     def reads_row_weights(self) -> bool:
-        return self.has_design or self.groups != (None,) or not self.stages[0].searches_totals
+        return self.has_design or self.groups != (None,) or self.stages[0].reads is not Reads.TOTALS
 
     @property
     def holds_all_rows(self) -> bool:
-        return self.reads_row_weights and any(stage.holds_all_rows for stage in self.stages)
+        return self.reads_row_weights and any(stage.reads in (Reads.ALL_ROWS, Reads.TOTALS) for stage in self.stages)
+
+    @property
+    def needs_sums_only(self) -> bool:
+        return all(stage.reads is Reads.SUMS for stage in self.stages)
+
+    @property
+    def compiles_quickly(self) -> bool:
+        return all(stage.compiles_quickly for stage in self.stages)
 
     def dtype(self, safeguarded: bool) -> DType:
         in_float32 = not safeguarded and all(stage.fast_dtype is np.float32 for stage in self.stages)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import enum
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -25,6 +26,16 @@ ColumnBounds: TypeAlias = Callable[[str], Bounds]
 _LARGEST_LOG_OFFSET = 80.0  # no exposure is 10³⁵, and float32 ends soon after
 
 
+class DependsOn(enum.Enum):
+    """What of a distribution a stage's estimates depend on."""
+
+    MOMENTS = enum.auto()  # the first three of the columns, which a mixture gives exactly
+    TAILS = enum.auto()  # those too, but mostly through values that the sample may lack
+    WEIGHTS = enum.auto()  # smoothly, so that they cannot be discrete
+    RANKS = enum.auto()  # so that they jump from one observed value to the next
+    UNKNOWN = enum.auto()  # as for a user's function
+
+
 @dataclasses.dataclass(frozen=True)
 class Traits:
     """What the host knows of a stage. Made-up rows and the competitors follow from these."""
@@ -32,18 +43,14 @@ class Traits:
     size: int  # of its unknowns, with the padding
     start: np.ndarray | None = None  # their values on the data, without it; None if there are no equations
     has_loss: bool = False
-    is_smooth: bool = True  # whether it varies smoothly with the weights, and so cannot be discrete
+    depends_on: DependsOn = DependsOn.WEIGHTS  # for tails and ranks, the default makes up rows
     atoms_needed: int = 1  # to determine it
     lightest_weight: float = 1.0  # atoms much lighter than this share of the total cannot move it
-    needs_three_moments_only: bool = False  # of the columns; a mixture gives those exactly
-    allows_padding: bool = True  # False if atoms of no weight could change it
     # What it summarises or explains, and by what. None if, like a user's function, it cannot tell.
     outcomes: tuple[Expression, ...] | None = ()
     terms: Terms | None = None
     responses: tuple[str, ...] = ()  # the columns that it regresses on others
     compares: tuple[Expression, ...] = ()  # the indicators of the groups that it singles out, other than its own
-    # Values that the sample may lack, and that its weights cannot stand in for. The default then makes up rows.
-    rests_on: Literal["ranks", "tails"] | None = None
 
 
 class Summary(NamedTuple):
@@ -78,6 +85,7 @@ class Draft:
     reference: Table
     is_resampled: bool
     may_be_separated: bool
+    allows_padding: bool = True  # False if atoms of no weight could change a user's statistic
     inputs: list[Input] = dataclasses.field(default_factory=list)
     stages: list[Stage] = dataclasses.field(default_factory=list)
     traits: list[Traits] = dataclasses.field(default_factory=list)
@@ -85,9 +93,7 @@ class Draft:
     estimates: dict[str, tuple[Callable[[ColumnBounds], Bounds], Summary | None]] = dataclasses.field(
         default_factory=dict
     )
-    ranges: dict[Expression, Bounds] = dataclasses.field(
-        default_factory=dict
-    )  # that the user or the recipe vouches for
+    ranges: dict[Expression, Bounds] = dataclasses.field(default_factory=dict)  # that a user or a recipe vouches for
     ratios: list[tuple[Expression, Expression]] = dataclasses.field(default_factory=list)  # of two in one unit
     shares: dict[Expression, Share] = dataclasses.field(default_factory=dict)  # the values that are such
     indicators: set[int] = dataclasses.field(default_factory=set)  # which of the inputs are

@@ -5,6 +5,7 @@ want first are taken in one pass for all. A stage within a group sees the measur
 """
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 from types import ModuleType
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -52,26 +53,31 @@ class Solution(NamedTuple):
     clipped: Array = np.zeros((), np.float32)  # the share of the weight on atoms whose propensity was clipped
 
 
+class Reads(enum.Enum):
+    """How much of the rows a stage's solve takes."""
+
+    SUMS = enum.auto()  # those of the first pass, and no more
+    TILES = enum.auto()  # further passes, over a tile of rows at a time
+    ALL_ROWS = enum.auto()  # in memory at once, for each draw
+    TOTALS = enum.auto()  # running totals of the weights: if it is alone no weight is drawn, and otherwise all are
+
+
 class Stage(Generic[K]):
     """Subclasses are pytrees. No static field may hold a column's name, or a size that is not padded."""
 
     fast_dtype: ClassVar[DType | None] = np.float32  # None if the safeguarded solve, in float64, is the only one
-    iterates: ClassVar[bool] = False  # so that a block waits for its slowest draw
-    holds_all_rows: ClassVar[bool] = False  # in memory at once, for each draw
-    searches_totals: ClassVar[bool] = False  # and so needs no weights of rows, if it is alone
-    compiles_quickly: ClassVar[bool] = True  # False for a user's code, or a loop that updates arrays in place
-    link: ClassVar[str | None] = None  # of a regression whose fitted mean later stages may use
     supports_float32_prior_draws: ClassVar[bool] = False  # or fails on them with a status
+    iterates: ClassVar[bool] = False  # so that a block waits for its slowest draw
+    compiles_quickly: ClassVar[bool] = True  # False for a user's code, or a loop that updates arrays in place
+
+    @property
+    def reads(self) -> Reads:
+        return Reads.TILES
 
     @property
     def suits_fast_solve(self) -> bool:
         """On the host: whether that is to be trusted with these data."""
         return True
-
-    @property
-    def needs_sums_only(self) -> bool:
-        """Whether the first pass is all that it takes of the rows."""
-        return False
 
     def features(self, atoms: "AtomValues") -> Features[K]:
         raise NotImplementedError
@@ -88,6 +94,10 @@ class Stage(Generic[K]):
         """On the host, before the kernel: for a stage that sorts the rows or is traced for each number of atoms."""
         return self
 
+
+class EstimatingStage(Stage[K]):
+    """One whose unknowns solve estimating equations. Only the competitors ask for those."""
+
     def equations(self, kept: K, unknowns: Array, given: Given) -> Array:
         """(unknowns, rows, draws), with mean 0 at the solution. Where there is a loss, this is its gradient."""
         raise NotImplementedError
@@ -96,8 +106,14 @@ class Stage(Generic[K]):
         """(rows, draws)."""
         raise NotImplementedError
 
+
+class PredictingStage(Stage[K]):
+    """One that gives each atom a value, for later stages."""
+
+    link: ClassVar[str | None] = None  # of a regression whose fitted mean they may use
+
     def fixed_prediction(self, kind: str, inputs: Inputs, xp: ModuleType) -> Array | None:
-        """For a stage that gives each atom a value: its fixed part, if it has one."""
+        """The part of that value that is the same in every draw, if there is one."""
         return None
 
     def prediction(self, kind: str, kept: K, unknowns: Array, given: Given) -> Array:
@@ -105,10 +121,15 @@ class Stage(Generic[K]):
         raise NotImplementedError
 
 
+def _predicting(stage: Stage) -> PredictingStage:
+    assert isinstance(stage, PredictingStage)
+    return stage
+
+
 def fixed_value(expression: Expression, inputs: Inputs, stages: Sequence[Stage], xp: ModuleType) -> Array | None:
     def of_leaf(leaf: Leaf) -> Array | None:
         kind, number, _ = leaf
-        return inputs[number][0] if kind == "input" else stages[number].fixed_prediction(kind, inputs, xp)
+        return inputs[number][0] if kind == "input" else _predicting(stages[number]).fixed_prediction(kind, inputs, xp)
 
     return fixed_part(expression, of_leaf, xp)
 
@@ -137,7 +158,8 @@ class AtomValues:
     def varying(self, expression: Expression) -> Varying:
         def of_leaf(leaf: Leaf) -> Varying:
             kind, number, _ = leaf
-            return lambda given: self.stages[number].prediction(kind, self.kept[number], given.unknowns[number], given)
+            stage = _predicting(self.stages[number])
+            return lambda given: stage.prediction(kind, self.kept[number], given.unknowns[number], given)
 
         def rounded(part: Expression) -> Array | None:
             fixed = fixed_value(part, self.inputs, self.stages, jnp)

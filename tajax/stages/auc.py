@@ -10,14 +10,16 @@ from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.ordering import Keyed, RowOrder, in_order, running_totals
 
 
 @pytree
 class Concordance(Stage[Keyed]):
-    fast_dtype, holds_all_rows, compiles_quickly = None, True, False
+    fast_dtype = None
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     score: int = static()
     label: Expression = static()
     rows: RowOrder | None = None

@@ -11,7 +11,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, EstimatingStage, Features, FirstPass, Solution
 from tajax.recipes.value_parts import Given, Varying
 from tajax.recipes.values import DrawValue, RowValue, leaves, of_rows, varies
 
@@ -25,7 +25,7 @@ class _Parts(NamedTuple):
 
 
 @pytree
-class Average(Stage[_Parts]):
+class Average(EstimatingStage[_Parts]):
     """Its unknown is the average less the `centre`."""
 
     supports_float32_prior_draws = True

@@ -25,8 +25,8 @@ from tajax.engine.rounding import nearest_decimal
 from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status, failing
 from tajax.expressions.expression import Expression
-from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.sample import DependsOn, Sample, Traits
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.terms import Terms
 from tajax.recipes.values import RowValue
 from tajax.stages.linear import Fit, least_squares
@@ -61,7 +61,10 @@ def _added(parts: Iterable[Array]) -> Array:
 
 @pytree
 class CheckLoss(Stage[_Regressed]):
-    fast_dtype, iterates, holds_all_rows, compiles_quickly = np.float64, True, True, False
+    fast_dtype = np.float64
+    iterates = True
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     fitted: Array
     pilot: Array  # roughly the unknowns on the data
     centre: Scalar
@@ -250,11 +253,10 @@ def quantile_regression(sample: Sample, y: RowValue, terms: Terms, level: float,
     traits = Traits(
         terms.size,
         atoms_needed=len(terms),
-        is_smooth=False,
+        depends_on=DependsOn.RANKS,
         lightest_weight=1e-2,
         outcomes=(response,),
         responses=response.names(),
         terms=terms,
-        rests_on="ranks",
     )
     return Fit(sample, terms, sample.add(stage, traits))

@@ -22,7 +22,7 @@ from tajax.errors import TajaxError, listed, warn
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.terms import Terms
 from tajax.recipes.values import DrawValue
 from tajax.stages.kaplan_meier import check_times
@@ -102,7 +102,9 @@ def _has_levels(expression: Expression, levels: np.ndarray, atoms: Columns) -> b
 class Cox(Stage[Keyed]):
     """The unknowns are the coefficients of the whitened terms. That of the intercept stays 0."""
 
-    iterates, holds_all_rows, compiles_quickly = True, True, False
+    iterates = True
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     fitted: Array
     root: Array  # of the inverse Hessian on the data
     standard_error: Scalar  # of a coefficient on that root's scale

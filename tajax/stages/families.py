@@ -86,7 +86,9 @@ class Gamma(GeneralizedLinear):
 class LogGaussian(GeneralizedLinear):
     """Its loss is not convex, so the curvature is floored at its expectation, and only the safeguarded solve serves."""
 
-    link, fast_dtype, supports_float32_prior_draws = "log", None, False
+    link = "log"
+    fast_dtype = None
+    supports_float32_prior_draws = False
 
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:

@@ -21,7 +21,7 @@ from tajax.engine.status import Status
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample
-from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import STABILISER, AtomValues, EstimatingStage, Features, FirstPass, PredictingStage, Solution
 from tajax.recipes.terms import Terms
 from tajax.recipes.value_parts import Given
 from tajax.recipes.values import RowValue
@@ -50,7 +50,7 @@ class Regressors(NamedTuple):
 
 
 @pytree
-class GeneralizedLinear(Stage[Regressors]):
+class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]):
     """The unknowns are the coefficients of the whitened terms. A subclass gives the family's loss and derivatives."""
 
     iterates = supports_float32_prior_draws = True

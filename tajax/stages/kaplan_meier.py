@@ -17,7 +17,7 @@ from tajax.engine.runtime import on_cpu, pytree, static
 from tajax.errors import TajaxError, warn
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.ordering import merged_sources, sortable_bits
 from tajax.stages.quantile import sorted_order
@@ -40,7 +40,9 @@ def _merged(row_keys: Array, row_weights: Array, keys: Array, weights: Array) ->
 class KaplanMeier(Stage[Array]):
     """The unknowns are the probability of surviving the horizon, and the area under the curve up to it."""
 
-    fast_dtype, holds_all_rows, compiles_quickly = None, True, False
+    fast_dtype = None
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     flags: ClassVar[int] = 1  # the columns after the time
     horizon: Scalar
     columns: int = static()

@@ -23,8 +23,17 @@ from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status, failing
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
-from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import STABILISER, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.sample import DependsOn, Sample, Traits
+from tajax.recipes.stage import (
+    STABILISER,
+    AtomValues,
+    EstimatingStage,
+    Features,
+    FirstPass,
+    PredictingStage,
+    Reads,
+    Solution,
+)
 from tajax.recipes.terms import Terms
 from tajax.recipes.value_parts import Given
 from tajax.recipes.values import DrawValue, RowValue
@@ -54,10 +63,11 @@ class _Iteration(NamedTuple):
 
 
 @pytree
-class Linear(Stage[_Regressed]):
+class Linear(EstimatingStage[_Regressed], PredictingStage[_Regressed]):
     """The unknowns are the changes in the coefficients of the whitened terms."""
 
-    link, supports_float32_prior_draws = "identity", True
+    link = "identity"
+    supports_float32_prior_draws = True
     fitted: Array
     centre: Scalar  # of the response; it joins the intercept
     ridge: Array
@@ -76,8 +86,8 @@ class Linear(Stage[_Regressed]):
         return self.iteration is None or bool(self.iteration.leverage < MOST_LEVERAGE_FOR_ITERATION)
 
     @property
-    def needs_sums_only(self) -> bool:
-        return self.iteration is None
+    def reads(self) -> Reads:
+        return Reads.SUMS if self.iteration is None else Reads.TILES
 
     def features(self, atoms: AtomValues) -> Features[_Regressed]:
         x = atoms.input(self.terms, len(self.fitted))
@@ -156,7 +166,7 @@ class Fit:
     def link(self) -> str:
         """For the stages that follow from the fitted mean, which not every regression has."""
         model = self.sample.draft.stages[self.stage]
-        if model.link is None:
+        if not isinstance(model, PredictingStage) or model.link is None:
             raise TajaxError(f"No later stage can use the fitted values of a {type(model).__name__} regression.")
         return model.link
 
@@ -226,9 +236,10 @@ def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
         stage = dataclasses.replace(
             stage, iteration=_Iteration.of(x, sample.values(y) - centre - fitted @ x, table, terms.size)
         )
+    is_plain = response.plain_name is not None and terms.model.is_linear and terms.offset is None
     traits = regression_traits(terms, ridge, np.zeros(len(terms)))(
         outcomes=(response,),
         responses=response.names(),
-        needs_three_moments_only=response.plain_name is not None and terms.model.is_linear and terms.offset is None,
+        depends_on=DependsOn.MOMENTS if is_plain else DependsOn.WEIGHTS,
     )
     return Fit(sample, terms, sample.add(stage, traits))

@@ -18,7 +18,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage, fixed_value
+from tajax.recipes.stage import AtomValues, Features, FirstPass, PredictingStage, Solution, fixed_value
 from tajax.recipes.value_parts import Given, Varying
 from tajax.recipes.values import RowValue, leaves, of_rows
 
@@ -29,7 +29,7 @@ class _Arms(NamedTuple):
 
 
 @pytree
-class Matching(Stage[_Arms]):
+class Matching(PredictingStage[_Arms]):
     """The unknowns are the smoothed summands at each node, as (nodes, 4, draws)."""
 
     compiles_quickly = False

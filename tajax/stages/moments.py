@@ -14,14 +14,22 @@ from tajax.engine.padding import pad, padded_terms
 from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status, failing
 from tajax.expressions.expression import Expression
-from tajax.recipes.sample import ColumnBounds, Sample, Summary, Traits
-from tajax.recipes.stage import MOST_INFLATION_IN_FLOAT32, AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.sample import ColumnBounds, DependsOn, Sample, Summary, Traits
+from tajax.recipes.stage import (
+    MOST_INFLATION_IN_FLOAT32,
+    AtomValues,
+    EstimatingStage,
+    Features,
+    FirstPass,
+    Reads,
+    Solution,
+)
 from tajax.recipes.value_parts import Given
 from tajax.recipes.values import DrawValue
 
 
 @pytree
-class Means(Stage[Array]):
+class Means(EstimatingStage[Array]):
     """Columns are standardised in float64, so that float32 loses nothing that matters. So are the unknowns."""
 
     centre: Array
@@ -29,8 +37,8 @@ class Means(Stage[Array]):
     columns: int = static()
 
     @property
-    def needs_sums_only(self) -> bool:
-        return True
+    def reads(self) -> Reads:
+        return Reads.SUMS
 
     def powers(self, z: Array) -> Array:
         return z
@@ -112,7 +120,7 @@ def _stage(kind: type[Means], sample: Sample, names: Sequence[str], size: int) -
 
 
 def _traits(names: Sequence[str]) -> functools.partial[Traits]:
-    return functools.partial(Traits, needs_three_moments_only=True, outcomes=tuple(map(Expression.name, names)))
+    return functools.partial(Traits, depends_on=DependsOn.MOMENTS, outcomes=tuple(map(Expression.name, names)))
 
 
 def _mean(sample: Sample, stage: int, entry: int, name: str) -> DrawValue:
@@ -139,9 +147,8 @@ def mean_and_variance(sample: Sample, name: str) -> tuple[DrawValue, DrawValue]:
 def standardised_product(sample: Sample, names: Sequence[str]) -> DrawValue:
     """Of two columns, their correlation; of one with itself twice, its skewness."""
     size, is_single = 1 + 2 * len(names), len(names) == 1
+    depends_on = DependsOn.TAILS if is_single else DependsOn.MOMENTS
     # When one atom holds nearly all the weight, the light ones decide the shape.
-    traits = _traits(names)(
-        size, np.zeros(size), atoms_needed=3, lightest_weight=1e-3, rests_on="tails" if is_single else None
-    )
+    traits = _traits(names)(size, np.zeros(size), atoms_needed=3, lightest_weight=1e-3, depends_on=depends_on)
     stage = sample.add(_stage(StandardisedProduct, sample, names, len(names)), traits)
     return sample.estimate(stage, 0, UNBOUNDED if is_single else (-1.0, 1.0))

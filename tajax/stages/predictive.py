@@ -9,7 +9,7 @@ from tajax.engine.atoms import Inputs, Measure
 from tajax.engine.fusion import joined, materialise
 from tajax.engine.runtime import pytree, static
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue
 
 POINTS = 101
@@ -21,7 +21,8 @@ ABSENT = -1.2345e300
 class Predictive(Stage[Array]):
     """The unknowns are the new row, then each column's distribution function among the values that are present."""
 
-    fast_dtype, holds_all_rows = None, True
+    fast_dtype = None
+    reads = Reads.ALL_ROWS
     points: Array  # (columns, points)
     columns: int = static()
     observed_by: tuple[tuple[int, int], ...] = static()  # an outcome with gaps, and its indicator

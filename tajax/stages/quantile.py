@@ -14,8 +14,8 @@ from tajax.engine.fusion import materialise
 from tajax.engine.padding import pad
 from tajax.engine.runtime import pytree, static
 from tajax.expressions.expression import Expression
-from tajax.recipes.sample import Sample, Summary, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.sample import DependsOn, Sample, Summary, Traits
+from tajax.recipes.stage import AtomValues, EstimatingStage, Features, FirstPass, Reads, Solution
 from tajax.recipes.value_parts import Given
 from tajax.recipes.values import DrawValue
 
@@ -58,8 +58,9 @@ def _first_atom_reaching(atoms: Atoms[Array], target: Array) -> Array:
 
 
 @pytree
-class Quantile(Stage[Array]):
-    fast_dtype, holds_all_rows, searches_totals = None, True, True
+class Quantile(EstimatingStage[Array]):
+    fast_dtype = None
+    reads = Reads.TOTALS
     level: Scalar
     column: int = static()
     order: Array | None = None  # this and the rest are set by `for_rows`
@@ -162,10 +163,9 @@ def quantile(sample: Sample, name: str, level: float) -> DrawValue:
         1,
         start,
         has_loss=True,
-        is_smooth=False,
+        depends_on=DependsOn.RANKS,
         lightest_weight=min(level, 1 - level),
         outcomes=(Expression.name(name),),
-        rests_on="ranks",
     )
     stage = sample.add(Quantile(np.float64(level), sample.columns([name])), traits)
     return sample.estimate(stage, 0, lambda of_column: of_column(name), Summary("quantile", name, level))

@@ -19,7 +19,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status
 from tajax.engine.tracing import Traced
 from tajax.errors import TajaxError
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, EstimatingStage, Features, FirstPass, Solution
 from tajax.recipes.value_parts import Given
 
 _FAST_STEPS = 20
@@ -54,8 +54,10 @@ def _downhill_inverse(hessian: Array) -> Array:
 
 
 @pytree
-class Root(Stage[Row]):
-    fast_dtype, iterates, compiles_quickly = np.float64, True, False  # the user's columns are not centred
+class Root(EstimatingStage[Row]):
+    fast_dtype = np.float64  # the user's columns are not centred
+    iterates = True
+    compiles_quickly = False
     function: Traced  # of one row and the flat θ: the equations, or the loss
     start: Array  # (p,)
     scale: Array  # (p,): the standard error of each unknown, times √n

@@ -10,7 +10,7 @@ from tajax.engine.fusion import stacked
 from tajax.engine.runtime import pytree, static
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue, RowValue
 
 
@@ -22,8 +22,8 @@ class Shares(Stage[None]):
     misses: tuple[Expression, ...] = static()
 
     @property
-    def needs_sums_only(self) -> bool:
-        return True
+    def reads(self) -> Reads:
+        return Reads.SUMS
 
     def features(self, atoms: AtomValues) -> Features[None]:
         return Features(None, stacked(atoms[each].astype(atoms.dtype) for each in self.hits + self.misses))

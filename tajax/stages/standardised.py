@@ -15,7 +15,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.expressions.derivatives import derivative
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue
 from tajax.stages.glm import GeneralizedLinear
 from tajax.stages.linear import Fit, Linear
@@ -41,9 +41,9 @@ class Standardised(Stage[_Terms]):
     model_link: str = static()  # "identity", "logit" or "log"
 
     @property
-    def needs_sums_only(self) -> bool:
+    def reads(self) -> Reads:
         """A linear model's mean prediction is its prediction at the terms' means."""
-        return self.model_link == "identity" and not is_wide(self.fitted.shape[-1])
+        return Reads.SUMS if self.model_link == "identity" and not is_wide(self.fitted.shape[-1]) else Reads.TILES
 
     def features(self, atoms: AtomValues) -> Features[_Terms]:
         def split(index: int, offset: Array | float) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class Standardised(Stage[_Terms]):
         x, fixed = split(self.terms, 0.0 if self.offset is None else atoms[self.offset])
         slopes, fixed_slope = (None, None) if self.slopes is None else split(self.slopes, 0.0)
         parts = [fixed[None], x] if slopes is None or fixed_slope is None else [fixed_slope[None], slopes]
-        return Features(_Terms(x, fixed, slopes, fixed_slope), joined(parts) if self.needs_sums_only else None)
+        return Features(_Terms(x, fixed, slopes, fixed_slope), joined(parts) if self.reads is Reads.SUMS else None)
 
     def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
         linear = kept.fixed + atoms.linear(kept.x, beta)
@@ -70,7 +70,7 @@ class Standardised(Stage[_Terms]):
         return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
 
     def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
-        if self.needs_sums_only:
+        if self.reads is Reads.SUMS:
             return Solution((first.means[0] + combine(first.means[1:], first.earlier[self.model]))[None])
 
         def summand(atoms: Atoms[_Terms]) -> Array:

@@ -13,7 +13,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError, quoted, warn
 from tajax.expressions.expression import Expression
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.terms import Terms
 from tajax.recipes.values import RowValue
 from tajax.stages.linear import Fit
@@ -36,8 +36,8 @@ class TwoStage(Stage[None]):
     response: Expression = static()
 
     @property
-    def needs_sums_only(self) -> bool:
-        return True
+    def reads(self) -> Reads:
+        return Reads.SUMS
 
     def features(self, atoms: AtomValues) -> Features[None]:
         x, z = (

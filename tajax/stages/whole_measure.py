@@ -16,7 +16,7 @@ from tajax.engine.kernel import Kernel
 from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status, failing
 from tajax.engine.tracing import Traced, trace
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, EstimatingStage, Features, FirstPass, Reads, Solution
 from tajax.recipes.value_parts import Given
 from tajax.stages.root import Root, Row
 
@@ -33,8 +33,10 @@ def _traced(function: MeasureFunction, columns: int, atoms: int) -> Traced:
 
 
 @pytree
-class WholeMeasure(Stage[Row]):
-    fast_dtype, holds_all_rows, compiles_quickly = None, True, False
+class WholeMeasure(EstimatingStage[Row]):
+    fast_dtype = None
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     function: MeasureFunction  # `for_rows` traces it
     problem: Root | None  # the loss that it minimises, if it does
     columns: int = static()

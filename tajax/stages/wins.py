@@ -17,7 +17,7 @@ from tajax.engine.padding import pad, power_of_two_from
 from tajax.engine.runtime import on_cpu, pytree, static
 from tajax.errors import TajaxError
 from tajax.recipes.sample import Sample, Traits
-from tajax.recipes.stage import AtomValues, Features, FirstPass, Solution, Stage
+from tajax.recipes.stage import AtomValues, Features, FirstPass, Reads, Solution, Stage
 from tajax.recipes.values import DrawValue, RowValue
 from tajax.stages.chains import Chains, wins_and_losses
 
@@ -120,7 +120,8 @@ def _arms(atoms: Atoms[Array]) -> Array:
 
 @pytree
 class Wins(Stage[Array]):
-    holds_all_rows, compiles_quickly = True, False
+    compiles_quickly = False
+    reads = Reads.ALL_ROWS
     inputs: tuple[int, ...] = static()  # the side, and then each outcome's values and events
     sweep: Sweep | None = None
 

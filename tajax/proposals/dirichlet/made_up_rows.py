@@ -14,7 +14,7 @@ from tajax.errors import TajaxError
 from tajax.expressions.expression import LOGARITHMS, Expression
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
 from tajax.recipes.estimator import Estimator
-from tajax.recipes.sample import Draft, Summary
+from tajax.recipes.sample import DependsOn, Draft, Summary
 from tajax.recipes.values import Leaf
 from tajax.stages.cox import Cox
 from tajax.stages.kaplan_meier import KaplanMeier
@@ -76,13 +76,13 @@ def _add_up_to_one(estimator: Estimator) -> bool:
 
 def needs_unseen_rows(estimator: Estimator) -> bool:
     """Whether θ rests on values that the sample may lack, and that no change of its weights can show."""
-    table, rests_on = estimator.table, {traits.rests_on for traits in estimator.draft.traits}
+    table = estimator.table
     if not estimator.takes_made_up_rows:
         return False
-    if estimator.draft.separations or "tails" in rests_on:
+    if estimator.draft.separations or DependsOn.TAILS in estimator.depends_on:
         return True
     # One made-up row cannot stand for how whole clusters differ.
-    if "ranks" in rests_on and table.unit_count == table.observations:
+    if DependsOn.RANKS in estimator.depends_on and table.unit_count == table.observations:
         return True
     if _are_shares(estimator) and (table.layout is None or _add_up_to_one(estimator)):
         return True
@@ -230,7 +230,7 @@ def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
     base = ScaledBase(
         centres, chances, stretch, noise, non_negative, is_proportion, multiplicative, coin, names, on_rows
     )
-    if not on_rows and len(names) == 1 and any(traits.rests_on == "tails" for traits in estimator.draft.traits):
+    if not on_rows and len(names) == 1 and DependsOn.TAILS in estimator.depends_on:
         base = _with_tails(base, table) if noisy.all() else base
     if table.weights is None:
         return base

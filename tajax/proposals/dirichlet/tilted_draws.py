@@ -148,7 +148,7 @@ class TiltedSolver:
         count, draws = len(wanted.numbers), solver.blocking.within(_MOST_AT_ONCE).draws
         capacity = max(min(solver.blocking.capacity, _MOST_AT_ONCE) // draws, 1) * draws
         blocking = Blocking(draws, solver.blocking.tile, capacity)
-        kernel = _KERNELS[all(stage.compiles_quickly for stage in solver.recipe.stages)]
+        kernel = _KERNELS[solver.recipe.compiles_quickly]
         shared = runtime.to_device((solver.recipe, self.process, self.rows, self.state, influences))
 
         def run(piece: tuple[int, int]) -> Solution:
