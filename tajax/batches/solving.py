@@ -13,13 +13,14 @@ from tajax.draws.given import solve_given
 from tajax.draws.kernel import Solver, solve_draws
 from tajax.draws.rows import as_units
 from tajax.engine import batching, runtime
-from tajax.engine.arrays import Array, Carry, PyTree
+from tajax.engine.arrays import Array, Carry
 from tajax.engine.atoms import Rows
 from tajax.engine.blocking import Blocking
 from tajax.engine.kernel import Kernel
 from tajax.engine.padding import power_of_two_from
 from tajax.engine.status import Status
 from tajax.measures.random_measure import RandomMeasure
+from tajax.proposals.pseudo_values.probes import MOST_GROUPS
 from tajax.recipes.recipe import Recipe
 from tajax.recipes.stage import Solution
 
@@ -100,11 +101,6 @@ def _solver(stack: Stack, safeguarded: bool) -> Solver:
     return Solver.of(recipe, process, rows, state, safeguarded)
 
 
-def _padded(tree: PyTree, places: np.ndarray, size: int) -> PyTree:
-    """The last data set fills a short call, so that it needs no kernel of its own."""
-    return runtime.to_device(batching.unstack(tree, np.pad(places, (0, size - len(places)), "edge")))
-
-
 def drawn(stack: Stack, states: np.ndarray, total: int, size: int) -> Iterator[tuple[np.ndarray, Solution]]:
     """For `size` data sets at a time: their places, and their draws, which stay on the device."""
     safeguarded, quickly = stack.solver.safeguarded, stack.solver.kernel.compiles_quickly
@@ -113,7 +109,8 @@ def drawn(stack: Stack, states: np.ndarray, total: int, size: int) -> Iterator[t
     blocking = Blocking(draws, usual.tile, -(-total // draws) * draws)
     for first in range(0, len(states), size):
         places = np.arange(first, min(first + size, len(states)))
-        own, counts = _padded((*stack.arguments, states), places, size), total * (np.arange(size) < len(places))
+        own = runtime.to_device(batching.take_padded((*stack.arguments, states), places, size))
+        counts = total * (np.arange(size) < len(places))
         solved, has_failures = _KERNELS[_draws, quickly].on_device(
             (*own, counts), blocking=blocking, safeguarded=safeguarded, total=total
         )
@@ -129,7 +126,7 @@ def under(stack: Stack, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
     units, count = rows.unit_count, factors.shape[1]
     size, quickly = _PROBED_AT_ONCE if runtime.on_cpu() else 16 * _PROBED_AT_ONCE, stack.solver.kernel.compiles_quickly
     # Room for as many probes as this padded size can have, so that other numbers of rows share the kernel.
-    capacity = -(-(count + max(min(units, 256) - len(factors), 0)) // _PROBES_IN_A_BLOCK) * _PROBES_IN_A_BLOCK
+    capacity = -(-(count + max(min(units, MOST_GROUPS) - len(factors), 0)) // _PROBES_IN_A_BLOCK) * _PROBES_IN_A_BLOCK
     padded = np.zeros((units, capacity))
     padded[: len(factors), :count], padded[: len(factors), count:] = factors, factors[:, -1:]
     given = runtime.to_device(padded)
@@ -141,7 +138,7 @@ def under(stack: Stack, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
         )
         for first in range(0, len(places), size):
             some = places[first : first + size]
-            own = (*_padded((recipe, rows), some, size), count * (np.arange(size) < len(some)))
+            own = (*batching.take_padded((recipe, rows), some, size), count * (np.arange(size) < len(some)))
             values, status, _ = _KERNELS[_given, quickly](own, given, blocking=blocking, safeguarded=safeguarded)
             theta = stack.estimator.report.theta(values[: len(some), :, :count].swapaxes(0, 1), np)
             is_solved = (status[: len(some), :count] == Status.OK) & np.isfinite(theta).all(axis=0)

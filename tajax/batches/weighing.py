@@ -158,7 +158,5 @@ def chunks(
         )
         own = Own(scaled and scaled.law, _own_m(analysis, stack, scaled, concentration, units), units, noise)
         for places, solved in solving.drawn(stack, states, total, size):
-            members, filled = [stack.members[j] for j in places], np.pad(places, (0, size - len(places)), "edge")
-            yield Chunk(
-                stack, members, batching.unstack(scaled, places), weigher, solved, batching.unstack(own, filled)
-            )
+            members, filled = [stack.members[j] for j in places], batching.take_padded(own, places, size)
+            yield Chunk(stack, members, batching.unstack(scaled, places), weigher, solved, filled)

@@ -22,11 +22,11 @@ from tajax.config.model import (
     combined,
 )
 from tajax.config.reading import Section, read_toml, validated
+from tajax.data.labels import Label
 from tajax.distributions.text import parse_distributions
 from tajax.errors import TajaxError, quoted
 from tajax.io.cells import MISSING_VALUES
 from tajax.io.files import DataFile
-from tajax.io.groups import Label
 from tajax.methods.bootstrap import bayesian_bootstrap
 from tajax.methods.each import Posteriors, fit_each
 from tajax.methods.empirical_likelihood import empirical_likelihood

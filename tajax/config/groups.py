@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from tajax.data.labels import Label
 from tajax.errors import TajaxError, collecting_warnings
-from tajax.io.groups import Label
 from tajax.results.decisions.questions import Questions
 from tajax.results.display.html_table import table_html, warnings_html
 from tajax.results.display.text import aligned, answers, printable, ranking_cells, spreadsheet_safe, table_cells

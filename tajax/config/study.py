@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,9 +33,10 @@ from tajax.errors import TajaxError, unknown
 from tajax.expressions.expression import normal_name, parse_expression
 from tajax.studies.result import StudyResult
 from tajax.studies.runner import study
-from tajax.studies.scenarios import Scenario
+from tajax.studies.scenarios import BatchSimulator, Scenario
 
 _MOST_VARIANTS = 1000
+_ROWS_IN_A_CALL = 2**11  # whatever the sizes, so that one kernel serves them all
 
 
 @Kernel
@@ -44,7 +45,7 @@ def _rows(one_row: Traced, keys: Array) -> dict[str, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class TextSimulator:
+class TextSimulator(BatchSimulator):
     """Independent rows from distributions that may refer to one another."""
 
     model: TextModel
@@ -54,11 +55,14 @@ class TextSimulator:
         constants = [f"{name} = {value!r}" for name, value in self.model.constants]
         return "; ".join([*constants, *(f"{name} ~ {text}" for name, text in self.model.texts.items())])
 
-    def __call__(self, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
-        return _rows(
-            _traced_row(self.model.fingerprint, self.model.constants),
-            generator.integers(2**32, size=(n, len(self.model.texts), 2), dtype=np.uint32),
-        )
+    def datasets(self, generators: Sequence[np.random.Generator], n: int) -> list[dict[str, np.ndarray]]:
+        """A row follows from its own keys, so the data sets are made end to end."""
+        one_row, shape = _traced_row(self.model.fingerprint, self.model.constants), (n, len(self.model.texts), 2)
+        keys = np.concatenate([generator.integers(2**32, size=shape, dtype=np.uint32) for generator in generators])
+        keys = np.pad(keys, ((0, -len(keys) % _ROWS_IN_A_CALL), (0, 0), (0, 0)))
+        pieces = [_rows(one_row, some) for some in np.split(keys, len(keys) // _ROWS_IN_A_CALL)]
+        columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+        return [{name: values[j * n : (j + 1) * n] for name, values in columns.items()} for j in range(len(generators))]
 
 
 @functools.lru_cache(maxsize=64)

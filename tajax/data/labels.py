@@ -2,11 +2,13 @@
 
 import collections
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from tajax.errors import TajaxError
 
+Label: TypeAlias = str | int | float  # of one of the groups that are fitted apart
 _EXACT_INTEGERS = 2**53  # below this, a float64 holds every whole number
 
 

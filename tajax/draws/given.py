@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.draws.kernel import Solver, over_blocks
+from tajax.draws.kernel import Solver, solve_blocks
 from tajax.engine.arrays import Array, Index
 from tajax.engine.atoms import GivenWeights, Measure, Rows, RowWeights, SharedRows
 from tajax.engine.blocking import Blocking
@@ -33,7 +33,7 @@ def solve_given(
         )
         return recipe.solve(Measure.of(states, None, shared, weights), safeguarded)
 
-    return over_blocks(solve_block, recipe, count, blocking)
+    return solve_blocks(solve_block, recipe, count, blocking)
 
 
 _KERNELS = {quickly: Kernel(solve_given, compiles_quickly=quickly) for quickly in (True, False)}

@@ -23,7 +23,9 @@ from tajax.recipes.stage import Solution
 _MOST_RESULTS = 2**18  # numbers from one call, unless one block has more
 
 
-def over_blocks(solve_block: Callable[[Index], Solution], recipe: Recipe, count: Array, blocking: Blocking) -> Solution:
+def solve_blocks(
+    solve_block: Callable[[Index], Solution], recipe: Recipe, count: Array, blocking: Blocking
+) -> Solution:
     """Solve the blocks that hold `count` draws, each from its offset, into arrays of the blocking's capacity."""
 
     def fill_block(block: Index, results: Solution) -> Solution:
@@ -62,7 +64,7 @@ def solve_draws(
         states = materialise(random.word(state, numbers[indices] if numbers.ndim else numbers + indices))
         return recipe.solve(process.block(states, shared, featurise, recipe.dtype(safeguarded)), safeguarded)
 
-    return over_blocks(solve_block, recipe, count, blocking)
+    return solve_blocks(solve_block, recipe, count, blocking)
 
 
 _KERNELS = {quickly: Kernel(solve_draws, compiles_quickly=quickly) for quickly in (True, False)}

@@ -54,6 +54,11 @@ def unstack(tree: PyTree, index: int | np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def take_padded(tree: PyTree, places: np.ndarray, size: int) -> PyTree:
+    """Some of a stack's data sets, the last repeated up to `size`."""
+    return unstack(tree, np.pad(places, (0, size - len(places)), "edge"))
+
+
 def chosen_batch_size() -> int | None:
     if not (chosen := os.environ.get("TAJAX_BATCH_DATASETS")):
         return None

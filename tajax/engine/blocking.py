@@ -92,7 +92,7 @@ def split_draws(count: int, blocking: Blocking, work_per_draw: int) -> list[tupl
 
 @functools.cache
 def _block_by_block(function: Callable[..., PyTree]) -> Kernel:
-    def over_blocks(parameters: PyTree, values: Array, count: Array, *, block: int) -> Array:
+    def map_blocks(parameters: PyTree, values: Array, count: Array, *, block: int) -> Array:
         if block == values.shape[1]:
             return function(parameters, values)
         of_block = jax.jit(lambda parameters, part: function(parameters, part))  # traced once, for both uses
@@ -104,7 +104,7 @@ def _block_by_block(function: Callable[..., PyTree]) -> Kernel:
         shape = jax.eval_shape(of_block, parameters, values[:, :block])
         return lax.fori_loop(0, -(-count // block), fill, jnp.zeros((*shape.shape[:-1], values.shape[1]), shape.dtype))
 
-    return Kernel(over_blocks, compiles_quickly=False)
+    return Kernel(map_blocks, compiles_quickly=False)
 
 
 def map_draws(function: Callable[[PyTree, Array], Array], parameters: PyTree, values: np.ndarray) -> np.ndarray:

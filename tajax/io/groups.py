@@ -3,21 +3,18 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tajax.data.design import Design
-from tajax.data.labels import number_label
+from tajax.data.labels import Label, number_label
 from tajax.data.table import Needs, find_column, name_rows
 from tajax.errors import TajaxError, unknown
 from tajax.expressions.expression import normal_name
 from tajax.io.columns import read_column
 from tajax.io.design_columns import label_codes
 from tajax.io.source import Cells, Source
-
-Label: TypeAlias = str | int | float
 
 
 class _Whole:

@@ -15,6 +15,7 @@ from tajax.augmentation.priors import LogFunction
 from tajax.batches.binding import Analysis
 from tajax.batches.weighing import chunks
 from tajax.data.design import Design
+from tajax.data.labels import Label
 from tajax.data.table import Table
 from tajax.distributions import models
 from tajax.draws.request import Request
@@ -24,7 +25,7 @@ from tajax.engine.progress import progress
 from tajax.errors import TajaxError, collecting_warnings, listed, one_line, quoted, warn
 from tajax.functionals.interface import Functional
 from tajax.io.files import Data
-from tajax.io.groups import Group, Label, split
+from tajax.io.groups import Group, split
 from tajax.io.loading import Selection, open_source
 from tajax.methods.analysis import Reader
 from tajax.methods.batched import fitted

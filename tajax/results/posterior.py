@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 FILE_NAME = "posterior.npz"
 _FORMAT, _VERSION = "tajax posterior", 2
+SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper", "ess", "r_hat", "mcse"]
 _INTERVALS = {"equal-tailed": regions.equal_tailed, "hdi": regions.shortest}
 
 
@@ -99,22 +100,24 @@ class Posterior:
 
     def mcse(self) -> dict[str, float]:
         """The Monte Carlo standard errors of the means, from the draws and from the estimate of q together."""
-        ess, from_q = self.ess(), self.diagnostics.get("q_error", {})
-        return {name: sd * math.sqrt(1 / ess[name] + from_q.get(name, 0) ** 2) for name, sd in self.sd().items()}
+        return {name: self._mcse(name, sd) for name, sd in self.sd().items()}
+
+    def _mcse(self, name: str, sd: float) -> float:
+        from_q = self.diagnostics.get("q_error", {}).get(name, 0)
+        return sd * math.sqrt(1 / self.diagnostics["ess"][name] + from_q**2)
+
+    def _summary_rows(self, level: float, kind: str) -> dict[str, tuple[float, ...]]:
+        """The `SUMMARY_COLUMNS` of each parameter."""
+        rows, ess, r_hat = dict[str, tuple[float, ...]](), self.ess(), self.r_hat()
+        for name, (lower, upper) in self.interval(level, kind).items():
+            mean, sd = diagnostics.mean_and_sd(self.draws[name])
+            rows[name] = mean, sd, lower, upper, ess[name], r_hat[name], self._mcse(name, sd)
+        return rows
 
     def summary(self, level: float = 0.95, kind: str = "equal-tailed") -> pd.DataFrame:
         """A row for each parameter, with `mean`, `sd`, `lower`, `upper`, `ess`, `r_hat` and `mcse`."""
-        intervals = self.interval(level, kind)
-        ends = {end: {name: pair[i] for name, pair in intervals.items()} for i, end in enumerate(("lower", "upper"))}
-        columns = {
-            "mean": self.mean(),
-            "sd": self.sd(),
-            **ends,
-            "ess": self.ess(),
-            "r_hat": self.r_hat(),
-            "mcse": self.mcse(),
-        }
-        return pd.DataFrame(columns).rename_axis("parameter")
+        rows = self._summary_rows(level, kind)
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), SUMMARY_COLUMNS)
 
     def probability(self, condition: str) -> float:
         """The posterior probability of a comparison of the parameters.

@@ -3,16 +3,14 @@
 import dataclasses
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from typing import TypeAlias
 
 import pandas as pd
 
-from tajax.engine.runtime import parallel_map
+from tajax.data.labels import Label
 from tajax.errors import listed, unknown
-from tajax.results.posterior import Posterior
+from tajax.results.posterior import SUMMARY_COLUMNS, Posterior
 
-Label: TypeAlias = str | int | float
-_SUMMARISED_AT_ONCE = 64
+_MOST_PRINTED = 12  # groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,24 +77,24 @@ class Posteriors(Mapping[Label, Posterior]):
 
     def summary(self, level: float = 0.95, kind: str = "equal-tailed") -> pd.DataFrame:
         """A row for each group and parameter, with the columns of `Posterior.summary`, `rows` and `warning`."""
+        return self._summary(list(self), level, kind)
 
-        def rows_of(first: int) -> list[tuple[object, ...]]:
-            rows = list[tuple[object, ...]]()
-            for label in labels[first : first + _SUMMARISED_AT_ONCE]:
-                posterior, about = (fit := self._fits[label]).bare(), (fit.rows, " ".join(fit.warnings))
-                columns = posterior.mean(), posterior.sd(), posterior.ess(), posterior.r_hat(), posterior.mcse()
-                for name, ends in posterior.interval(level, kind).items():
-                    mean, sd, *rest = (column[name] for column in columns)
-                    rows.append((label, name, mean, sd, *ends, *rest, *about))
-            return rows
-
-        labels, names = list(self), ["mean", "sd", "lower", "upper", "ess", "r_hat", "mcse", "rows", "warning"]
-        rows = [row for some in parallel_map(rows_of, range(0, len(labels), _SUMMARISED_AT_ONCE)) for row in some]
-        index = pd.MultiIndex.from_tuples([row[:2] for row in rows], names=[self.by, "parameter"])
-        return pd.DataFrame([row[2:] for row in rows], index, names)
+    def _summary(self, labels: list[Label], level: float = 0.95, kind: str = "equal-tailed") -> pd.DataFrame:
+        keys, rows = [], []
+        for label in labels:
+            fit = self._fits[label]
+            for name, row in fit.bare()._summary_rows(level, kind).items():
+                keys.append((label, name))
+                rows.append((*row, fit.rows, " ".join(fit.warnings)))
+        index = pd.MultiIndex.from_tuples(keys, names=[self.by, "parameter"])
+        return pd.DataFrame(rows, index, [*SUMMARY_COLUMNS, "rows", "warning"])
 
     def __repr__(self) -> str:
-        table = self.summary()
+        table = self._summary(list(self)[:_MOST_PRINTED]).drop(columns=["r_hat", "mcse"])
         table["warning"] = ["yes" if text else "" for text in table["warning"]]
-        shown = table.drop(columns=["r_hat", "mcse"]).to_string(float_format="{:.4g}".format, max_rows=40)
-        return shown + (f"\nFailed: {listed(list(self.failures))}" if self.failures else "")
+        lines = [table.to_string(float_format="{:.4g}".format, max_rows=40)]
+        if len(self) > _MOST_PRINTED:
+            lines.append(f"These are the first {_MOST_PRINTED} of {len(self):,} groups; summary() has all.")
+        if self.failures:
+            lines.append(f"Failed: {listed(list(self.failures))}")
+        return "\n".join(lines)

@@ -1,7 +1,5 @@
 """Credible intervals from equally weighted draws."""
 
-from typing import Literal
-
 import numpy as np
 
 from tajax.engine.point_masses import point_masses
@@ -9,8 +7,14 @@ from tajax.engine.point_masses import point_masses
 
 def equal_tailed(values: np.ndarray, level: float) -> tuple[float, float]:
     """It ends on point masses, where there are any, and never between two."""
-    method: Literal["inverted_cdf", "linear"] = "inverted_cdf" if point_masses(values).exist else "linear"
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], method=method)
+    levels = np.array([1 - level, 1 + level]) / 2
+    if point_masses(values).exist:
+        lower, upper = np.quantile(values, levels, method="inverted_cdf")
+        return float(lower), float(upper)
+    # As `np.quantile`, whose selection takes several times as long as a sort.
+    ordered, places = np.sort(values, axis=None), levels * (values.size - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    lower, upper = below + (above - below) * (places % 1)
     return float(lower), float(upper)
 
 

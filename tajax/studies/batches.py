@@ -1,5 +1,7 @@
 """Run one batch of data sets: the regular ones together, and then each of the others alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tajax.batches.binding import Analysis, Member
@@ -65,11 +67,11 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     fits = {dataset: Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets}
     reader = reader_for(setup.scenario)
 
-    def simulate(fit: Fit) -> None:
-        fit.table = plan.table(setup.scenario, task.n, fit.dataset, reader)
+    def read(fit: Fit, simulate: Callable[[], object]) -> None:
+        fit.table = reader(simulate()).table
 
-    for fit in fits.values():
-        fit.attempt(simulate)
+    for fit, simulate in zip(fits.values(), plan.simulations(task), strict=True):
+        fit.attempt(read, simulate)
     if (analysis := _analysis(plan, setup, task)) is not None:
         tables = {dataset: fit.table for dataset, fit in fits.items() if fit.table is not None}
         seeds = {dataset: fit.request.seed for dataset, fit in fits.items()}

@@ -1,9 +1,12 @@
 """A study's settings, checked, and cut into batches."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from tajax.data.table import Table
 from tajax.draws.request import Request
@@ -13,10 +16,11 @@ from tajax.errors import TajaxError, number_between, one_line, unknown, whole_nu
 from tajax.io.loading import Selection
 from tajax.methods.analysis import Reader
 from tajax.proposals.choice import check_sampler
-from tajax.studies.scenarios import Scenario
+from tajax.studies.scenarios import BatchSimulator, Scenario
 
 METHODS = ("tab", "bb", "bel", "gb")
 _DRAWS_PER_BATCH = 2**21
+_ROWS_SIMULATED_AT_ONCE = 2**15
 _BATCHES = 8
 _FEWEST_IN_A_BATCH, _MOST_IN_A_BATCH = 25, 256
 
@@ -111,17 +115,32 @@ class Plan:
                 first = stop
         return tasks
 
+    def _generator(self, scenario: Scenario, n: int, dataset: int | str) -> np.random.Generator:
+        """Every method sees the same data set, and other scenarios or sizes do not change it."""
+        return random.host_generator(self.seed, "data", scenario.name, n, dataset)
+
     def _simulated(self, scenario: Scenario, n: int, dataset: int | str) -> object:
         try:
-            return scenario.simulate(random.host_generator(self.seed, "data", scenario.name, n, dataset), n)
+            return scenario.simulate(self._generator(scenario, n, dataset), n)
         except TajaxError:
             raise
         except Exception as error:  # the user's own code
             raise TajaxError(f"Simulating the data failed ({one_line(error)}).") from error
 
-    def table(self, scenario: Scenario, n: int, dataset: int | str, reader: Reader | None = None) -> Table:
-        """A data set. Every method sees the same one, and other scenarios or sizes do not change it."""
-        return (reader or reader_for(scenario))(self._simulated(scenario, n, dataset)).table
+    def table(self, scenario: Scenario, n: int, dataset: int | str) -> Table:
+        return reader_for(scenario)(self._simulated(scenario, n, dataset)).table
+
+    def simulations(self, task: Task) -> Iterator[Callable[[], object]]:
+        """For each of the task's data sets, a function that gives its data or raises."""
+        scenario, n = self.scenarios[task.scenario], task.n
+        if not isinstance(scenario.simulate, BatchSimulator):
+            yield from (functools.partial(self._simulated, scenario, n, dataset) for dataset in task.datasets)
+            return
+        step = max(_ROWS_SIMULATED_AT_ONCE // n, 1)
+        for first in range(0, len(task.datasets), step):
+            generators = [self._generator(scenario, n, dataset) for dataset in task.datasets[first : first + step]]
+            made = scenario.simulate.datasets(generators, n)
+            yield from (functools.partial(made.__getitem__, place) for place in range(len(made)))
 
     def read(self, scenario: Scenario, n: int, dataset: int | str) -> tuple[Scenario, Table]:
         """The scenario with each dot in its formulas written out, and a data set."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,16 @@ from tajax.functionals.interface import Functional
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.mixture.process import DirichletProcessMixture
 from tajax.results.decisions.conditions import Rule
+
+
+class BatchSimulator:
+    """A `simulate` that makes many data sets faster than it makes each alone."""
+
+    def datasets(self, generators: Sequence[np.random.Generator], n: int) -> Sequence[object]:
+        raise NotImplementedError
+
+    def __call__(self, generator: np.random.Generator, n: int) -> object:
+        return self.datasets([generator], n)[0]
 
 
 @dataclasses.dataclass(frozen=True)

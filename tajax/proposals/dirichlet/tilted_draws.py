@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.draws.kernel import Solver, over_blocks
+from tajax.draws.kernel import Solver, solve_blocks
 from tajax.draws.stream import DrawStream
 from tajax.engine import random, runtime
 from tajax.engine.arrays import Array, DType, Index
@@ -85,7 +85,7 @@ def solve_tilted(
         solved = recipe.solve(Measure.of(states, own, shared, tilted.weights), safeguarded)
         return solved._replace(clipped=tilted.lean.astype(np.float32))
 
-    return over_blocks(solve_block, recipe, count, blocking)
+    return solve_blocks(solve_block, recipe, count, blocking)
 
 
 _KERNELS = {quickly: Kernel(solve_tilted, compiles_quickly=quickly) for quickly in (True, False)}

@@ -12,7 +12,7 @@ from tajax.engine.random import host_generator
 STEP = 1 / 3  # of a bootstrap draw's; with more, a weight could fall below 0
 _FARTHEST = 2.8
 _SHORTEST = 1 / 30  # share of a halving that float32 still resolves
-_MOST_GROUPS = 256
+MOST_GROUPS = 256
 _DIRECTIONS = 56
 _SHORT_DIRECTIONS = 7
 
@@ -64,7 +64,7 @@ class Changes:
 
     @classmethod
     def of(cls, table: Table, parameters: int) -> "Changes":
-        groups = _groups(table, max(_MOST_GROUPS, 3 * parameters))
+        groups = _groups(table, max(MOST_GROUPS, 3 * parameters))
         count, counts = int(groups.max()) + 1, table.counts if table.layout is None else None
         repeats = np.ones(count) if counts is None else np.bincount(groups, counts) / np.bincount(groups)
         shortened = np.maximum(repeats**-0.5, _SHORTEST)  # to halve just one of a row's equal observations
