@@ -33,7 +33,8 @@ def _row(name: str, data: pd.DataFrame, functional: object, estimate: float, err
 
 def _cross_fitted() -> dict:
     data = pd.read_csv(_DATA / "nhefs.csv").dropna().reset_index(drop=True)
-    folds, settings = np.arange(len(data)) % 5, {"n_estimators": 100, "min_samples_leaf": 20, "random_state": 0}
+    folds = np.arange(len(data)) % 5
+    settings = {"n_estimators": 100, "min_samples_leaf": 20, "random_state": 0}
     learners = RandomForestRegressor(**settings), RandomForestClassifier(**settings)
     theirs = doubleml.DoubleMLIRM(
         doubleml.DoubleMLData(data, "wt82_71", "qsmk"), *learners, draw_sample_splitting=False
@@ -56,8 +57,11 @@ def _powered() -> Iterator[dict]:
     data = pd.read_csv(_DATA / "apistrat.csv")
     judge = LinearRegression().fit(data[["api99"]], data.api00)
     data = pd.read_csv(_DATA / "apiclus1.csv").sample(3000, replace=True, random_state=0)
-    data, known = data.assign(judge=judge.predict(data[["api99"]])), np.arange(3000) < 500
-    x, y, guess = np.c_[np.ones(3000), data.meals], data.api00.to_numpy(float), data.judge.to_numpy()
+    data = data.assign(judge=judge.predict(data[["api99"]]))
+    known = np.arange(3000) < 500
+    x = np.c_[np.ones(3000), data.meals]
+    y = data.api00.to_numpy(float)
+    guess = data.judge.to_numpy()
     arrays = x[known], y[known], guess[known], x[~known], guess[~known]
     low, high = (ends[1] for ends in ppi_py.ppi_ols_ci(*arrays, alpha=0.05, coord=1))
     ours = fn.PredictionPowered(fn.LinearRegression("y ~ meals"), {"y": "judge"})

@@ -28,7 +28,8 @@ def trial(generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
 def power_scenario() -> "Scenario":
     import tajax
 
-    functional, prior = tajax.functionals.LinearRegression("y ~ arm + x"), {"arm": "Normal(0, 1)"}
+    functional = tajax.functionals.LinearRegression("y ~ arm + x")
+    prior = {"arm": "Normal(0, 1)"}
     return tajax.Scenario("trial", trial, {"arm": 0.5}, functional, prior, success=("arm > 0", 0.975))
 
 
@@ -116,11 +117,14 @@ def pace(batch: int, draws: int) -> Callable[[], tuple[float, float]]:
     from tajax.engine.kernel import Kernel
 
     os.environ |= {"TAJAX_BATCH_DATASETS": str(batch), "TAJAX_PROCESSES": "0"}
-    datasets, plain, in_kernels = max(4 * batch, 256), Kernel.on_device, list[float]()
+    datasets = max(4 * batch, 256)
+    plain = Kernel.on_device
+    in_kernels = list[float]()
     study = power_study(draws, datasets)
 
     def timed(kernel: Kernel, *arguments: object, **settings: object) -> object:
-        started, results = time.perf_counter(), jax.block_until_ready(plain(kernel, *arguments, **settings))
+        started = time.perf_counter()
+        results = jax.block_until_ready(plain(kernel, *arguments, **settings))
         in_kernels.append(time.perf_counter() - started)
         return results
 

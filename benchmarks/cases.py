@@ -77,7 +77,8 @@ def _clustered(terms: int, side: str) -> Callable[[], Side]:
     """A million rows in a thousand clusters. The side "rows" ignores the clusters, to compare the memory."""
 
     def make() -> Side:
-        data, labels = jobs.regression(10**6, terms), np.random.default_rng(1).integers(1000, size=10**6)
+        data = jobs.regression(10**6, terms)
+        labels = np.random.default_rng(1).integers(1000, size=10**6)
         if side == "numpy":
             *x, y = data.values()
             return lambda seed: numpy_peers.least_squares(np.array([np.ones(len(y)), *x]), y, 100_000, seed, labels)

@@ -16,7 +16,8 @@ def _fitter() -> Callable[[str, float], float]:
 
     warnings.simplefilter("ignore", tajax.TajaxWarning)
     y = np.random.default_rng(0).normal(size=1000)
-    error, proposal = y.std() / np.sqrt(len(y)), tajax.DirichletProcess(0.5, {"y": dist.Normal(0, 10)})
+    error = y.std() / np.sqrt(len(y))
+    proposal = tajax.DirichletProcess(0.5, {"y": dist.Normal(0, 10)})
 
     def effective_draws(sampler: str, conflict: float) -> float:
         prior = {"mean": dist.Normal(y.mean() + conflict * error, error)}

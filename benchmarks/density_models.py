@@ -70,7 +70,8 @@ def _flow(draws: np.ndarray) -> LogDensity:
     """A masked autoregressive flow of three layers, on a t base."""
     size, hidden = draws.shape[1], 64
     ranks = np.arange(hidden) % (size - 1)
-    into, out_of = np.arange(size)[:, None] <= ranks, np.tile(ranks[:, None] < np.arange(size), 2)
+    into = np.arange(size)[:, None] <= ranks
+    out_of = np.tile(ranks[:, None] < np.arange(size), 2)
     generator = np.random.default_rng(0)
     layers = [
         [
@@ -88,7 +89,8 @@ def _flow(draws: np.ndarray) -> LogDensity:
             shift, log_scale = jnp.split(
                 jnp.tanh(u @ (first * into) + first_bias) @ (second * out_of) + second_bias, 2, axis=1
             )
-            u, total = ((u - shift) * jnp.exp(-log_scale))[:, ::-1], total - log_scale.sum(axis=1)
+            u = ((u - shift) * jnp.exp(-log_scale))[:, ::-1]
+            total = total - log_scale.sum(axis=1)
         return total + dist.StudentT(1 + jnp.exp(p["freedom"])).log_prob(u).sum(axis=1)
 
     return _trained(
@@ -128,7 +130,8 @@ def run() -> list[dict[str, Any]]:
         }
         scores = np.random.default_rng(1).normal(size=(8192, size))
         for name, (draws, truth) in truths.items():
-            row, points = {"q": name, "dimensions": size}, 1 + _POSTERIOR_SD * scores
+            row = {"q": name, "dimensions": size}
+            points = 1 + _POSTERIOR_SD * scores
             for model, fit in _MODELS.items():
                 started = time.perf_counter()
                 errors = fit(draws)(points) - truth(points)

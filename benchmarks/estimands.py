@@ -10,7 +10,8 @@ _ROWS, _PEER_DRAWS = 1000, 1000
 _generator = np.random.default_rng(0)
 _X = np.column_stack([_generator.random(_ROWS) < 0.5, _generator.normal(size=(_ROWS, 4))])
 _LINEAR = _X @ [0.5, 0.3, -0.3, 0.2, 0]
-_DEATH, _WATCHED = _generator.exponential(np.exp(-_LINEAR)), _generator.exponential(2, _ROWS)
+_DEATH = _generator.exponential(np.exp(-_LINEAR))
+_WATCHED = _generator.exponential(2, _ROWS)
 _DATA = dict(zip("abcde", _X.T, strict=True)) | {
     "time": np.minimum(_DEATH, _WATCHED),
     "died": (_DEATH <= _WATCHED) * 1.0,

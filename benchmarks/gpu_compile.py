@@ -84,10 +84,13 @@ CARDS = {
 
 def _analyses() -> dict[str, Callable[[], object]]:
     generator = np.random.default_rng(0)
-    births, y, normal = jobs.births(), generator.normal(size=1000), {"mean": dist.Normal(0, 1)}
+    births = jobs.births()
+    y = generator.normal(size=1000)
+    normal = {"mean": dist.Normal(0, 1)}
     visits = {"t": generator.exponential(size=500), "d": generator.random(500) < 0.7}
     scenario = tajax.Scenario("normal", lambda rng, n: {"y": rng.normal(size=n)}, {"mean": 0.0}, fn.Mean("y"))
-    effect, few = fn.AverageTreatmentEffect("weight ~ age", "smoke ~ age"), {"draws": 250}
+    effect = fn.AverageTreatmentEffect("weight ~ age", "smoke ~ age")
+    few = {"draws": 250}
     equation = fn.EstimatingEquation(lambda row, theta: jax.numpy.tanh(row["y"] - theta["m"]), {"m": 0.0})
     many = {"y": generator.normal(size=40_000), "n": generator.integers(1, 4, 40_000)}
     trial = visits | {"arm": np.arange(500) % 2, "site": np.arange(500) % 5, "score": y[:500]}
@@ -165,7 +168,8 @@ def _in_batches() -> dict[str, Callable[[], object]]:
         data = batches.trial(generator, n)
         return data | {"c": np.arange(n) % 20, "b": data["y"] > 0}
 
-    power, ratio = batches.power_scenario(), fn.MarginalEffect("b ~ arm + x", "arm", "logistic", "ratio")
+    power = batches.power_scenario()
+    ratio = fn.MarginalEffect("b ~ arm + x", "arm", "logistic", "ratio")
     risks = tajax.Scenario("risks", in_clusters, {"ratio": 1.3}, ratio, {"ratio": "LogNormal(0, 1)"})
     clustered = dataclasses.replace(power, simulate=in_clusters, design=tajax.Design(clusters="c"))
     sites = in_clusters(np.random.default_rng(0), 2000)

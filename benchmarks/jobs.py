@@ -160,7 +160,8 @@ def python_fit(has_all_cores: bool) -> Side:
 
     def run(seed: int) -> np.ndarray:
         with contextlib.nullcontext() if has_all_cores else as_worker():
-            functional, prior = tajax.functionals.PythonEstimator(kappa), {"estimate": "Normal(0.5, 1)"}
+            functional = tajax.functionals.PythonEstimator(kappa)
+            prior = {"estimate": "Normal(0.5, 1)"}
             return tajax.fit(frame, functional, prior, draws=_PYTHON_DRAWS // 4, seed=seed).draws["estimate"]
 
     return run

@@ -38,12 +38,15 @@ def least_squares(
     x: np.ndarray, y: np.ndarray, draws: int, seed: int, clusters: np.ndarray | None = None
 ) -> np.ndarray:
     """All the sums of a block of draws are one product in float32, of whitened terms and the fit's residuals."""
-    generator, (terms, rows), values = generator_for(seed), x.shape, np.empty((len(x), draws))
+    generator = generator_for(seed)
+    terms, rows = x.shape
+    values = np.empty((len(x), draws))
     whiten = np.linalg.inv(np.linalg.cholesky(x @ x.T / rows))
     z, (first, second) = whiten @ x, np.tril_indices(terms)
     fitted, packed = z @ y / rows, np.empty((terms, terms), np.intp)
     packed[first, second] = packed[second, first] = np.arange(len(first))
-    residuals, codes = y - fitted @ z, None if clusters is None else pd.factorize(clusters)[0]
+    residuals = y - fitted @ z
+    codes = None if clusters is None else pd.factorize(clusters)[0]
     pairs = [*((z[i], z[j]) for i, j in zip(first, second, strict=True)), *((term, residuals) for term in z)]
     summands = np.array([a * b if codes is None else np.bincount(codes, a * b) for a, b in pairs], np.float32).T.copy()
     for block in _blocks(draws, 256):
@@ -76,8 +79,11 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
     """The paper's AIPW mean under its Dirichlet process."""
     generator, values = generator_for(seed), np.empty(draws)
     centre, scale = x.mean(), x.std()
-    z, seen, y = ((x - centre) / scale).astype(np.float32), ~np.isnan(y), np.nan_to_num(y).astype(np.float32)
-    powers, sign = np.stack([z**0, z, z * z]), np.where(seen, 1, -1).astype(np.float32)
+    z = ((x - centre) / scale).astype(np.float32)
+    seen = ~np.isnan(y)
+    y = np.nan_to_num(y).astype(np.float32)
+    powers = np.stack([z**0, z, z * z])
+    sign = np.where(seen, 1, -1).astype(np.float32)
     signed, start = powers[:2] * sign, np.zeros(2, np.float32)
     for _ in range(10):
         miss = special.expit(-start @ signed)
@@ -92,7 +98,8 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
         own = _base_weights(generator, weights.shape[1])
         own_z = (generator.standard_normal(own.shape, np.float32) + np.float32(10 - centre)) / np.float32(scale)
         own_seen = generator.random(own.shape, np.float32) < 0.2
-        own_y, own_sign = 50 * generator.standard_normal(own.shape, np.float32) * own_seen, own_seen * np.float32(2) - 1
+        own_y = 50 * generator.standard_normal(own.shape, np.float32) * own_seen
+        own_sign = own_seen * np.float32(2) - 1
         own_powers = np.stack([own, own * own_z, own * own_z**2])
         own_outcome = np.concatenate([own_powers * own_seen, own_powers[:2] * own_y])
         sums = first_pass @ weights
@@ -105,7 +112,9 @@ def aipw_mean(x: np.ndarray, y: np.ndarray, draws: int, seed: int) -> np.ndarray
         psi = start[:, None] + _solve_2x2(sums[9:], sums[7:9] - bent)
         moving: slice | np.ndarray = slice(None)  # only the draws that have not converged go on
         for _ in range(8):
-            point, signs, terms = psi[:, moving], own_sign[:, moving], own_powers[..., moving]
+            point = psi[:, moving]
+            signs = own_sign[:, moving]
+            terms = own_powers[..., moving]
             missed = np.exp(signed.T @ point)
             missed += 1
             np.reciprocal(missed, out=missed)
@@ -147,7 +156,8 @@ def _mean_and_variance(generator: Generator, rows: np.ndarray | None, draws: int
 def _metropolis(log_m: np.ndarray, generator: Generator) -> np.ndarray:
     """The visited places of an independence chain, with its segments run side by side until they agree."""
     logs = log_m.reshape(-1, 100).T.copy()
-    offers, accepted = logs + generator.standard_exponential(logs.shape), np.empty(logs.shape, bool)
+    offers = logs + generator.standard_exponential(logs.shape)
+    accepted = np.empty(logs.shape, bool)
     starts = np.full(logs.shape[1], -np.inf)
     while True:
         current = starts.copy()
@@ -162,7 +172,8 @@ def _metropolis(log_m: np.ndarray, generator: Generator) -> np.ndarray:
 def mean_variance_study(datasets: list[np.ndarray], draws: int, seed: int) -> np.ndarray:
     """The sizes of the three regions for each data set. m is tabulated once, over mean and log variance."""
     generator, cells = generator_for(seed), 400
-    low, step = np.array([[-30.0], [-4.0]]), np.array([[60.0], [12.0]]) / cells
+    low = np.array([[-30.0], [-4.0]])
+    step = np.array([[60.0], [12.0]]) / cells
 
     def position(theta: np.ndarray) -> np.ndarray:
         return (np.stack([theta[0], np.log(np.maximum(theta[1], 1e-9))]) - low) / step
@@ -171,7 +182,8 @@ def mean_variance_study(datasets: list[np.ndarray], draws: int, seed: int) -> np
     q = ndimage.gaussian_filter(
         np.bincount(places[0] * cells + places[1], minlength=cells**2).reshape(cells, -1) + 1e-9, 6
     )
-    mean, log_variance = low[0] + step[0] * np.arange(cells)[:, None], low[1] + step[1] * np.arange(cells)
+    mean = low[0] + step[0] * np.arange(cells)[:, None]
+    log_variance = low[1] + step[1] * np.arange(cells)
     log_m = -7.123 * log_variance - (60.442 + (mean - 3.5) ** 2 / 2) * np.exp(-log_variance) - np.log(q)
     truth, sizes = np.array([3.5, 10.75]), []
     for x in datasets:

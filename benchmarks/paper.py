@@ -44,7 +44,8 @@ def _beside(ours: pd.Series, published: str) -> dict[str, str]:
 
 def _effect_of_fewer_draws(missing: str, with_all_draws: str) -> list[dict[str, object]]:
     """Our usual draws less the paper's number of them, on the same data sets, and the study's own standard error."""
-    usual, full = tajax.load_study(missing), tajax.load_study(with_all_draws).results
+    usual = tajax.load_study(missing)
+    full = tajax.load_study(with_all_draws).results
     paired = usual.results.merge(full, on=["scenario", "n", "dataset"], suffixes=("", "_full"))
     errors, rows = usual.metrics.set_index(["scenario", "n"]), []
     for cell, pairs in paired.groupby(["scenario", "n"]):

@@ -34,7 +34,8 @@ def calibration(datasets: int = 300) -> pd.DataFrame:
     ):
         for seed in range(datasets):
             generator = np.random.default_rng(seed)
-            overall, spread = generator.normal(centre, 0.7), abs(generator.normal(0, 0.7))
+            overall = generator.normal(centre, 0.7)
+            spread = abs(generator.normal(0, 0.7))
             effects = generator.normal(overall, spread, 1 + GROUPS)
             rows, estimates, errors = simulate(effects[1:], generator)
             each = {j: tajax.fit({"y": y}, MEAN, {"mean": prior}, draws=2500, seed=j) for j, y in enumerate(rows)}
@@ -43,7 +44,8 @@ def calibration(datasets: int = 300) -> pd.DataFrame:
             ours[2:] = special.logit(ours[2:]) if scale == "logit" else ours[2:]
             priors = stats.norm(centre, 0.7), stats.halfnorm(scale=0.7), np.arange(0.0025, 4, 0.005)
             usual = normal_meta_analysis(estimates, errors, *priors, 2000, generator)
-            names, truths = ["overall", "spread", "new", *["a group"] * GROUPS], np.append([overall, spread], effects)
+            names = ["overall", "spread", "new", *["a group"] * GROUPS]
+            truths = np.append([overall, spread], effects)
             for method, draws in (("tajax.pool", ours), ("normal", usual)):
                 ranks = np.mean(draws < truths[:, None], axis=1)
                 records += [(case, name, method, rank) for name, rank in zip(names, ranks, strict=True)]
@@ -66,7 +68,8 @@ def speed(groups: int = 1000) -> pd.Series:
     estimates, errors = frame.groupby("site").y.agg(["mean", "sem"]).to_numpy().T
 
     def model() -> None:
-        overall, spread = numpyro.sample("overall", dist.Normal(0, 5)), numpyro.sample("spread", dist.HalfNormal(1))
+        overall = numpyro.sample("overall", dist.Normal(0, 5))
+        spread = numpyro.sample("spread", dist.HalfNormal(1))
         scores = numpyro.sample("scores", dist.Normal().expand([groups]))
         numpyro.sample("estimates", dist.Normal(overall + spread * scores, errors), obs=estimates)
 

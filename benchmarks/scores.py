@@ -46,7 +46,8 @@ def same_interval(ours: np.ndarray, theirs: np.ndarray) -> str:
 def _trial(each: int) -> dict[str, np.ndarray]:
     """Half die, and censoring comes at any time, so that the pairs which tie on death make no simple block."""
     generator, arm = np.random.default_rng(0), np.arange(2 * each) % 2
-    death, watched = generator.exponential(3 + arm), generator.uniform(1, 4, 2 * each)
+    death = generator.exponential(3 + arm)
+    watched = generator.uniform(1, 4, 2 * each)
     return {
         "arm": arm,
         "time": np.minimum(death, watched),
@@ -59,7 +60,8 @@ def our_win_ratio(each: int, draws: int) -> Side:
     from tajax import bayesian_bootstrap
     from tajax import functionals as fn
 
-    data, functional = _trial(each), fn.WinRatio([("time", "died"), "score"], "arm")
+    data = _trial(each)
+    functional = fn.WinRatio([("time", "died"), "score"], "arm")
     return lambda seed: (
         bayesian_bootstrap(data, functional, draws=draws // 4, seed=seed).draws["win_ratio"].reshape(1, -1)
     )
@@ -73,7 +75,8 @@ def numpy_win_ratio(each: int, draws: int) -> Side:
     )
 
     def results(rows: slice) -> np.ndarray:
-        won, lost = (time[rows, None] > times) & deaths, (time[rows, None] < times) & died[rows, None]
+        won = (time[rows, None] > times) & deaths
+        lost = (time[rows, None] < times) & died[rows, None]
         pairs = [won | ~lost & (score[rows, None] > scores), lost | ~won & (score[rows, None] < scores)]
         return np.vstack(pairs).astype(np.float32)
 

@@ -64,5 +64,6 @@ def covered(spans: list[tuple[float, float]]) -> float:
     """The time within at least one of the spans."""
     total, reached = 0.0, 0.0
     for start, end in sorted(spans):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+        total = total + max(end - max(start, reached), 0)
+        reached = max(reached, end)
     return total

@@ -179,7 +179,8 @@ def _add_functional_flags() -> None:
     """Put them in the place of `fit`'s **arguments. That imports JAX, so it waits until the command is asked for."""
     from tajax.config.flags import functional_flags
 
-    file, kind, *others, last = (signature := inspect.signature(fit)).parameters.values()
+    signature = inspect.signature(fit)
+    file, kind, *others, last = signature.parameters.values()
     if last.kind is not last.VAR_KEYWORD:
         return
     flags = {
@@ -287,7 +288,8 @@ def study(config: Path, /, *, out: Path, scheduler: str | None = None, quiet: bo
 def _assignments(items: Sequence[str], option: str) -> dict[str, str]:
     forms = {"derived": (r"\S.*", "exp(x)"), "bayes-factor": (r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*", "0")}
     forms["prediction-powered"] = r"[^\s=()][^=()]*|[^=()]*\(.*\)[^=()]*", "judge"
-    pairs, (right, example) = {}, forms.get(option, (r"[\w.]+\s*\(.*", "Normal(3, 2)"))
+    pairs = {}
+    right, example = forms.get(option, (r"[\w.]+\s*\(.*", "Normal(3, 2)"))
     for item in items:
         if not (match := re.fullmatch(rf"\s*(.+?)\s*[=~]\s*({right})", item)):
             raise TajaxError(f'Cannot read --{option} {item!r}. Write it like "name={example}".')
@@ -302,7 +304,8 @@ def _check_writable(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # On Windows, tempfile tries new names almost for ever in a folder that is denied.
-        (probe := folder / f".{secrets.token_hex(8)}").touch(exist_ok=False)
+        probe = folder / f".{secrets.token_hex(8)}"
+        probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
         raise TajaxError(

@@ -49,11 +49,10 @@ def _chance(effects: np.ndarray, correlation: float) -> np.ndarray:
 def simulate(law: str, correlation: float, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
     """n clusters, half of them treated, to no effect."""
     g = np.repeat(np.arange(n), generator.choice(_sizes(law), n))
-    (level, slope), error = (
-        generator.choice(_standardised(law), (2, n))[:, g],
-        generator.choice(_standardised(law), len(g)),
-    )
-    y, x = np.sqrt(correlation) * level + np.sqrt(1 - correlation) * error, generator.normal(size=len(g))
+    level, slope = generator.choice(_standardised(law), (2, n))[:, g]
+    error = generator.choice(_standardised(law), len(g))
+    y = np.sqrt(correlation) * level + np.sqrt(1 - correlation) * error
+    x = generator.normal(size=len(g))
     b = generator.random(len(g)) < _chance(level, correlation)
     return {"g": g, "a": g % 2, "x": x, "y": y, "z": y + np.sqrt(correlation) * slope * x, "b": b}
 
@@ -64,7 +63,8 @@ def cells(laws: Sequence[str] = tuple(LAWS)[1:]) -> list[Cell]:
     for (index, name), (turn, correlation) in itertools.product(enumerate(FUNCTIONALS), enumerate(CORRELATIONS)):
         law = laws[(index + turn) % len(laws)]
         truth = float(_chance(_standardised(law), correlation).mean()) if name == "share" else 0.0
-        data, label = functools.partial(simulate, law, correlation), f"{law}, correlation {correlation}"
+        data = functools.partial(simulate, law, correlation)
+        label = f"{law}, correlation {correlation}"
         rest = *FUNCTIONALS[name], truth, VAGUE, design, _LEAST_SQUARES.get(name)
         found += [Cell(name, label, n, data, *rest) for n in SIZES]
     return found

@@ -60,8 +60,10 @@ def cells() -> list[Cell]:
     incidences = _RELAPSE / (_RELAPSE + _DEATH) * -np.expm1(-(_RELAPSE + _DEATH) * _HORIZON)
     wins = fn.WinRatio([("time", "died"), "score"], "arm", _HORIZON)
     incidence = fn.CumulativeIncidence("first", "cause", horizon=_HORIZON)
-    cox, linear = fn.CoxRegression("~ arm + strata(site)", "onset", "ill"), fn.AverageTreatmentEffect("y ~ .", "a ~ .")
-    by_arm, gap = fn.ByGroup(incidence, "arm"), float(np.diff(incidences)[0])
+    cox = fn.CoxRegression("~ arm + strata(site)", "onset", "ill")
+    linear = fn.AverageTreatmentEffect("y ~ .", "a ~ .")
+    by_arm = fn.ByGroup(incidence, "arm")
+    gap = float(np.diff(incidences)[0])
     rows = [
         ("win ratio", "death, then a score", _trial, wins, "win_ratio", won / lost, VAGUE_AND_POSITIVE),
         ("net benefit", "death, then a score", _trial, wins, "net_benefit", won - lost, VAGUE),

@@ -54,9 +54,12 @@ FUNCTIONALS = {
 def simulate(law: str, generator: np.random.Generator, n: int) -> dict[str, np.ndarray]:
     """One world for all functionals, in which every error term has the given law, standardised."""
     mean, sd = _moments(law)
-    e, x = (LAWS[law].rvs(n, random_state=generator) - mean) / sd, generator.normal(size=n)
+    e = (LAWS[law].rvs(n, random_state=generator) - mean) / sd
+    x = generator.normal(size=n)
     a, b = (generator.random(n) < special.expit(z / 2) for z in (x, e))
-    y, lifetime, watched = 8 + x + a + e, np.exp(e / 2), generator.exponential(4, n)
+    y = 8 + x + a + e
+    lifetime = np.exp(e / 2)
+    watched = generator.exponential(4, n)
     columns = {
         "e": e,
         "x": x,
@@ -70,11 +73,9 @@ def simulate(law: str, generator: np.random.Generator, n: int) -> dict[str, np.n
         "t": np.minimum(lifetime, watched),
         "d": lifetime <= watched,
     }
-    r, death, taken = (
-        generator.permutation(n) % 2,
-        generator.exponential(np.exp(-e / 2)),
-        x + (e + generator.normal(size=n)) / 2,
-    )
+    r = generator.permutation(n) % 2
+    death = generator.exponential(np.exp(-e / 2))
+    taken = x + (e + generator.normal(size=n)) / 2
     columns |= {"r": r, "followed": np.minimum(death, watched), "died": death <= watched, "taken": taken, "u": x + e}
     return columns | {
         "response": taken + e,

@@ -39,7 +39,8 @@ def _verdicts(agreement: float, generator: Generator, n: int) -> Columns:
 
 
 def _ratings(correlation: float, generator: Generator, n: int) -> Columns:
-    y, x = generator.gamma(8, 8**-0.5, JUDGED), generator.normal(size=JUDGED)
+    y = generator.gamma(8, 8**-0.5, JUDGED)
+    x = generator.normal(size=JUDGED)
     judge = 1 + correlation * y + np.sqrt(1 - correlation**2) * generator.normal(size=JUDGED)
     gaps = np.where(np.arange(JUDGED) < n, 0, np.nan)
     return {"y": y + gaps, "judge": judge, "x": x, "z": y + x + gaps, "z_judge": judge + x / 2}
@@ -70,7 +71,8 @@ def cells() -> list[Cell]:
     models = {name: fn.Classification("y", name) for name in "ab"}
     of_labels = fn.Derived(models, {"gain": "b[accuracy] - a[accuracy]"})
     of_marks = fn.Derived({name: fn.Mean(f"{name}_is_right") for name in "ab"}, {"gain": "b - a"})
-    paired, passages = {"peer": _bonett_price}, {"design": tajax.Design(clusters="g"), "peer": _mean_of_passages}
+    paired = {"peer": _bonett_price}
+    passages = {"design": tajax.Design(clusters="g"), "peer": _mean_of_passages}
     mean = fn.PredictionPowered(fn.Mean("y"), {"y": "judge"})
     slope = fn.PredictionPowered(fn.LinearRegression("z ~ x"), {"z": "z_judge"})
     law, judged = "70% against 81% right", {"peer": _debiased_mean}

@@ -89,13 +89,17 @@ def _formula(count: int) -> fn.LinearRegression:
 
 def tuning_cells() -> list[Cell]:
     """The rule was chosen with these laws, on other seeds."""
-    line, mean = fn.EstimatingEquation(_line, {"level": 0.0, "slope": 0.0}), fn.Mean("y")
+    line = fn.EstimatingEquation(_line, {"level": 0.0, "slope": 0.0})
+    mean = fn.Mean("y")
     rate = fn.Derived({"c": fn.Mean("clicks"), "v": fn.Mean("views")}, {"rate": "c / v"})
-    gini, true_gini = fn.Statistic(_gini, "gini", bounds={"gini": (0, 1)}), special.erf(0.4)
+    gini = fn.Statistic(_gini, "gini", bounds={"gini": (0, 1)})
+    true_gini = special.erf(0.4)
     one, twelve = (functools.partial(_covariates, count) for count in (1, 12))
-    aipw, logistic = fn.AverageTreatmentEffect("y ~ x", "a ~ x"), fn.LogisticRegression("y ~ x + z")
+    aipw = fn.AverageTreatmentEffect("y ~ x", "a ~ x")
+    logistic = fn.LogisticRegression("y ~ x + z")
     trial = functools.partial(Cell, truth=0.0, design=_CLUSTERS, least_squares=("y", "x0"))
-    arms, difference = functools.partial(functools.partial, _trial), fn.MeanDifference("y", "x0")
+    arms = functools.partial(functools.partial, _trial)
+    difference = fn.MeanDifference("y", "x0")
     return [
         Cell("mean", "normal", 10, _of(stats.norm()), mean, "mean", 0.0),
         Cell("mean", "lognormal(0, 1)", 30, _of(stats.lognorm(1)), mean, "mean", np.exp(0.5)),
@@ -125,7 +129,8 @@ def _skewed_arms(generator: Generator, n: int) -> Columns:
 
 def _survival(generator: Generator, n: int) -> Columns:
     a = np.arange(n) % 2
-    death, watched = generator.exponential(1 + a), generator.uniform(0.5, 4, n)
+    death = generator.exponential(1 + a)
+    watched = generator.uniform(0.5, 4, n)
     return {"a": a, "t": np.minimum(death, watched), "d": death <= watched}
 
 
@@ -159,12 +164,15 @@ def _survey(generator: Generator, n: int) -> Columns:
 
 def _clustered(generator: Generator, n: int) -> Columns:
     g = np.repeat(np.arange(n), generator.integers(4, 30, n))
-    x, level = generator.normal(size=len(g)), generator.logistic(size=n)[g] / 3
+    x = generator.normal(size=len(g))
+    level = generator.logistic(size=n)[g] / 3
     return {"g": g, "x": x, "y": level + generator.normal(size=len(g)), "k": generator.poisson(np.exp(level + x / 3))}
 
 
 def _kappa(frame: pd.DataFrame, weights: np.ndarray) -> float:
-    y, p, w = frame["y"].to_numpy(), frame["p"].to_numpy(), weights / len(weights)
+    y = frame["y"].to_numpy()
+    p = frame["p"].to_numpy()
+    w = weights / len(weights)
     by_chance = (w @ y) * (w @ p) + (w @ ~y) * (w @ ~p)
     return (w @ (y == p) - by_chance) / (1 - by_chance)
 
@@ -181,16 +189,23 @@ def _huber(row: dict, theta: dict) -> jnp.ndarray:
 
 def fresh_cells() -> list[Cell]:
     """None of these had a part in choosing the rule."""
-    mean, slope, weights = fn.Mean("y"), fn.LinearRegression("y ~ x"), tajax.Design(weights="w")
-    gap, rmst = special.gamma(1 + 1 / 1.2) / 2, fn.ByGroup(fn.RestrictedMeanSurvival("t", "d", 1.5), "a")
+    mean = fn.Mean("y")
+    slope = fn.LinearRegression("y ~ x")
+    weights = tajax.Design(weights="w")
+    gap = special.gamma(1 + 1 / 1.2) / 2
+    rmst = fn.ByGroup(fn.RestrictedMeanSurvival("t", "d", 1.5), "a")
     gained = 2 * (1 - np.exp(-0.75)) - (1 - np.exp(-1.5))
     paths = {"first": fn.LinearRegression("m ~ x"), "second": fn.LinearRegression("y ~ x + m")}
     product = fn.Derived(paths, {"indirect": "first[x] * second[m]"})
     f1 = fn.Derived({"tp": fn.Mean("y*p"), "s": fn.Mean("y+p")}, {"f1": "2*tp/s"}, bounds={"f1": (0, 1)})
-    kappa, theil = fn.PythonEstimator(_kappa), fn.PythonEstimator(_theil, {"estimate": (0, np.inf)})
-    true_theil, huber = special.digamma(4) - np.log(3), fn.LossMinimizer(_huber, {"centre": 0.0})
-    ratio, odds = fn.ByGroup(mean, "a", "ratio"), fn.LogisticRegression("y ~ x")
-    by_outcome, survey = tajax.Design(strata="y", weights="w"), tajax.Design("g", "s", "w")
+    kappa = fn.PythonEstimator(_kappa)
+    theil = fn.PythonEstimator(_theil, {"estimate": (0, np.inf)})
+    true_theil = special.digamma(4) - np.log(3)
+    huber = fn.LossMinimizer(_huber, {"centre": 0.0})
+    ratio = fn.ByGroup(mean, "a", "ratio")
+    odds = fn.LogisticRegression("y ~ x")
+    by_outcome = tajax.Design(strata="y", weights="w")
+    survey = tajax.Design("g", "s", "w")
     counts = fn.PoissonRegression("k ~ x")
     return [
         Cell("`ByGroup` difference", "Weibull(1.2), 1:2", 45, _skewed_arms, fn.ByGroup(mean, "a"), "difference", gap),

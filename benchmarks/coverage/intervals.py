@@ -80,10 +80,12 @@ def judged(cell: Cell, seed: int, dataset: int) -> dict[str, float]:
 
     These are `fit`'s own steps without its record, so that the peers can share the data and the bootstrap's draws.
     """
-    data, found = cell.simulate(host_generator(seed, cell.label, dataset), cell.n), {}
+    data = cell.simulate(host_generator(seed, cell.label, dataset), cell.n)
+    found = {}
     with collecting_warnings(quiet=True) as messages, contextlib.suppress(TajaxError):
         table, functional, _ = read_data(data, cell.functional, Selection(design=cell.design))
-        prior_for, request = traced_once({cell.parameter: cell.prior}), Request(DRAWS, 1, dataset)
+        prior_for = traced_once({cell.parameter: cell.prior})
+        request = Request(DRAWS, 1, dataset)
         model = model_for(table, functional, prior_for=prior_for)
         estimator, prior = model.estimator, prior_for(model.estimator.names)
         index = estimator.names.index(cell.parameter)

@@ -28,7 +28,8 @@ def check_pairing(model: Model, prior: Prior) -> None:
     if prior.discrete and estimator.is_smooth:
         raise continuous_parameter(names)
     for kind, column, *_ in summaries:
-        continuous, grid = model.is_continuous(column), model.grid.get(column, 0)
+        continuous = model.is_continuous(column)
+        grid = model.grid.get(column, 0)
         if kind == "quantile" and not prior.discrete and not continuous:
             raise discrete_parameter(names, np.unique(model.reference.columns[column]))
         if kind == "quantile" and prior.discrete and continuous and (not grid or grid % 1):
@@ -64,7 +65,8 @@ def _notch_within(q: InducedDensity, values: np.ndarray, tail: float) -> float |
     if logs.max() - max(logs[0], logs[-1]) <= 1:
         return None
     # Where the data say little, q's ordinary mode may lie inside the posterior. It is broad, and leaves no dip.
-    share, peak = np.mean(logs > logs.max() - 1), float(points[np.argmax(logs)])
+    share = np.mean(logs > logs.max() - 1)
+    peak = float(points[np.argmax(logs)])
     left, middle, right = np.histogram(values, peak + share * (high - low) * np.arange(-1.5, 2))[0]
     is_narrow, has_a_dip = share < 0.4, middle < 0.8 * np.sqrt(left * right)
     if tail > 0.05:
@@ -103,13 +105,17 @@ def _check_the_quantiles_tails(
 
     The proposal goes only as far as its base, and so never shows that tail.
     """
-    concentration, centre, spread = float(q.model.proposal.concentration or 0), values.mean(), values.std()
+    concentration = float(q.model.proposal.concentration or 0)
+    centre = values.mean()
+    spread = values.std()
     targeted, rows = values[None], table.columns[quantile.column]
     # The evidence is the proposal's mean of m, and so the reciprocal of the posterior's mean of 1/m.
     log_inverse_m = log_density(q.estimate.density, targeted) - log_density(prior.density, targeted)
     log_evidence = np.log(len(values)) - logsumexp(log_inverse_m)
     steps = np.sinh(np.linspace(0, 16, 801)) * spread
-    (lower, upper), mass, second_moment = q.model.bounds[prior.indices[0]], 0.0, 0.0
+    lower, upper = q.model.bounds[prior.indices[0]]
+    mass = 0.0
+    second_moment = 0.0
     for edge, side, level in (
         (max(values.max(), rows.max()), 1, quantile.level),
         (min(values.min(), rows.min()), -1, 1 - quantile.level),
@@ -122,7 +128,8 @@ def _check_the_quantiles_tails(
             * np.exp(np.minimum(log_density(prior.density, points[None]) - log_evidence, 300))
         )
         masses *= (points > lower) & (points < upper)
-        mass, second_moment = mass + masses.sum(), second_moment + masses @ (points - centre) ** 2
+        mass = mass + masses.sum()
+        second_moment = second_moment + masses @ (points - centre) ** 2
     if mass > 0.01 or (mass > 1e-6 and second_moment > 0.2 * spread**2):
         warn(
             f"The prior is too wide for this quantile and {table.unit_count:,} {table.unit_word}. Beyond the last "

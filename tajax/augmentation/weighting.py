@@ -54,7 +54,8 @@ class PriorRatio(Density):
 
     @classmethod
     def of(cls, prior: Prior, q: Density, model: Model) -> "PriorRatio":
-        bounds, summaries = model.bounds[list(prior.indices)], model.estimator.summaries
+        bounds = model.bounds[list(prior.indices)]
+        summaries = model.estimator.summaries
         if prior.discrete or any((each := summaries[j]) and each.kind == "quantile" for j in prior.indices):
             bounds = bounds + np.array([-np.inf, np.inf])  # these do put mass on a bound
         return cls(prior.density, q.floored(), bounds)
@@ -110,7 +111,8 @@ class Weighting:
         """With the accuracy of q where these equally weighted draws (parameters, ·) of the posterior lie."""
         if self.q is None:
             return self
-        self.q.check_has_density_at(sample := thinned(draws, self.effort.judged_on))
+        sample = thinned(draws, self.effort.judged_on)
+        self.q.check_has_density_at(sample)
         return dataclasses.replace(self, sample=sample, accuracy=self.q.accuracy(sample))
 
     def _improved(self) -> "Weighting | None":
@@ -125,7 +127,8 @@ class Weighting:
     def refined(self, draws: np.ndarray) -> "Weighting":
         """With a q that is good enough where these draws of the posterior lie."""
         judged = self.judged(draws)
-        return judged if (better := judged._improved()) is None else better.refined(draws)
+        better = judged._improved()
+        return judged if better is None else better.refined(draws)
 
     def refined_on(self, theta: np.ndarray, seed: int, hopeless: float = 0) -> tuple["Weighting", Pool]:
         """The same from the proposal's draws, which it weighs. An effective share below `hopeless` is not worth it."""
@@ -135,7 +138,8 @@ class Weighting:
         count = self.effort.judged_on
         levels = (np.arange(1, count + 1) - host_generator(seed, "judge q").random()) / count
         judged = self.judged(np.take(theta, pool.indices_at(levels), axis=1))
-        return (judged, pool) if (better := judged._improved()) is None else better.refined_on(theta, seed, hopeless)
+        better = judged._improved()
+        return (judged, pool) if better is None else better.refined_on(theta, seed, hopeless)
 
     def log_m(self, theta: np.ndarray) -> np.ndarray:
         logs = log_density(self.m, theta if len(self.indices) == len(theta) else theta[list(self.indices)])
@@ -177,10 +181,8 @@ class Weighting:
 
     def likelihood(self, index: int, theta: np.ndarray, binomial: np.ndarray | None = None) -> Likelihood:
         """From plain draws of the proposal's posterior."""
-        plain, (low, high) = (
-            self.weighted(theta, np.full(theta.shape[1], -np.log(theta.shape[1]))),
-            self.model.bounds[index],
-        )
+        plain = self.weighted(theta, np.full(theta.shape[1], -np.log(theta.shape[1])))
+        low, high = self.model.bounds[index]
         return Likelihood(index, (plain,), (float(low), float(high)), binomial=binomial)
 
     def report(self, table: Table) -> dict[str, object]:

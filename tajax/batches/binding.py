@@ -130,13 +130,16 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
     elif prior is not None:
         check_independent(estimator, prior.indices)
     process: RandomMeasure = Bootstrap() if model is None else model.posterior_process(estimator)
-    rows = estimator.rows(table, size := analysis.padded(tables[0]) if estimator.allows_padding else None)
+    size = analysis.padded(tables[0]) if estimator.allows_padding else None
+    rows = estimator.rows(table, size)
     recipe = estimator.prepared(rows, process.own_atoms)
-    is_fast, arguments = recipe.has_fast_solve and estimator.suits_float32(rows), (recipe, process, rows)
+    is_fast = recipe.has_fast_solve and estimator.suits_float32(rows)
+    arguments = (recipe, process, rows)
     bounds = estimator.bounds(functools.partial(column_range, table)) if model is None else model.bounds
     if table.sizes is not None:  # one data set by itself shows which arrays lack the first axis
         estimator = analysis.functional.bind(tables[0])
-        recipe = estimator.prepared(rows := estimator.rows(tables[0], size), process.own_atoms)
+        rows = estimator.rows(tables[0], size)
+        recipe = estimator.prepared(rows, process.own_atoms)
     solver = Solver.of(recipe, process, rows, np.uint64(0), safeguarded=not is_fast)
     arguments = jax.tree.map(
         lambda one, x: np.broadcast_to(x, (len(keys), *np.shape(one))), solver.arguments[:3], arguments

@@ -103,7 +103,8 @@ def _solver(stack: Stack, safeguarded: bool) -> Solver:
 
 def drawn(stack: Stack, states: np.ndarray, total: int, size: int) -> Iterator[tuple[np.ndarray, Solution]]:
     """For `size` data sets at a time: their places, and their draws, which stay on the device."""
-    safeguarded, quickly = stack.solver.safeguarded, stack.solver.kernel.compiles_quickly
+    safeguarded = stack.solver.safeguarded
+    quickly = stack.solver.kernel.compiles_quickly
     usual = _solver(stack, safeguarded).blocking.within(total, size)
     draws = min(usual.draws, int(power_of_two_from(total)), _MOST_IN_A_BLOCK if runtime.on_cpu() else usual.draws)
     blocking = Blocking(draws, usual.tile, -(-total // draws) * draws)
@@ -124,7 +125,8 @@ def under(stack: Stack, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """θ (data sets, parameters, probes), or NaN, under the same factors (units, probes) for these data sets."""
     recipe, _, rows = stack.arguments
     units, count = rows.unit_count, factors.shape[1]
-    size, quickly = _PROBED_AT_ONCE if runtime.on_cpu() else 16 * _PROBED_AT_ONCE, stack.solver.kernel.compiles_quickly
+    size = _PROBED_AT_ONCE if runtime.on_cpu() else 16 * _PROBED_AT_ONCE
+    quickly = stack.solver.kernel.compiles_quickly
     # Room for as many probes as this padded size can have, so that other numbers of rows share the kernel.
     capacity = -(-(count + max(min(units, MOST_GROUPS) - len(factors), 0)) // _PROBES_IN_A_BLOCK) * _PROBES_IN_A_BLOCK
     padded = np.zeros((units, capacity))

@@ -111,7 +111,8 @@ def _scaled(stack: Stack, indices: tuple[int, ...]) -> tuple[Stack, Scaled] | No
     for place, member in enumerate(stack.members):
         alike[_probed_alike(member.table)].append(place)
     for places in map(np.array, alike.values()):
-        changes = Changes.of(table := stack.members[places[0]].table, len(stack.bounds))
+        table = stack.members[places[0]].table
+        changes = Changes.of(table, len(stack.bounds))
         theta = solving.under(stack, places, changes.factors(slice(None)))
         if np.any(is_inside := np.all((theta[..., 0] > stack.bounds[:, 0]) & (theta[..., 0] < stack.bounds[:, 1]), 1)):
             found.append(Scaled.to(changes.probes(theta[is_inside]), stack.bounds, table))
@@ -143,7 +144,9 @@ def chunks(
     """Make `total` draws for each of the tables that is regular, `size` tables at a time."""
     concentration = float((analysis.proposal and analysis.proposal.concentration) or CONCENTRATION)
     for stack in stacks_of(analysis, tables):
-        scaled, first, indices = None, stack.members[0], stack.prior.indices if stack.prior else ()
+        scaled = None
+        first = stack.members[0]
+        indices = stack.prior.indices if stack.prior else ()
         if analysis.proposal is not None and first.model is None:
             if (found := _scaled(stack, indices)) is None:
                 continue
@@ -158,5 +161,6 @@ def chunks(
         )
         own = Own(scaled and scaled.law, _own_m(analysis, stack, scaled, concentration, units), units, noise)
         for places, solved in solving.drawn(stack, states, total, size):
-            members, filled = [stack.members[j] for j in places], batching.take_padded(own, places, size)
+            members = [stack.members[j] for j in places]
+            filled = batching.take_padded(own, places, size)
             yield Chunk(stack, members, batching.unstack(scaled, places), weigher, solved, filled)

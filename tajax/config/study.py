@@ -57,7 +57,8 @@ class TextSimulator(BatchSimulator):
 
     def datasets(self, generators: Sequence[np.random.Generator], n: int) -> list[dict[str, np.ndarray]]:
         """A row follows from its own keys, so the data sets are made end to end."""
-        one_row, shape = _traced_row(self.model.fingerprint, self.model.constants), (n, len(self.model.texts), 2)
+        one_row = _traced_row(self.model.fingerprint, self.model.constants)
+        shape = (n, len(self.model.texts), 2)
         keys = np.concatenate([generator.integers(2**32, size=shape, dtype=np.uint32) for generator in generators])
         keys = np.pad(keys, ((0, -len(keys) % _ROWS_IN_A_CALL), (0, 0), (0, 0)))
         pieces = [_rows(one_row, some) for some in np.split(keys, len(keys) // _ROWS_IN_A_CALL)]

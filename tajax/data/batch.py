@@ -15,7 +15,9 @@ def kind_of(table: Table) -> Hashable | None:
 
 
 def stacked(tables: Sequence[Table], size: int) -> Table:
-    first, sizes, places = tables[0], np.array([len(table) for table in tables]), np.arange(size)
+    first = tables[0]
+    sizes = np.array([len(table) for table in tables])
+    places = np.arange(size)
     rows = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)
     columns = {name: np.concatenate([table.columns[name] for table in tables])[rows] for name in first.columns}
     if first.layout is None:

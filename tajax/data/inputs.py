@@ -52,7 +52,8 @@ class Input:
 
     def on(self, columns: Columns) -> np.ndarray:
         """(expressions, rows) on the host, without the padding."""
-        count, (*batch, rows) = len(self.expressions), next(iter(columns.values())).shape
+        count = len(self.expressions)
+        *batch, rows = next(iter(columns.values())).shape
         values = np.empty((*batch, count, rows))
         with np.errstate(all="ignore"):
             for index, expression in enumerate(self.expressions):

@@ -170,7 +170,8 @@ class Table:
 
     def _take_from_each(self, marked: np.ndarray) -> "Table":
         marked = marked & (np.asarray(self.row_counts) > 0)
-        self.shows((sizes := marked.sum(axis=1)) == 0)
+        sizes = marked.sum(axis=1)
+        self.shows(sizes == 0)
         places, (flat,) = np.arange(len(self)), np.nonzero(marked.ravel())
         rows = flat[per_row(np.cumsum(sizes) - sizes) + np.minimum(places, per_row(sizes) - 1)]
         return dataclasses.replace(
@@ -233,7 +234,8 @@ def moments(values: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndar
     origin = values[..., :1]
     if np.any(absent := np.isnan(values)):
         origin = np.take_along_axis(values, np.argmin(absent, axis=-1, keepdims=True), axis=-1)
-        values, shares = np.where(absent, origin, values), np.where(absent, 0, shares)
+        values = np.where(absent, origin, values)
+        shares = np.where(absent, 0, shares)
         shares = shares / shares.sum(axis=-1, keepdims=True)
     # Differences from one of the values are exact where the values are huge and close together.
     shifted = values - origin

@@ -30,7 +30,8 @@ class CopulaGrid:
     def log_ratio(self, scores: Array) -> Array:
         position = materialise(jnp.clip(scores * (1 / _STEP) + _SIDE // 2, 0, _SIDE - 1.001))
         cell = jnp.floor(position)
-        (down, across), corner = position - cell, (cell[0] * _SIDE + cell[1]).astype(jnp.int32)
+        down, across = position - cell
+        corner = (cell[0] * _SIDE + cell[1]).astype(jnp.int32)
         a, b, c, d = looked_up(self.table.reshape(-1), corner, (0, 1, _SIDE, _SIDE + 1))
         return (1 - down) * (a + across * (b - a)) + down * (c + across * (d - c))
 

@@ -118,7 +118,8 @@ def _fit_member(pieces: list[np.ndarray], components: int, freedom: float, gener
     previous = -np.inf
     for iteration in range(_ITERATIONS):
         counts, sums, likelihood = _sums(mixture, pieces)
-        counts, weights = counts[:components] + 1e-6, sums[:components, 0] + 1e-6
+        counts = counts[:components] + 1e-6
+        weights = sums[:components, 0] + 1e-6
         means = sums[:components, 1 : 1 + size] / weights[:, None]
         scatter = np.zeros((components, size, size))
         scatter[:, first, second] = scatter[:, second, first] = sums[:components, 1 + size :]

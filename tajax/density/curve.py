@@ -77,7 +77,8 @@ class Axis:
 
     def slope(self, theta: np.ndarray) -> np.ndarray:
         """The derivative of the place by θ."""
-        scores, (low, high) = (np.asarray(self.to_line(theta)) - self.centre) / (_KNEE * self.sd), self.bounds
+        scores = (np.asarray(self.to_line(theta)) - self.centre) / (_KNEE * self.sd)
+        low, high = self.bounds
         of_line = 1 if self.bounds == UNBOUNDED else 1 / (theta - low) + 1 / (high - theta)
         return of_line / (self.sd * np.sqrt(1 + scores * scores))
 
@@ -119,7 +120,8 @@ class Curve:
     @functools.cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
         """On the line, with the slopes there."""
-        line, back = self.axis.line_at(self.places), min(24, len(self.places) - 1)
+        line = self.axis.line_at(self.places)
+        back = min(24, len(self.places) - 1)
         left, right = ((self.logs[a] - self.logs[b]) / (line[a] - line[b]) for a, b in ((0, back), (-1, -1 - back)))
         return line[[0, -1]], np.array([max(left, 0), min(right, 0)])
 
@@ -131,7 +133,8 @@ class Curve:
 
     def __call__(self, theta: Array, xp: ModuleType = np) -> Array:
         """The log likelihood, which is −∞ outside θ's bounds."""
-        (low, high), ((first, last), (left, right)) = self.axis.bounds, self._ends
+        low, high = self.axis.bounds
+        (first, last), (left, right) = self._ends
         is_possible = (theta >= low) & (theta <= high)
         line = self.axis.to_line(xp.where(is_possible, theta, self.points[len(self.points) // 2]), xp)
         line = line if self.axis.bounds == UNBOUNDED else xp.clip(line, -1e3, 1e3)  # on a bound it is infinite
@@ -197,14 +200,17 @@ def fit_curve(
     weights *= 1 / unit
     counts, sums, squares = (np.bincount(cells, each, _CELLS + 2)[1:-1] for each in (None, weights, weights * weights))
     kept = _reliable(counts, sums, squares, int(np.clip(-low / width, 0, _CELLS - 1)))
-    sums, squares, centres = sums[kept], squares[kept], (np.arange(_CELLS) + 0.5)[kept]
+    sums = sums[kept]
+    squares = squares[kept]
+    centres = (np.arange(_CELLS) + 0.5)[kept]
     if np.count_nonzero(is_known := squares > 0) < 3:
         return None
 
     # The weight of one effective draw is taken from a cell's neighbours too, or a heavy draw would discount itself.
     with np.errstate(divide="ignore", invalid="ignore"):
         if is_lumpy:
-            log_each, log_width = _filled(np.log(squares / sums), is_known), np.zeros(len(sums))
+            log_each = _filled(np.log(squares / sums), is_known)
+            log_width = np.zeros(len(sums))
         else:
             trend = _smoothed_trend(_filled(np.log(sums), is_known))
             first, second = (

@@ -124,9 +124,11 @@ def estimate_density(
         raise TooFewDraws(all_lumps)
     frame = fit_frame(draws[:, : _SAMPLE * (1 + size // 3)], lower, upper)
     u = map_draws(_on_frame, frame, draws) if count > MOST_WITHOUT_A_KERNEL and size > 1 else frame.on_host(draws)[0]
-    low, high = np.maximum(u.min(axis=1), -_FARTHEST), np.minimum(u.max(axis=1), _FARTHEST)
+    low = np.maximum(u.min(axis=1), -_FARTHEST)
+    high = np.minimum(u.max(axis=1), _FARTHEST)
     step = (high - low) * np.float32((1 + 1e-5) / _BINS)
-    variants, generators = (MEMBERS if size > 2 else _VARIANTS) * with_error, generator.spawn(size)
+    variants = (MEMBERS if size > 2 else _VARIANTS) * with_error
+    generators = generator.spawn(size)
 
     def fit_margin(j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its two tables, and each draw's place in the form that the copula takes."""

@@ -38,7 +38,8 @@ def unbound(theta: Array, lower: Array, upper: Array, pivot: Array, xp: ModuleTy
 
     constant = xp.log(xp.where(has_lower & has_upper, upper - lower, 1) / below / above)
     constant = constant if xp is np else materialise(constant)
-    from_lower, from_upper = log_ratio(has_lower, lower, below), log_ratio(has_upper, upper, -above)
+    from_lower = log_ratio(has_lower, lower, below)
+    from_upper = log_ratio(has_upper, upper, -above)
     return xp.where(has_lower | has_upper, from_lower - from_upper, theta - pivot), constant - from_lower - from_upper
 
 

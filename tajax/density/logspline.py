@@ -72,7 +72,9 @@ def fit_log_counts(counts: np.ndarray, generator: np.random.Generator, variants:
     # Bins are merged into cells that are both narrow and light. A heavy bin gets a cell to itself.
     by_count = edges_at(_CELLS)
     edges = np.unique(np.concatenate([by_count - 1, by_count, np.linspace(0, bins, _CELLS // 2 + 1).astype(int)]))
-    centres, widths, observed = (edges[:-1] + edges[1:]) / 2, np.diff(edges), np.diff(running[edges])
+    centres = (edges[:-1] + edges[1:]) / 2
+    widths = np.diff(edges)
+    observed = np.diff(running[edges])
     knots = np.unique(edges_at(max(round(2 * total**0.18), _FEWEST_KNOTS)) - 0.5)
     if len(knots) < 4:
         knots = np.union1d(knots, np.linspace(0, bins, 4))

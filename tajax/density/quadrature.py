@@ -70,8 +70,10 @@ class LinePrior:
         for _ in range(_MOST_ZOOMS):  # on the highest peak, until its neighbours are nearly as high
             found = self._cut(edges)
             logs = found.log_masses - np.log(found.widths)
-            near = slice(max((top := int(np.argmax(logs))) - 2, 0), top + 3)
-            others, width = logs[near][np.isfinite(logs[near])], found.widths[near].sum()
+            top = int(np.argmax(logs))
+            near = slice(max(top - 2, 0), top + 3)
+            others = logs[near][np.isfinite(logs[near])]
+            width = found.widths[near].sum()
             is_on_an_end = any(edges[near][0] <= end <= edges[near][-1] + found.widths[near][-1] for end in ends)
             if not len(others) or np.ptp(others) < 0.05 or is_on_an_end or width < 1e-13 * abs(edges[top]):
                 break

@@ -50,7 +50,8 @@ def _read(parser: Parser, node: ast.expr, constants: Mapping[str, float]) -> Cal
         raise parser.error('write a distribution like "Normal(0, 5)"')
     name = parser.function_name(node.func)
     parts: list[ast.expr] = []
-    arguments, keywords = list(node.args), {str(keyword.arg): keyword.value for keyword in node.keywords}
+    arguments = list(node.args)
+    keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
     if name == "Mixture":
         arguments += [keywords.pop(key) for key in ("weights", "components")[len(arguments) :] if key in keywords]
         match arguments:

@@ -24,7 +24,8 @@ def solve_given(
 ) -> Solution:
     """`factors` (units, capacity) are the rows' weights, or under a design the units' multipliers."""
     shared = SharedRows.of(rows, recipe.featuriser(safeguarded, rows.is_summed), blocking.tile)
-    dtype, states = recipe.dtype(safeguarded), jnp.zeros(blocking.draws, jnp.uint64)
+    dtype = recipe.dtype(safeguarded)
+    states = jnp.zeros(blocking.draws, jnp.uint64)
 
     def solve_block(offset: Index) -> Solution:
         block = lax.dynamic_slice_in_dim(factors, offset, blocking.draws, 1).astype(dtype)

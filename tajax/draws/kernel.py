@@ -80,7 +80,9 @@ class Solver:
 
     @classmethod
     def of(cls, recipe: Recipe, process: RandomMeasure, rows: Rows | None, state: np.uint64, safeguarded: bool) -> Self:
-        width, size, has_rows = recipe.width + 2, rows.size if rows else 0, rows is not None
+        width = recipe.width + 2
+        size = rows.size if rows else 0
+        has_rows = rows is not None
         floats = process.own_atoms * width * (2 if recipe.dtype(safeguarded) is np.float32 else 4)
         floats += 4 * size * width * recipe.holds_all_rows
         floats += 8 * rows.design.unit_count if rows and rows.design and rows.design.strata else 0

@@ -54,12 +54,14 @@ class PythonStages:
             size = self.estimator.recipe.estimate_count
             solved = Solution(np.empty((size, count)), np.zeros(count, np.int8), np.zeros(count, np.float32))
         values, status = np.asarray(solved.values), np.asarray(solved.status)
-        seconds, table = count * sum(each.seconds for each in self.calls.values()), self.estimator.table
+        seconds = count * sum(each.seconds for each in self.calls.values())
+        table = self.estimator.table
         for stage, each in {} if runtime.is_worker() else self.calls.items():
             self.shared[stage].expect(seconds, table.shares[None, each.rows])
         with progress(label, count * len(self.calls), show=seconds > _LONG_RUN or None) as advance:
             for first in range(0, count, length := max(_MOST_WEIGHTS // len(table), 16)):
-                drawn = weights(range(first, last := min(first + length, count)))
+                last = min(first + length, count)
+                drawn = weights(range(first, last))
                 for stage, each in self.calls.items():
                     pieces = self.shared[stage](drawn[:, each.rows], advance)
                     values[self.estimator.places_of(stage), first:last] = np.vstack([one.values for one in pieces]).T

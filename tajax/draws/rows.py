@@ -23,7 +23,9 @@ _MOST_NUMBERS = 2**19
 
 def rows_for(estimator: Estimator) -> tuple[Table, Rows]:
     """Equal rows are merged only among many, where the kernel takes as many tiles as it is given rows."""
-    table, recipe, size = estimator.table, estimator.recipe, padded_rows(len(estimator.table))
+    table = estimator.table
+    recipe = estimator.recipe
+    size = padded_rows(len(estimator.table))
     check_half_samples(estimator)
     if tile_for(size) == size or not recipe.reads_row_weights or table.layout is not None:
         return table, estimator.rows(table)
@@ -47,7 +49,8 @@ def _sums_by_unit(recipe: Recipe, rows: Rows, design: RowDesign) -> np.ndarray:
 
     def of_piece(first: int) -> np.ndarray:
         piece = slice(first, first + length)
-        count = len(units := design.units[piece])
+        units = design.units[piece]
+        count = len(units)
         inputs = (x[:, piece] if count == length else pad(x[:, piece], len(x), length) for x in rows.inputs)
         members = csc_array(
             (design.weights[piece], units, np.arange(count + 1, dtype=np.int32)), (design.unit_count, count)
@@ -70,7 +73,8 @@ def summed_by_unit(recipe: Recipe, rows: Rows) -> Rows:
 def as_units(rows: Rows, sums: Array, xp: ModuleType) -> Rows:
     """Each unit as one row, which brings the `sums` (summands, units) over its own."""
     assert rows.design is not None
-    size, count = rows.design.unit_count, rows.design.units.max().astype(np.int64) + 1
+    size = rows.design.unit_count
+    count = rows.design.units.max().astype(np.int64) + 1
     places = xp.arange(size, dtype=np.int32)
     each = dataclasses.replace(rows.design, units=places, weights=(places < count) * np.float64(1))
     return Rows((*(x[:, :1].repeat(size, 1) for x in rows.inputs), sums), count, design=each, is_summed=True)

@@ -86,7 +86,8 @@ class DrawStream:
     def restarted(self, seed: int) -> "DrawStream":
         """This stream of posterior draws, of which none may have been taken, under another seed."""
         fresh, state = self.fork(), random.stream(seed, "posterior")
-        fresh.first, fresh.second = self.first.with_state(state), self.second and self.second.with_state(state)
+        fresh.first = self.first.with_state(state)
+        fresh.second = self.second and self.second.with_state(state)
         return fresh
 
     def compile_ahead(self, count: int) -> None:
@@ -157,7 +158,8 @@ class DrawStream:
         if status.any():
             codes, counts = np.unique(status[status != Status.OK], return_counts=True)
             self.failures.update({Status(code).message: int(n) for code, n in zip(codes, counts, strict=True)})
-            theta, clipped = theta[:, status == Status.OK], clipped[status == Status.OK]
+            theta = theta[:, status == Status.OK]
+            clipped = clipped[status == Status.OK]
         self.clipped_draws += int(np.count_nonzero(clipped > _NOTICEABLE_WEIGHT))
         self.clipped_weight += float(np.sum(clipped, dtype=float))
         for index, (low, high) in self.ranges.items():
@@ -189,7 +191,8 @@ class DrawStream:
     def _solve_given(self, factors: np.ndarray, solver: Solver) -> Solution:
         if self.python is None:
             return GivenSolver.like(solver)(factors)
-        table, solved = self.table, GivenSolver.like(solver)(factors) if self._has_a_kernel else None
+        table = self.table
+        solved = GivenSolver.like(solver)(factors) if self._has_a_kernel else None
         weights = factors.T if table.units is None else factors[table.units].T * table.weights
         solved = self.python.filled(
             solved, lambda some: weights[some.start : some.stop], len(weights), "Scaling the base"
@@ -211,7 +214,8 @@ class DrawStream:
             return np.hstack([np.where(status == Status.OK, theta, np.nan) for theta, status, _ in results])
 
         def of_piece(first: int) -> np.ndarray:
-            theta = solved(given := factors(slice(first, first + length)), self.first)
+            given = factors(slice(first, first + length))
+            theta = solved(given, self.first)
             if self.second is not None and np.any(failed := np.isnan(theta[0])):
                 theta[:, failed] = solved(given[:, failed], self.second)
             return theta

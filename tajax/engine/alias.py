@@ -21,10 +21,12 @@ class AliasTable:
     def of(cls, chances: np.ndarray, size: int) -> "AliasTable":
         """The heavy outcomes fill up the light ones' cells in turn. One that has given too much takes from the next."""
         count = len(chances)
-        thresholds, aliases = chances * (count / chances.sum()), np.arange(count, dtype=np.int32)
+        thresholds = chances * (count / chances.sum())
+        aliases = np.arange(count, dtype=np.int32)
         is_heavy = thresholds >= min(thresholds.max(), 1)
         heavy, light = np.flatnonzero(is_heavy), np.flatnonzero(~is_heavy)
-        wanted, spare = np.append(0, np.cumsum(1 - thresholds[light])), np.cumsum(thresholds[heavy] - 1)
+        wanted = np.append(0, np.cumsum(1 - thresholds[light]))
+        spare = np.cumsum(thresholds[heavy] - 1)
         aliases[light] = heavy[np.minimum(np.searchsorted(spare, wanted[:-1], "right"), len(heavy) - 1)]
         given = wanted[np.minimum(np.searchsorted(wanted, spare), len(light))]
         thresholds[heavy], aliases[heavy[:-1]] = 1 - (given - spare), heavy[1:]

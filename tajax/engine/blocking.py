@@ -68,7 +68,8 @@ def choose_blocking(
         least = _power_of_two_within(
             2 ** (24 if rows else 22) / max(floats_per_draw, 1), 1, 64 if floats_per_draw > 2000 and rows else 32
         )
-        draws, capacity = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512), 2**14
+        draws = _power_of_two_within(fitting, least, 32 if iterates and not rows else 512)
+        capacity = 2**14
     else:
         # A GPU wants few, large launches. The budget leaves room for a dozen float64 temporaries.
         draws = _power_of_two_within(memory_budget(device) / 64 / max(tile * has_weights, floats_per_draw, 1), 1, 2**16)
@@ -117,7 +118,9 @@ def map_draws(function: Callable[[PyTree, Array], Array], parameters: PyTree, va
         if runtime.on_cpu()
         else _power_of_two_within(2 * values.shape[1] - 1, 2**12, 2**17)
     )
-    kernel, block, count = _block_by_block(function), 2**10 if runtime.on_cpu() else size, values.shape[1]
+    kernel = _block_by_block(function)
+    block = 2**10 if runtime.on_cpu() else size
+    count = values.shape[1]
     parameters = runtime.to_device(parameters)
 
     def run(offset: int) -> np.ndarray:

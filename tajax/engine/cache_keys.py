@@ -73,7 +73,8 @@ def _spell(item: object, on_disk: bool) -> Iterator[str]:
         parts = item.node_data(), item.children()
     elif isinstance(item, types.FunctionType):
         # `functools.wraps` copies a function's module and name, but not its globals and its code.
-        code, cells = item.__code__, [cell.cell_contents for cell in item.__closure__ or ()]
+        code = item.__code__
+        cells = [cell.cell_contents for cell in item.__closure__ or ()]
         name = _name(item.__globals__.get("__name__", ""), code.co_qualname, on_disk)
         parts = name, code.co_firstlineno, code.co_linetable, item.__defaults__, item.__kwdefaults__, cells
     elif hasattr(item, "identity"):

@@ -32,7 +32,8 @@ def minimum(
                 return None
             length, distance = (np.linalg.norm(x, axis=-1, keepdims=True) for x in (step, point))
             is_done = length < tolerance * (1 + distance)
-            point, step = point + np.where(is_done, step, 0), np.where(is_done, 0, step)
+            point = point + np.where(is_done, step, 0)
+            step = np.where(is_done, 0, step)
             if is_done.all():
                 return point
             if (accepted := shortened(loss, point, step)) is None:

@@ -73,7 +73,8 @@ class Kernel:
             return compiled
 
     def _find(self, arguments: PyTree, settings: dict[str, Hashable], in_background: bool) -> Future[Compiled]:
-        device, description = runtime.devices()[0], (signature(arguments), *sorted(settings.items()))
+        device = runtime.devices()[0]
+        description = (signature(arguments), *sorted(settings.items()))
         key: Hashable = self, device, description
         if (future := _recall(key)) is not None:
             return future

@@ -117,7 +117,8 @@ def conjugate_gradients(
 
 def invert_near_identity(matrix: Array) -> Array:
     """Invert matrices (p, p, batch) without pivoting. One that is too far from the identity gives the identity."""
-    rows, identity = jnp.arange(len(matrix))[:, None], np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
+    rows = jnp.arange(len(matrix))[:, None]
+    identity = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None]
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, near = carry

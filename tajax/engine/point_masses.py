@@ -41,7 +41,8 @@ def point_masses(draws: np.ndarray, most: int = SAMPLE) -> PointMasses:
     """
     sample = draws.ravel()[:: max(-(-draws.size // most), 1)]
     none, size = PointMasses(np.empty(0), np.empty(0)), len(sample)
-    fewest, ordered = max(5, int(np.ceil(_LEAST_SHARE * size))), np.sort(sample)
+    fewest = max(5, int(np.ceil(_LEAST_SHARE * size)))
+    ordered = np.sort(sample)
     if size < fewest or not np.any(ordered[fewest - 1 :] == ordered[: size - fewest + 1]):
         return none
     order = np.argsort(sample)
@@ -63,7 +64,9 @@ def are_tied(draws: np.ndarray) -> np.ndarray:
 
 def _errors(masses: np.ndarray) -> np.ndarray:
     """How far rounding may have moved each of these ascending values, judged by their digits and their neighbours."""
-    sizes, bits, padded = np.abs(masses), lowest_bit(masses), np.concatenate([[-np.inf], masses, [np.inf]])
+    sizes = np.abs(masses)
+    bits = lowest_bit(masses)
+    padded = np.concatenate([[-np.inf], masses, [np.inf]])
     bounds = np.stack([4 * bits, _RELATIVE_ERROR * sizes, 4 * sizes * (sizes < 2**_RESIDUE_BITS * bits)])
     below = padded[np.searchsorted(masses, masses - bounds, "left")]
     above = padded[np.searchsorted(masses, masses + bounds, "right") + 1]
@@ -83,7 +86,8 @@ class _Groups(NamedTuple):
     @classmethod
     def of(cls, masses: np.ndarray) -> "_Groups":
         errors = _errors(masses)
-        low, high = np.minimum.accumulate((masses - errors)[::-1])[::-1], np.maximum.accumulate(masses + errors)
+        low = np.minimum.accumulate((masses - errors)[::-1])[::-1]
+        high = np.maximum.accumulate(masses + errors)
         is_first = np.append(True, low[1:] > high[:-1])
         firsts = np.flatnonzero(is_first)
         best = np.lexsort((-errors, ~is_typed(masses), np.cumsum(is_first)))[firsts]
@@ -114,6 +118,7 @@ def onto_point_mass(value: float, masses: PointMasses) -> float:
     if not masses.exist:
         return value
     both = np.union1d(masses.values, [value])
-    errors, place = np.maximum(_errors(both), Rounded.of(both).errors), np.searchsorted(both, value)
+    errors = np.maximum(_errors(both), Rounded.of(both).errors)
+    place = np.searchsorted(both, value)
     nearest = masses.values[np.argmin(np.abs(masses.values - value))]
     return float(nearest) if abs(nearest - value) <= errors[place] + errors[np.searchsorted(both, nearest)] else value

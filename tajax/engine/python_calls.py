@@ -55,8 +55,10 @@ class FrameCall:
 
     def __call__(self, weights: np.ndarray) -> Results:
         """Once for each row of `weights`, which it scales to a mean of 1."""
-        values, has_raised = np.full((len(weights), len(self.names)), np.nan), np.zeros(len(weights), bool)
-        results, frame = Results(values, has_raised, collections.Counter(), collections.Counter()), self.frame.copy()
+        values = np.full((len(weights), len(self.names)), np.nan)
+        has_raised = np.zeros(len(weights), bool)
+        results = Results(values, has_raised, collections.Counter(), collections.Counter())
+        frame = self.frame.copy()
         with np.errstate(invalid="ignore"):
             weights = np.ascontiguousarray(weights / weights.mean(axis=1, keepdims=True, dtype=float))
         with catching_warnings("always") as caught:  # which also keeps other threads out of the function

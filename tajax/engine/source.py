@@ -20,7 +20,8 @@ def _stamps() -> dict[str, tuple[int, int, int]]:
             inner[:] = set(inner) - {"__pycache__"}
             for name in names:
                 if name.endswith((".py", ".pyc")):
-                    status = os.stat(path := os.path.join(folder, name))
+                    path = os.path.join(folder, name)
+                    status = os.stat(path)
                     stamps[path] = status.st_mtime_ns, status.st_ctime_ns, status.st_size
     except OSError:
         return {}

@@ -33,7 +33,8 @@ def evaluate(jaxpr: core.Jaxpr, constants: Sequence[ArrayLike], *arguments: Arra
 
     results: Sequence[ArrayLike]
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        name = equation.primitive.name
+        operands = [read(atom) for atom in equation.invars]
         if name in _REPLACEMENTS and all(type_of(atom).dtype == np.float64 for atom in equation.invars):
             results = [_REPLACEMENTS[name](*(jnp.asarray(operand, np.float64) for operand in operands))]
         elif name in _CALLS:

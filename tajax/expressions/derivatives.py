@@ -17,9 +17,9 @@ _PARTIALS = {
 def has_steps(expression: Expression, name: str) -> bool:
     """Whether the name is inside a comparison, logic, `floor` or the test of a `where`."""
     operands = expression.operands
-    stepping = (
-        operands[:1] if expression.operation == "where" else () if expression.operation in _PARTIALS else operands
-    )
+    stepping = () if expression.operation in _PARTIALS else operands
+    if expression.operation == "where":
+        stepping = operands[:1]
     return any(name in part.names() for part in stepping) or any(has_steps(part, name) for part in operands)
 
 

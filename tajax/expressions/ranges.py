@@ -15,7 +15,8 @@ _MONOTONE |= {"exp", "expm1", "expit", "tanh", "floor"}
 
 
 def range_of(expression: Expression, operands: Sequence[Bounds]) -> Bounds:
-    operation, choices = expression.operation, [list(each) for each in operands]
+    operation = expression.operation
+    choices = [list(each) for each in operands]
     if operation == "number":
         return expression.value, expression.value
     if operation == "multiply" and expression.operands[0] == expression.operands[1]:

@@ -91,7 +91,8 @@ def other_columns(available: Sequence[str], taken: Sequence[str]) -> list[str]:
     for text in tuple(unmatched):
         with contextlib.suppress(TajaxError):
             unmatched += parse_expression(text).names()
-    exact, folded = {*taken, *unmatched}, {name.casefold() for name in unmatched if name not in available}
+    exact = {*taken, *unmatched}
+    folded = {name.casefold() for name in unmatched if name not in available}
     return [name for name in available if name and name not in exact and name.casefold() not in folded]
 
 

@@ -71,7 +71,8 @@ class ModelMatrix:
         """Refuse rows that lack a combination of levels for which a term has a coefficient."""
         indices = {}
         for name, expression, levels in self.factor_levels:
-            values, order = expression.evaluate(table.columns, np)[rows], np.argsort(levels)
+            values = expression.evaluate(table.columns, np)[rows]
+            order = np.argsort(levels)
             indices[name] = order[np.searchsorted(levels, values, sorter=order).clip(max=len(levels) - 1)]
         for factors in self.crossings:
             shape = [len(factor.values) for factor in factors]
@@ -98,7 +99,9 @@ def model_matrix(terms: Sequence[Term], table: Table, whole: Table) -> ModelMatr
 
 
 def _coded(variable: Variable, table: Table) -> _Coded:
-    name, expression, coding = variable.label, variable.expression.with_codes(table.levels), variable.coding or Coding()
+    name = variable.label
+    expression = variable.expression.with_codes(table.levels)
+    coding = variable.coding or Coding()
     values = table.evaluate(expression, f"The term {name}")
     if table.shows(variable.basis is not None) and variable.basis:  # each data set has knots of its own
         values = values if table.counts is None else np.repeat(values, table.counts.astype(int))

@@ -95,7 +95,8 @@ def _check_knots(label: str, knots: np.ndarray, degree: int, values: np.ndarray)
         )
     distinct, repeats = np.unique(knots, return_counts=True)
     if np.any(tied := repeats > np.where(np.isin(distinct, knots[[0, -1]]), 1, degree)):
-        knot, inner = distinct[tied][0], np.unique(values[(knots[0] < values) & (values < knots[-1])])
+        knot = distinct[tied][0]
+        inner = np.unique(values[(knots[0] < values) & (values < knots[-1])])
         example = np.quantile(inner, np.linspace(0, 1, len(knots))[1:-1]) if len(inner) > len(knots) else ()
         spread = f", such as knots=[{', '.join(f'{each:.6g}' for each in example)}]" if len(example) else ""
         raise TajaxError(
@@ -117,7 +118,8 @@ def _splines(
         pieces.append(_Piece(middle, half, coefficients))
     ends = knots[1:-1]
     if has_linear_tails:
-        pieces, ends = [pieces[0].tangent(-1), *pieces, pieces[-1].tangent(1)], knots
+        pieces = [pieces[0].tangent(-1), *pieces, pieces[-1].tangent(1)]
+        ends = knots
     columns = []
     for index in range(pieces[0].coefficients.shape[1]):
         formulas = [piece.column(index) for piece in pieces]
@@ -142,7 +144,8 @@ class _Piece(NamedTuple):
 
     def column(self, index: int) -> Expression:
         *lower, highest = polynomial.polytrim(self.coefficients[:, index])
-        u, total = _apply("divide", _apply("subtract", _X, self.origin), self.unit), Expression.number(highest)
+        u = _apply("divide", _apply("subtract", _X, self.origin), self.unit)
+        total = Expression.number(highest)
         for coefficient in reversed(lower):
             total = _apply("add", _apply("multiply", total, u), coefficient)
         return total
@@ -153,7 +156,8 @@ def _orthogonal_polynomials(state: _State, degree: int) -> list[Expression]:
     centres = np.array([state["alpha"][power] for power in range(degree)])
     norms = np.sqrt([state["norms2"][power] for power in range(degree + 1)])
     steps = np.nan_to_num(norms[1:] / norms[:-1], posinf=0)
-    jacobi, centred = np.diag(centres - centres[0]) + np.diag(steps[:-1], -1), _apply("subtract", _X, centres[0])
+    jacobi = np.diag(centres - centres[0]) + np.diag(steps[:-1], -1)
+    centred = _apply("subtract", _X, centres[0])
     columns = []
     for power in range(1, degree + 1):
         column = Expression.number(1 / norms[0])

@@ -108,7 +108,8 @@ class Algebra:
         if token.token == "1":
             return _Operand(token.to_terms())
         variables = [self._variable(token)]
-        self.has_dot |= (is_dot := variables == [DOT])
+        is_dot = variables == [DOT]
+        self.has_dot |= is_dot
         if is_dot and self.columns is not None:
             variables = [Variable.column(name) for name in self.columns]
         for variable in variables:
@@ -134,7 +135,8 @@ class Algebra:
         return done[id(root)]
 
     def _apply(self, node: "syntax.ASTNode", operands: list[_Operand]) -> _Operand:
-        symbol, has_dot = node.operator.symbol, any(operand.has_dot for operand in operands)
+        symbol = node.operator.symbol
+        has_dot = any(operand.has_dot for operand in operands)
         if node.operator.structural or not operands:
             raise self._error("it needs one list of terms on its right, such as 'y ~ x + z'")
         sides = [operand.terms for operand in operands]
@@ -157,7 +159,8 @@ class Algebra:
 
     def _power(self, node: "syntax.ASTNode", base: _Operand) -> "syntax.OrderedSet[syntax.Term]":
         exponent = list(node.args)[1]
-        power, last = self._shown(getattr(exponent, "token", "...")), list(base.terms)[-1]
+        power = self._shown(getattr(exponent, "token", "..."))
+        last = list(base.terms)[-1]
         if re.fullmatch(r"[1-9]\d?", power, re.ASCII):
             check_term_count(len(base.terms) ** int(power), _MOST_PRODUCTS)
             terms = node.operator.to_terms(base.terms, exponent.to_terms())

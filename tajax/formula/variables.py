@@ -127,7 +127,8 @@ def _coding(parser: Parser, contrasts: ast.expr | None, levels: ast.expr | None)
         call = contrasts if isinstance(contrasts, ast.Call) else ast.Call(contrasts, [], [])
         if (name := ast.unparse(call.func)) not in _CODINGS:
             raise parser.error(_USAGE)
-        kind, (reference,) = _CODINGS[name], _arguments(parser, call, "reference|base")
+        kind = _CODINGS[name]
+        (reference,) = _arguments(parser, call, "reference|base")
     if (kind == "sum" and reference is not None) or not isinstance(levels, ast.List | ast.Tuple | None):
         raise parser.error(_USAGE)
     order = None if levels is None else tuple(map(level, levels.elts))

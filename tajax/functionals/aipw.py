@@ -59,7 +59,8 @@ class AverageTreatmentEffect(Causal):
         return super().needs(available) | (self.outcome_model.binary_needs if self.family == "logistic" else Needs())
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        a = sample.indicator(self.arm, "treatment")
+        y = sample.column(self.outcome_model.left)
         x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
         weight = propensity(sample, a, z, self.ridge, self.clip).inverse
 
@@ -93,7 +94,8 @@ class EffectOnTheTreated(Causal):
     clip: float = CLIP
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        a = sample.indicator(self.arm, "treatment")
+        y = sample.column(self.outcome_model.left)
         x, z = sample.terms(self.outcome_model), sample.terms(self.propensity_model)
         odds = propensity(sample, a, z, self.ridge, self.clip, weighted=[0]).inverse - 1
         r = y - linear(sample.among(~a, "untreated"), y, x, self.ridge).fitted
@@ -151,7 +153,9 @@ class AIPWMean(Causal):
         return super().needs(available) | Needs(may_be_empty=(self._gappy,))
 
     def prepare(self, table: Table) -> Table:
-        name, indicator, y = self._gappy, self.arm.label, table.columns[self._gappy]
+        name = self._gappy
+        indicator = self.arm.label
+        y = table.columns[self._gappy]
         labels = table.columns[indicator] if self.propensity_model.response else 1.0 - np.isnan(y)
         if np.any(absent := (labels == 1) & np.isnan(y)):
             raise TajaxError(f"{name!r} is empty where {indicator!r} is 1, in {table.where(absent)}. Mend one of them.")

@@ -73,8 +73,12 @@ class Classification(Functional):
         y = sample.indicator(Variable.column(self._columns[0]), "label", needs_both=False)
         p = sample.indicator(Variable.column(self._columns[1]), "prediction", needs_both=False)
         cases, recall, specificity = shares(sample, [(y, None), (p, y), (~p, ~y)])
-        tp, fn, tn, fp = cases * recall, cases * ~recall, ~cases * specificity, ~cases * ~specificity
-        accuracy, precision = sample.as_share(tp + tn, apply("equal", y, p)), sample.as_share(tp / (tp + fp), y, p)
+        tp = cases * recall
+        fn = cases * ~recall
+        tn = ~cases * specificity
+        fp = ~cases * ~specificity
+        accuracy = sample.as_share(tp + tn, apply("equal", y, p))
+        precision = sample.as_share(tp / (tp + fp), y, p)
         f1 = 2 * precision * recall / apply("maximum", precision + recall, np.finfo(float).tiny)
         mcc = (tp * tn - fp * fn) / apply("sqrt", (tp + fp) * (tp + fn) * (tn + fp) * (tn + fn))
         sample.as_share(f1, y * p, y | p, odds=2)  # its odds are 2·tp / (fp + fn)

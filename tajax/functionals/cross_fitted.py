@@ -47,7 +47,8 @@ def _predictions(learner: Learner, x: np.ndarray, y: np.ndarray, weights: np.nda
     if is_classifier and np.ptp(y) == 0:  # as in an arm with no events, which most classifiers refuse
         return np.full(len(new), y[0])
     options = {"sample_weight": weights / weights.mean()} if np.ptp(weights) else {}
-    (model := _fresh(learner)).fit(x, y.astype(int) if is_classifier else y, **options)
+    model = _fresh(learner)
+    model.fit(x, y.astype(int) if is_classifier else y, **options)
     found = np.asarray(getattr(model, "predict_proba" if is_classifier else "predict")(new), float)
     if not np.isfinite(found).all():
         raise ValueError("it predicts NaN or infinity")
@@ -160,7 +161,8 @@ class CrossFittedEffect(Functional):
             places = np.argsort(np.lexsort((host_generator("folds").random(len(treated)), treated)))
             return {str(fold + 1): places[units] % self.folds == fold for fold in range(self.folds)}
         (name,) = self._fold_columns
-        values, firsts = table.columns[name], np.unique(units, return_index=True)[1]
+        values = table.columns[name]
+        firsts = np.unique(units, return_index=True)[1]
         if np.any(is_split := values != values[firsts][units]):
             raise TajaxError(
                 f"The folds in {name!r} split a cluster, in {table.where(is_split)}, so a learner would see the rows "
@@ -175,7 +177,8 @@ class CrossFittedEffect(Functional):
         if table.counts is not None:
             raise TajaxError("Cross-fitting deals single rows into folds, so it takes no counts. Repeat the rows.")
         formulas, rows = self._formulas, Sample.of(table, table)
-        a, response = rows.values(rows.indicator(formulas.arm, "treatment")), formulas.outcome_model.left
+        a = rows.values(rows.indicator(formulas.arm, "treatment"))
+        response = formulas.outcome_model.left
         y, folds = rows.values(rows.column(response)), self._folds(table, a)
         if hasattr(self.outcome_model, "predict_proba") and not is_binary(y):
             raise TajaxError(f"outcome_model is a classifier, but {response.label} is not 0 or 1. Pass a regressor.")
@@ -222,7 +225,8 @@ class CrossFittedEffect(Functional):
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         formulas = self._formulas
-        a, y = sample.indicator(formulas.arm, "treatment"), sample.column(formulas.outcome_model.left)
+        a = sample.indicator(formulas.arm, "treatment")
+        y = sample.column(formulas.outcome_model.left)
         m1, m0, chance = map(sample.column, self._learnt)
         chance = apply("minimum", apply("maximum", chance, self.clip), 1 - self.clip)
         ate = average(sample, m1 - m0 + where(a, (y - m1) / chance, (m0 - y) / (1 - chance)))

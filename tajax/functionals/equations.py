@@ -103,7 +103,8 @@ class _RowFunctional(UserFunctional):
         values = np.stack([table.columns[name] for name in names])
         if not np.any(bad := ~map_draws(finite_at_start, problem, values)):
             return
-        what, hopeless = "loss, or its gradient," if self.is_loss else "estimating equation", bad.copy()
+        what = "loss, or its gradient," if self.is_loss else "estimating equation"
+        hopeless = bad.copy()
         for start in other_starts(np.asarray(problem.start), values[:, bad]):
             if hopeless.any():
                 moved = dataclasses.replace(problem, start=start)
@@ -167,7 +168,8 @@ class LossMinimizer(_RowFunctional):
             raise TajaxError(
                 f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {self.optimizer!r:.60}."
             )
-        steps, size = whole_number("steps", self.steps, 10), padded_rows(len(sample.table))
+        steps = whole_number("steps", self.steps, 10)
+        size = padded_rows(len(sample.table))
         atoms = np.asarray(rows_of([sample.draft.inputs[problem.columns]], sample.table, size).inputs[0])
         ((solution,),) = evaluate(descent(problem, self.optimizer, steps), [(atoms, pad(sample.table.shares, size))])
         if not np.isfinite(solution).all():

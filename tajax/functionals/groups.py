@@ -67,13 +67,15 @@ class ByGroup(Functional):
         return dataclasses.replace(self, of=self.of.with_columns(other_columns(available, [column_name(self.group)])))
 
     def prepare(self, table: Table) -> Table:
-        codes = table.columns[name := column_name(self.group)]
+        name = column_name(self.group)
+        codes = table.columns[name]
         if not self.learns_from_rows or len(distinct := np.unique(codes)) > _MOST_GROUPS:
             return super().prepare(table)
         learnt = dict[str, np.ndarray]()  # in each group by itself, as the groups may differ in what is to be learnt
         for code, label in zip(distinct, level_labels(name, distinct, table.levels.get(name)), strict=True):
             try:
-                prepared = self.of.prepare(table.take(rows := codes == code))
+                rows = codes == code
+                prepared = self.of.prepare(table.take(rows))
             except TajaxError as error:
                 raise TajaxError(f"Among the rows of {name} = {label}: {error}") from error
             for column, values in prepared.columns.items():
@@ -82,7 +84,8 @@ class ByGroup(Functional):
 
     def _groups(self, sample: Sample) -> dict[str, Sample]:
         name, groups = column_name(self.group), {}
-        codes, levels = sample.reference.distinct(sample.reference.columns[name]), sample.table.levels.get(name)
+        codes = sample.reference.distinct(sample.reference.columns[name])
+        levels = sample.table.levels.get(name)
         labels = level_labels(f"The group {name!r}", codes, levels)
         if not 2 <= len(codes) <= _MOST_GROUPS:
             raise TajaxError(

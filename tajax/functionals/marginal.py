@@ -54,7 +54,8 @@ class MarginalEffect(FormulaFunctional):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_family_and_contrast(self.family, self.contrast)
-        name, offset = column_name(self.treatment, "treatment"), self.model.offset
+        name = column_name(self.treatment, "treatment")
+        offset = self.model.offset
         if (name not in self.model.covariates and not self.model.has_dot) or (
             offset and name in offset.expression.names()
         ):

@@ -123,7 +123,8 @@ class MeanRatio(_TwoGroups):
     takes_batches: ClassVar[bool] = True
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        (first, second, _), name = two_groups(sample, column_name(self.group), "over"), column_name(self.column)
+        first, second, _ = two_groups(sample, column_name(self.group), "over")
+        name = column_name(self.column)
         if sample.table.shows(moments(first.table.columns[name], first.table.shares)[0] == 0):
             raise TajaxError(
                 f"The mean of {name!r} is 0 in the reference group, so there is no ratio. Use MeanDifference."

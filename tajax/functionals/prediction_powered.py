@@ -30,7 +30,8 @@ def _best_weight(plain: np.ndarray, correction: np.ndarray, units: int) -> float
     if not other > 1e-20 * own or not across:
         return 0.0
     explained = min(across**2 / (own * other), 1)
-    noise, signal = 1 - explained, explained * (units - 2)  # t² is the second over the first
+    noise = 1 - explained
+    signal = explained * (units - 2)  # t² is signal / noise
     return float(-across / other * (1 - noise / signal)) if signal > _LEAST_T_SQUARED * noise else 0.0
 
 
@@ -168,7 +169,8 @@ class PredictionPowered(Functional):
         """From the reference rows, so that fits which share q share θ too."""
         rows = Sample.of(sample.reference, sample.reference, sample.draft.is_resampled, sample.draft.may_be_separated)
         with collecting_warnings(quiet=True):
-            plain = self._on_labels(labelled := self._labelled(rows))
+            labelled = self._labelled(rows)
+            plain = self._on_labels(labelled)
             values = [*plain.values(), *self._corrections(rows, labelled, list(plain))]
         if rows.draft.separations:  # then the influences mean nothing
             return [0.0] * len(plain)
@@ -177,7 +179,8 @@ class PredictionPowered(Functional):
         return [_best_weight(own, other, labelled.table.unit_count) for own, other in zip(*moves, strict=True)]
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        plain = self._on_labels(labelled := self._labelled(sample))
+        labelled = self._labelled(sample)
+        plain = self._on_labels(labelled)
         weights = self._best_weights(sample) if self.weight is None else [float(self.weight)] * len(plain)
         by_name = {f"{name}{sample.words}": weight for name, weight in zip(plain, weights, strict=True)}
         sample.record(lambda: {"labelled_rows": _count(sample.draft.table, self._indicator), "lambda": by_name})

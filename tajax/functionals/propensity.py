@@ -36,9 +36,11 @@ class WeightedEffect(Causal):
     clip: float = CLIP
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        a = sample.indicator(self.arm, "treatment")
+        y = sample.column(self.outcome_model.left)
         weight = propensity(sample, a, sample.terms(self.propensity_model), self.ridge, self.clip).inverse
-        treated, untreated = sample.among(a, "treated"), sample.among(~a, "untreated")
+        treated = sample.among(a, "treated")
+        untreated = sample.among(~a, "untreated")
         return {"ate": average(treated, y, weight=weight) - average(untreated, y, weight=weight)}
 
 
@@ -74,7 +76,8 @@ class MatchedEffect(Causal):
         super().__post_init__()
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        a, y = sample.indicator(self.arm, "treatment"), sample.column(self.outcome_model.left)
+        a = sample.indicator(self.arm, "treatment")
+        y = sample.column(self.outcome_model.left)
         # Nothing is weighted, so the clip is only the limit of good overlap.
         score = propensity(sample, a, sample.terms(self.propensity_model), self.ridge, CLIP, weighted=[]).probability
         bandwidth = float(self.bandwidth or max(round(0.16 * sample.reference.observations ** (-1 / 3), 3), 0.005))

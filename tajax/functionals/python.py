@@ -54,7 +54,8 @@ class PythonEstimator(Functional):
 
     def gaps_read(self, frame: pd.DataFrame) -> list[str]:
         """A column counts as read if the function fails, or gives another answer, without it."""
-        allowed, names = column_names(self.may_be_missing, "may_be_missing"), list(map(normal_name, frame.columns))
+        allowed = column_names(self.may_be_missing, "may_be_missing")
+        names = list(map(normal_name, frame.columns))
         for name in set(allowed) - set(names):
             raise unknown("column in may_be_missing:", name, names)
         gappy = [key for key in frame.columns[frame.isna().any().to_numpy()] if normal_name(key) not in allowed]

@@ -167,7 +167,9 @@ class GeneralizedLinear(FormulaFunctional):
         return self.model.binary_needs if self.family == "binomial" else self.model.needs
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        links, terms, y = _LINKS[self.family], sample.terms(self.model), self.model.left
+        links = _LINKS[self.family]
+        terms = sample.terms(self.model)
+        y = self.model.left
         if isinstance(model := links[self.link or next(iter(links))], str):
             return outcome_model(sample, model, y, terms, self.ridge).coefficients
         return families.generalized(sample, model, sample.column(y), terms, self.ridge, y.label).coefficients

@@ -68,7 +68,9 @@ class Statistic(UserFunctional):
         row.read |= vectors.read
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        names, table, layouts = self.columns_in(sample.table), sample.table, list[Layout]()
+        names = self.columns_in(sample.table)
+        table = sample.table
+        layouts = list[Layout]()
 
         def function(columns: list[Array], weights: Array) -> tuple[Array, Array]:
             result = self._named(Row(dict(zip(names, columns, strict=True))), weights)
@@ -81,7 +83,8 @@ class Statistic(UserFunctional):
 
         values = np.stack([table.columns[name] for name in names])
         noise, shift, allows_padding = _trial(function, values, table)
-        parameters, bounds = np.array(layouts[0].names), layouts[0].bounds(self.bounds)
+        parameters = np.array(layouts[0].names)
+        bounds = layouts[0].bounds(self.bounds)
         if sample.draft.is_resampled and np.any(shift > noise / 2):
             cause = (
                 f"The statistic {quoted(parameters[shift > noise / 2].tolist())} does not follow the weights: "
@@ -125,7 +128,8 @@ def _trial(function: MeasureFunction, values: np.ndarray, table: Table) -> tuple
         cause = f"because of {table.where(bad)}. Mend or remove those rows" if 0 < bad.sum() < count else "so check it"
         raise TajaxError(f"The statistic has no value on the data themselves: it is NaN or infinite, {cause}.")
     with np.errstate(invalid="ignore"):
-        rounding, shifts = 1e-11 * np.abs(padded[0]) + 1e-300, np.abs(others[:3] - padded[0])
+        rounding = 1e-11 * np.abs(padded[0]) + 1e-300
+        shifts = np.abs(others[:3] - padded[0])
         noise = np.sqrt(np.mean((padded[1:] - padded[0]) ** 2, axis=0))
         # A grid that spans the atoms is no fault, so those beyond the data count only if the weights do nothing.
         shift = np.where(noise <= rounding, np.fmax.reduce(shifts[:2]), shifts[0])

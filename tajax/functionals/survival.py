@@ -127,7 +127,8 @@ class CumulativeIncidence(Functional):
         return float(codes[cause]), float(codes.get(censored, -1))
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
-        (cause, censored), event = self._codes(sample), sample.column(column_name(self.event))
+        cause, censored = self._codes(sample)
+        event = sample.column(column_name(self.event))
         is_event, is_of_the_cause = apply("not_equal", event, censored), apply("equal", event, cause)
         if not sample.values(is_of_the_cause).any():
             warn(

@@ -112,7 +112,8 @@ def call(function: Callable[..., R], *arguments: object, is_estimator: bool = Tr
 
 def other_starts(start: np.ndarray, values: np.ndarray) -> Iterator[np.ndarray]:
     """Parameters of many sizes and signs, near the start and near 0, to try on rows with these values."""
-    generator, reach = np.random.default_rng(0), 2 * np.abs(np.nan_to_num(values)).max()
+    generator = np.random.default_rng(0)
+    reach = 2 * np.abs(np.nan_to_num(values)).max()
     start = np.nan_to_num(start, posinf=0, neginf=0)
     for size in (1e-3, 0.1, 1, 10, 1e3, reach):
         for signs in (1, -1, *generator.choice([-1, 0, 1], (2, len(start)))):
@@ -135,7 +136,9 @@ def undefined_rows(what: str, table: Table, columns: Sequence[str], rows: np.nda
 
 
 def column_names(given: object, argument: str) -> tuple[str, ...]:
-    names = () if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if given is None:
+        return ()
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return tuple(column_name(name, f"Each of {argument}") for name in names)
 
 

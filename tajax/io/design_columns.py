@@ -56,7 +56,8 @@ def _check(table: Table, design: Design, given: dict[str, np.ndarray]) -> None:
 
 
 def _fractions(table: Table, design: Design, strata: np.ndarray, sizes: np.ndarray, given: np.ndarray) -> np.ndarray:
-    population, units = np.empty(len(sizes)), "clusters" if design.clusters else "rows"
+    population = np.empty(len(sizes))
+    units = "clusters" if design.clusters else "rows"
     population[strata[::-1]] = given[::-1]
     if np.any(bad := ~np.isclose(given, population[strata], rtol=1e-6, atol=0)):
         raise TajaxError(
@@ -169,7 +170,8 @@ def normalise_design(table: Table, design: Design) -> Table:
     }
     if not design.is_survey and (plain := _as_plain_rows(table, units, masses)) is not None:
         return dataclasses.replace(plain, design=record)
-    scale, keys = count / masses.sum(), np.bincount(units, row_keys(table), len(layout))
+    scale = count / masses.sum()
+    keys = np.bincount(units, row_keys(table), len(layout))
     by_key = np.argsort(np.bincount(layout.strata, keys), kind="stable")
     strata = np.argsort(by_key)[layout.strata]
     order = np.lexsort(((masses * scale).astype(np.float32), keys, strata))

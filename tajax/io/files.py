@@ -91,7 +91,8 @@ def open_file(file: DataFile, expected: Sequence[str]) -> Source:
         source = _StataSource(path)
     else:
         source = open_text(path, file.encoding, file.separator, expected)
-    source.decimal, source.missing_values = file.decimal, ("", *file.missing_values)
+    source.decimal = file.decimal
+    source.missing_values = ("", *file.missing_values)
     return source
 
 
@@ -138,7 +139,8 @@ class _ParquetSource(Source):
 
             schema = pyarrow.parquet.read_schema(path)
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.path, self.fields = path, {normal_name(field.name): field for field in schema}
+        self.path = path
+        self.fields = {normal_name(field.name): field for field in schema}
         self.names = [normal_name(key) for key in schema.names if key not in index]
         self.ranges = {  # such an index is only described
             normal_name(level["name"]): range(level["start"], level["stop"], level["step"])
@@ -174,7 +176,8 @@ class _StataSource(MemorySource):
 
     def __init__(self, path: Path) -> None:
         with _reading(path, "Stata"):
-            self.path, self.frame = path, pd.read_stata(path, convert_dates=False, convert_categoricals=False)
+            self.path = path
+            self.frame = pd.read_stata(path, convert_dates=False, convert_categoricals=False)
         super().__init__(self.frame)
 
     def value_labels(self, name: str) -> dict[float, str]:

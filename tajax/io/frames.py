@@ -63,7 +63,8 @@ class NumberedSource(Source):
     def __init__(self, source: Source, rows: int) -> None:
         self.source, self.rows, self.hint = source, rows, source.hint
         self.is_one_of_many = source.is_one_of_many
-        self.names, self.index_names = source.names, [*source.index_names, ROW_NUMBER]
+        self.names = source.names
+        self.index_names = [*source.index_names, ROW_NUMBER]
 
     def read(self, names: Sequence[str]) -> Cells:
         # Some column is read in any case, as a file's cells bring their line numbers.

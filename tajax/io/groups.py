@@ -42,7 +42,11 @@ class GroupSource(Source):
 
     def __init__(self, whole: _Whole, codes: np.ndarray, rows: np.ndarray, is_a_domain: bool) -> None:
         source = whole.source
-        self.whole, self.hint, self._codes, self._rows, self._is_a_domain = whole, source.hint, codes, rows, is_a_domain
+        self.whole = whole
+        self.hint = source.hint
+        self._codes = codes
+        self._rows = rows
+        self._is_a_domain = is_a_domain
         # The labels are the same in all its rows, so a dot in a formula leaves them out.
         self.names = [name for name in source.names if name != whole.by]
         self.index_names = list(dict.fromkeys([*source.index_names, whole.by]))
@@ -98,7 +102,8 @@ def _in_shared_clusters(whole: _Whole, codes: np.ndarray, design: Design | None)
     found = (find_column(normal_name(name), available) for name in (design.clusters, design.strata) if name)
     if None in (headers := list(found)):  # each fit will say what is wrong
         return set()
-    cells = whole.read(names := list(filter(None, headers)))
+    names = list(filter(None, headers))
+    cells = whole.read(names)
     units = pd.Series(codes).groupby([label_codes(name, cells) for name in names])
     return set(codes[(units.transform("nunique") > 1).to_numpy()])
 
@@ -107,7 +112,8 @@ def split(data: object, source: Source, by: object, missing: str, design: Design
     """In the order of the labels."""
     if not isinstance(by, str):
         raise TajaxError(f"by must be the name of one column, not {by!r:.60}. To cross two, join them in a new one.")
-    whole = _Whole(source, data, header := _header(by, source))
+    header = _header(by, source)
+    whole = _Whole(source, data, header)
     cells = whole.read([header])
     codes, texts = read_column(header, header, cells, Needs(factors=(header,)))
     if np.any(empty := np.isnan(codes)):

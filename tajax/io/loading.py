@@ -37,7 +37,8 @@ def open_source(data: object, expected: Sequence[str]) -> Source:
         source = open_file(data, [*expected, *inputs])
     else:
         # A Series named "log(y)" is that column, and not the y in it.
-        is_named = isinstance(name := getattr(data, "name", None), str) and list(expected) == [name]
+        name = getattr(data, "name", None)
+        is_named = isinstance(name, str) and list(expected) == [name]
         source = MemorySource({name: data} if is_named else data)
     if len(source.names) > limits.COLUMNS:
         raise TajaxError(
@@ -45,7 +46,8 @@ def open_source(data: object, expected: Sequence[str]) -> Source:
             "Keep only those that the analysis needs."
         )
     if not expected:  # a user's function can ask only for what is in `names`
-        source.names, source.index_names = [*source.names, *source.index_names], ()
+        source.names = [*source.names, *source.index_names]
+        source.index_names = ()
     return source
 
 
@@ -136,7 +138,8 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
 
 
 def _condition(text: str, source: Source) -> Expression:
-    is_column = find_column(name := normal_name(text), [*source.names, *source.index_names]) is not None
+    name = normal_name(text)
+    is_column = find_column(name, [*source.names, *source.index_names]) is not None
     if not is_column and isinstance(parsed := _parse(text), str):
         raise TajaxError(f"""where must be a condition such as "age >= 65 & sex == 'f'". {parsed}""")
     return Expression.name(name) if is_column else parse_expression(text)
@@ -163,7 +166,9 @@ def _keep_domain(table: Table) -> Table:
 
 
 def _keep_where(table: Table, selection: Selection, is_quiet: bool) -> Table:
-    columns, text, missing = dict(table.columns), selection.where, selection.missing
+    columns = dict(table.columns)
+    text = selection.where
+    missing = selection.missing
     holds = columns.pop(_CONDITION)
     if np.any(undefined := np.isinf(holds)):
         raise TajaxError(
@@ -179,7 +184,8 @@ def _keep_where(table: Table, selection: Selection, is_quiet: bool) -> Table:
         )
     if not np.any(holds == 1):
         raise TajaxError(f"No row meets where={text!r}. Check the condition.")
-    kept, dropped = dataclasses.replace(table, columns=columns).take(holds == 1), table.take(unknown_in).observations
+    kept = dataclasses.replace(table, columns=columns).take(holds == 1)
+    dropped = table.take(unknown_in).observations
     if not is_quiet:
         counted = f"{kept.observations:,} of {table.observations:,}"
         logging.getLogger("tajax").warning("Kept %s row(s), where %s.", counted, text)

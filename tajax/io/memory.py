@@ -26,7 +26,8 @@ class MemorySource(Source):
         if isinstance(data, Mapping):
             keys, columns = list(data), list(data.values())
         elif isinstance(data, pd.DataFrame):  # Narwhals refuses a repeated name, even if unused
-            keys, columns = list(data.columns), [values for _, values in data.items()]
+            keys = list(data.columns)
+            columns = [values for _, values in data.items()]
             for position, key in enumerate(data.index.names):
                 if key is not None and key not in keys:
                     levels[normal_name(key)] = data.index.get_level_values(position)
@@ -34,7 +35,8 @@ class MemorySource(Source):
             keys, columns = data.column_names, _with_declared_orders(data)
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-            keys, columns = list(frame.columns), [values.to_native() for values in frame.iter_columns()]
+            keys = list(frame.columns)
+            columns = [values.to_native() for values in frame.iter_columns()]
         elif _is_one_column(data):
             keys, columns = [ANY_NAME], [data]
         else:
@@ -43,7 +45,8 @@ class MemorySource(Source):
                 f"Cannot read data of type {type(data).__name__}{shape}. Pass a pandas or Polars frame, "
                 'a mapping of columns such as {"y": values}, the values of one column, or the path of a file.'
             )
-        self.names, self.index_names = [normal_name(key) for key in keys], list(levels)
+        self.names = [normal_name(key) for key in keys]
+        self.index_names = list(levels)
         self.columns = dict(zip([*self.names, *levels], [*columns, *levels.values()], strict=True))
 
     def read(self, names: Sequence[str]) -> Cells:

@@ -55,7 +55,7 @@ class SheetSource(Source):
         body = top[self.header_index + 1 :]
         marks = decimal_marks(tidy(cell) for row in body for cell in row[:200] if isinstance(cell, str))
         self.decimal_is_proven = len(marks) == 1
-        self.likely_decimal = usual_decimal if not marks else marks.pop() if len(marks) == 1 else None
+        self.likely_decimal = None if len(marks) > 1 else next(iter(marks), usual_decimal)
 
     def read(self, names: Sequence[str]) -> Cells:
         picked = [self.names.index(name) for name in names]

@@ -57,10 +57,8 @@ class _Leant:
         z, shapes = materialise(
             tuple(self.own(x, first, count) for x in (self.influences.values, self.influences.shapes))
         )
-        numbers, bump = (
-            materialise((first + jnp.arange(count)).astype(self.dtype)),
-            self.influences.bump.astype(self.dtype),
-        )
+        numbers = materialise((first + jnp.arange(count)).astype(self.dtype))
+        bump = self.influences.bump.astype(self.dtype)
         probe = shapes[:, None] + jnp.where(numbers[:, None] == bumped, jnp.asarray(bump), 0)
         return materialise(jnp.where(bumped < 0, self._plain(first, count), probe) / (level - slope * z[:, None]))
 
@@ -77,7 +75,8 @@ class Tilted(NamedTuple):
     def of(
         cls, states: Array, rows: Rows, tile: int, dtype: DType, influences: Influences, leaning: Leaning
     ) -> "Tilted":
-        leant, design = _Leant(states, rows, dtype, influences, leaning), rows.design
+        leant = _Leant(states, rows, dtype, influences, leaning)
+        design = rows.design
 
         def sums(first: Index, weights: Array) -> Array:
             z, shapes = (leant.own(x, first, len(weights)) for x in (influences.values, influences.shapes))
@@ -91,7 +90,8 @@ class Tilted(NamedTuple):
                 jnp.zeros((2, len(states))),
             )
             return cls(leant, total, moment / total)
-        total, moment = sums(0, factors := leant.of_rows(0, rows.unit_count))
+        factors = leant.of_rows(0, rows.unit_count)
+        total, moment = sums(0, factors)
         if design is None:
             return cls(GivenWeights(factors), total, moment / total)
         if (strata := design.strata) is not None:

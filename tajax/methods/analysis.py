@@ -54,7 +54,9 @@ class Reader:
             isinstance(key, str) and isinstance(value, Functional) for key, value in also.items()
         ):
             raise TajaxError('also must name its functionals, as in {"q90": fn.Quantile("y", 0.9)}.')
-        self.functionals, self.labels, self.selection = [functional, *also.values()], list(also), selection
+        self.functionals = [functional, *also.values()]
+        self.labels = list(also)
+        self.selection = selection
         self.expected = _needs(self.functionals, ()).columns
         self._by_names: dict[tuple[str, ...], tuple[list[Functional], Needs]] = {}
 
@@ -103,7 +105,8 @@ def robust_summary(names: Sequence[str], draws: np.ndarray) -> dict[str, dict[st
 
 def _warn_of_narrow_intervals(estimators: Sequence[Estimator], draws: np.ndarray, with_prior: Sequence[str]) -> None:
     """In one warning, as one row that decides a parameter often leaves another with no spread at all."""
-    names, table = [name for each in estimators for name in each.names], estimators[0].table
+    names = [name for each in estimators for name in each.names]
+    table = estimators[0].table
     with collecting_warnings(quiet=True) as few_units:
         explained = {name for each in estimators for name in warn_of_few_units(each, with_prior)}
     with collecting_warnings(quiet=True) as no_spread:
@@ -127,7 +130,8 @@ def assemble(
     with_prior: Sequence[int] = (),
     further: Sequence[Estimator] = (),
 ) -> Posterior:
-    names, table = tuple(name for each in (estimator, *further) for name in each.names), estimator.table
+    names = tuple(name for each in (estimator, *further) for name in each.names)
+    table = estimator.table
     _warn_of_narrow_intervals([estimator, *further], chains.draws, [names[index] for index in with_prior])
     common = {"functional": functional.describe(), "rows": table.observations, "dropped_rows": table.dropped}
     if table.design is not None:

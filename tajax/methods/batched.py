@@ -53,7 +53,9 @@ def _weigh(solved: Solution, own: Own, weigher: Weigher) -> tuple[Weighed, Array
     weighed = weighed._replace(is_sound=weighed.is_sound & ~solved.clipped.any())  # which a fit's record counts
     if (m := own.m) is None or weighed.log_m is None or len(weigher.indices) > 1:
         return weighed, jnp.zeros(())
-    draws, scores, top = weighed.theta[weigher.indices[0]], np.append(-_FAR_SCORES, _FAR_SCORES), weighed.log_m.max()
+    draws = weighed.theta[weigher.indices[0]]
+    scores = np.append(-_FAR_SCORES, _FAR_SCORES)
+    top = weighed.log_m.max()
     far = jnp.exp(m.log_density(draws.mean() + draws.std() * scores[None]) - top - scores**2 / 2)
     return weighed, far.sum() * (_FAR_SCORES[1] - _FAR_SCORES[0]) / jnp.exp(weighed.log_m - top).mean() / np.sqrt(
         2 * np.pi
@@ -137,7 +139,8 @@ class _Drawn:
             chains = importance.sample(pool, request.chains, request.draws, request.seed)
         with collecting_warnings(quiet=True) as messages:
             warn_of_a_missed_spike(prior, self.theta, self.names)
-            few, table = chains.draws[:, 0, :: max(request.draws // _GLANCE, 1)], member.table
+            few = chains.draws[:, 0, :: max(request.draws // _GLANCE, 1)]
+            table = member.table
             warn_of_certainty(self.names, few, table.columns.values(), table.observations)
             if member.weighting is not None:
                 member.weighting.judged(chains.draws.reshape(len(self.names), -1)).report(member.table)
@@ -153,7 +156,8 @@ class _Drawn:
     def deferred(self, log_m: np.ndarray | None, may_miss_a_mode: bool) -> Deferred:
         if may_miss_a_mode or (chains := self.plain_chains(log_m)) is None:
             return Deferred.of(self.posterior())
-        table, sources = self.member.table, None if log_m is None else chains.sources.astype(np.int32)
+        table = self.member.table
+        sources = None if log_m is None else chains.sources.astype(np.int32)
         rows = table.observations if table.design is None else cast(int, table.design["rows"])
         size = self.theta.nbytes + (0 if sources is None else sources.nbytes)
         return Deferred(
@@ -174,7 +178,8 @@ def fitted(
     (real, theta, log_m, is_sound), far_odds = _WEIGH((chunk.solved, chunk.own), chunk.weigher)
     estimator, count = chunk.stack.estimator, len(chunk.members)
     for place in np.flatnonzero(is_sound[:count] & ~has_ties(real[:count])).tolist():
-        member, scaled = chunk.members[place], batching.unstack(chunk.scaled, place)
+        member = chunk.members[place]
+        scaled = batching.unstack(chunk.scaled, place)
         with contextlib.suppress(ValueError, ArithmeticError):
             with collecting_warnings(quiet=True) as messages:
                 check_arithmetic(estimator, real[place])

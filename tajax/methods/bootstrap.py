@@ -30,13 +30,15 @@ def bayesian_bootstrap(
     >>> round(bayesian_bootstrap({"y": [1, 2, 6]}, fn.Mean("y")).mean()["mean"], 1)
     3.0
     """
-    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    request = Request.of(draws, chains, seed)
+    selection = Selection(missing, counts, design, where)
     with fitting() as messages:
         table, functional, _ = read_data(data, functional, selection)
         estimator = functional.bind(table)
         request.check_memory(len(estimator.names))
         stream = DrawStream.bootstrap(estimator, seed)
-        check_arithmetic(estimator, theta := stream.take(request.total))
+        theta = stream.take(request.total)
+        check_arithmetic(estimator, theta)
         result = Chains.independent(theta, chains)
         stream.warn_of_failures()
         return assemble(

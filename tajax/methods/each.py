@@ -57,14 +57,17 @@ class _Job:
 
     def _together(self, groups: list[Group], analysis_of: Callable[[Functional], Analysis]) -> dict[int, Deferred]:
         """The regular groups, by their places."""
-        tables, functional, found = dict[int, Table](), None, dict[int, Deferred]()
+        tables = dict[int, Table]()
+        functional = None
+        found = dict[int, Deferred]()
         for place, group in enumerate(groups):
             with collecting_warnings(quiet=True) as messages, contextlib.suppress(ValueError, ArithmeticError):
                 table, functional, _ = self.reader(group.source)
                 tables |= {} if messages else {place: table}
         if functional is None:
             return found
-        analysis, seeds = analysis_of(functional), {place: self.seed(groups[place]) for place in tables}
+        analysis = analysis_of(functional)
+        seeds = {place: self.seed(groups[place]) for place in tables}
         for chunk in chunks(analysis, tables, seeds, self.request.total, self.in_a_call):
             requests = [dataclasses.replace(self.request, seed=seeds[member.key]) for member in chunk.members]
             for place, result in fitted(chunk, analysis, requests, self.sampler, self.reader.selection):
@@ -116,7 +119,8 @@ def fit_each(
     >>> each.summary()["mean"].round(1).tolist()  # Beta(3, 5) and Beta(5, 3)
     [0.4, 0.6]
     """
-    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    request = Request.of(draws, chains, seed)
+    selection = Selection(missing, counts, design, where)
     check_arguments(prior, proposal, sampler, log_q, log_m)
     reader = Reader(functional, selection, also)
     groups = split(data, open_source(data, [*reader.expected, by] if isinstance(by, str) else ()), by, missing, design)
@@ -139,7 +143,8 @@ def fit_each(
 
 def _run(job: _Job, groups: list[Group]) -> dict[Label, Deferred | str]:
     """Groups of like sizes share a batch. A few go one after another, so that each has all the cores."""
-    groups, results = sorted(groups, key=lambda group: group.source.size), dict[Label, Deferred | str]()
+    groups = sorted(groups, key=lambda group: group.source.size)
+    results = dict[Label, Deferred | str]()
     size = min(_CALLS_IN_A_BATCH * job.in_a_call, -(-len(groups) // runtime.worker_count()))
     batches = [groups[first : first + size] for first in range(0, len(groups), size)]
     is_shared = len(batches) >= runtime.worker_count() and not any(each.functions for each in job.reader.functionals)

@@ -30,7 +30,9 @@ def log_likelihood_ratio(g: Array, counts: Array) -> Array:
     The maximum is −Σ log(1 + λ·gᵢ) at the λ that makes that least. Below 1/n, where no solution lies, Owen
     continues the logarithm by a parabola, so that Newton's method may step anywhere.
     """
-    atoms, weights, floor = Atoms(g, counts[:, None], shared=False), counts[:, None], 1 / jnp.sum(counts)
+    atoms = Atoms(g, counts[:, None], shared=False)
+    weights = counts[:, None]
+    floor = 1 / jnp.sum(counts)
 
     def dual(multiplier: Array) -> Array:
         z = 1 + atoms.linear(g, multiplier)
@@ -43,7 +45,8 @@ def log_likelihood_ratio(g: Array, counts: Array) -> Array:
         descent = atoms.total(g * materialise(weights * reciprocal * (2 - z * reciprocal)))
         hessian = symmetric(atoms.gram(g, None, weights * reciprocal**2))
         direction = apply(invert_with_ridge(hessian, jnp.asarray(1e-30))[0], descent)
-        decrement, level = jnp.sum(direction * descent, axis=0), dual(multiplier)
+        decrement = jnp.sum(direction * descent, axis=0)
+        level = dual(multiplier)
         # A λ with every gᵢ on one side proves that there is no solution.
         outside = (atoms.total(weights * (z < 1)) == 0) & (level < 0)
         return Step(
@@ -91,5 +94,6 @@ def empirical_likelihood(
     >>> round(empirical_likelihood({"y": [1, 2, 4, 5]}, fn.Mean("y")).mean()["mean"], 1)
     3.0
     """
-    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    request = Request.of(draws, chains, seed)
+    selection = Selection(missing, counts, design, where)
     return pseudo_posterior("bel", EmpiricalLikelihood.of, data, functional, prior, request, selection)

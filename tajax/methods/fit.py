@@ -92,7 +92,8 @@ def fit(
     >>> round(posterior.mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    request = Request.of(draws, chains, seed)
+    selection = Selection(missing, counts, design, where)
     own_log_q = None if isinstance(log_q, InducedDensity) else log_q
     check_arguments(prior, proposal, sampler, log_q, log_m)
     with fitting() as messages:
@@ -240,7 +241,9 @@ def _weighting(
 def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:
     """Warn of whatever is doubtful, and return the diagnostics."""
     chains, weighting, pool = sampled.chains, sampled.weighting, sampled.pool
-    mend = _BEYOND if sampled.sampler == ALONG_THE_CURVE else _CONFLICT if sampled.is_resampled else _SLOW_MIXING
+    mend = _CONFLICT if sampled.is_resampled else _SLOW_MIXING
+    if sampled.sampler == ALONG_THE_CURVE:
+        mend = _BEYOND
     warn_of_few_draws(chains, request, mend)
     if weighting is None or pool is None:
         return sampled.diagnostics

@@ -59,7 +59,8 @@ class MomentLoss(PseudoLikelihood):
 def _moment_loss(table: Table, columns: list[str], with_variance: bool, rate: np.ndarray | float | None) -> MomentLoss:
     centre, scale = np.array([centre_and_spread(table.columns[name], table.shares) for name in columns]).T
     z = (np.array([table.columns[name] for name in columns]) - centre[:, None]) / scale[:, None]
-    powers, size = np.concatenate([z, z * z]) if with_variance else z, len(z) + with_variance
+    powers = np.concatenate([z, z * z]) if with_variance else z
+    size = len(z) + with_variance
     # From differences of standardised raw moments to those of the columns as they are.
     to_units = np.array([[1, 0], [2 * centre[0], scale[0]]]) * scale[0] if with_variance else np.diag(scale)
     counts = None if table.counts is None else table.counts.astype(int)
@@ -133,6 +134,7 @@ def general_bayes(
     >>> round(general_bayes({"y": [1, 5]}, fn.Mean("y"), learning_rate=1.0).sd()["mean"], 2)  # 1/√(2·rate·n)
     0.5
     """
-    request, selection = Request.of(draws, chains, seed), Selection(missing, counts, design, where)
+    request = Request.of(draws, chains, seed)
+    selection = Selection(missing, counts, design, where)
     likelihood_for = functools.partial(loss_for, learning_rate=learning_rate)
     return pseudo_posterior("gb", likelihood_for, data, functional, prior, request, selection)

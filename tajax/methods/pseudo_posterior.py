@@ -93,7 +93,8 @@ def _sandwich(equations: Equations, rows: Inputs, counts: Array) -> tuple[Array,
         inverse = jnp.linalg.inv(jax.jacfwd(lambda unknowns: values(unknowns) @ shares)(carry[0]))
         return carry[0] - inverse @ (values(carry[0]) @ shares), inverse
 
-    solution, inverse = equations.start, jnp.full((len(equations.start),) * 2, jnp.nan)
+    solution = equations.start
+    inverse = jnp.full((len(equations.start),) * 2, jnp.nan)
     if equations.is_smooth:  # a start may leave out what enters linearly
         solution, inverse = jax.lax.fori_loop(0, 2, newton_step, (solution, inverse))
     variability = (values(solution) * shares) @ values(solution).T
@@ -165,7 +166,8 @@ def weigh_together(
 
     def draw(group: list[int]) -> list[np.ndarray]:
         stacked = runtime.to_device(batching.stack([arguments[index] for index in group], batch))
-        tuned, pieces = (*stacked, runtime.to_device(batching.over_datasets(_tune)(stacked))), []
+        tuned = (*stacked, runtime.to_device(batching.over_datasets(_tune)(stacked)))
+        pieces = []
         firsts = np.arange(0, count, _DRAWS_PER_CALL)
         with progress("Drawing", count) as advance:
             for piece in runtime.parallel_map(lambda first: batching.over_datasets(_draw)(tuned, first), firsts):

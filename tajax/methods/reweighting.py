@@ -48,18 +48,23 @@ def _curves(prior: Prior, unweighted: np.ndarray, kept: np.ndarray) -> tuple[np.
 
 def reweighting_arrays(sampled: Sampled) -> dict[str, np.ndarray]:
     """What a result keeps of its fit, so that it can be given another prior."""
-    weighting, pool, unweighted, draws = sampled.weighting, sampled.pool, sampled.unweighted, sampled.chains.draws
+    weighting = sampled.weighting
+    pool = sampled.pool
+    unweighted = sampled.unweighted
+    draws = sampled.chains.draws
     if weighting is None or pool is None or (prior := weighting.prior) is None:
         return {}
     indices = list(prior.indices)
     unweighted = unweighted[:, :_MOST_KEPT]
     kept = _selection(draws.reshape(len(draws), -1))
-    log_p, log_q = log_density(prior.density, unweighted[indices]), weighting.log_q(unweighted)
+    log_p = log_density(prior.density, unweighted[indices])
+    log_q = weighting.log_q(unweighted)
     if sampled.sampler == "importance" and len(pool.log_weights) == len(log_p):  # the kept draws are copies of those
         sources = _selection(sampled.chains.sources.ravel())
         kept_log_p, kept_log_q = log_p[sources], log_q[sources]
     else:
-        kept_log_p, kept_log_q = log_density(prior.density, kept[indices]), weighting.log_q(kept)
+        kept_log_p = log_density(prior.density, kept[indices])
+        kept_log_q = weighting.log_q(kept)
     return ReweightingCache(
         np.array(indices),
         np.array(pool.independent),
@@ -88,7 +93,8 @@ def _by_weights(found: Weighted, cache: ReweightingCache, request: Request) -> _
         raise TajaxError("The new prior has no mass where these draws lie. Widen it, or fit again.")
     counts = systematic_counts(found.weights, request.total, host_generator(request.seed, "reweight"))
     effective = np.maximum(effective_draws(found.theta, counts) * found.independent, 1)
-    from_unweighted, k = found.theta is cache.unweighted, pareto_k(found.weights)
+    from_unweighted = found.theta is cache.unweighted
+    k = pareto_k(found.weights)
     in_tail = float(found.weights @ cache.unweighted_in_tail) if from_unweighted else 0.0
     if effective.min() < FEWEST_EFFECTIVE or looks_unbounded(found.weights, k) or in_tail > _WORRYING_SHARE:
         warn(
@@ -101,14 +107,16 @@ def _by_weights(found: Weighted, cache: ReweightingCache, request: Request) -> _
 
 def _by_the_curve(found: AlongCurve, index: int, request: Request) -> _Reweighted:
     chains, beyond = as_chains(found, index, request), found.product.beyond
-    in_tail, effective = float(found.weights @ found.draws.in_tail[found.sources]), np.maximum(chains.effective, 1)
+    in_tail = float(found.weights @ found.draws.in_tail[found.sources])
+    effective = np.maximum(chains.effective, 1)
     if effective.min() < FEWEST_EFFECTIVE or max(beyond, in_tail) > _WORRYING_SHARE:
         warn(
             f"Reweighting is no longer reliable: {effective.min():,.0f} draws are effective, {beyond:.0%} of the "
             f"posterior lies beyond the likelihood's known range, and {in_tail:.0%} in the tail of q. Fit again with "
             "the new prior."
         )
-    theta, log_q = chains.draws.reshape(len(effective), -1), found.draws.log_q[chains.sources.ravel()]
+    theta = chains.draws.reshape(len(effective), -1)
+    log_q = found.draws.log_q[chains.sources.ravel()]
     return _Reweighted(theta, log_q, effective, {"moved_share": found.moved, "beyond_curve": beyond})
 
 
@@ -123,9 +131,11 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
     >>> round(reweight(flat, {"mean": dist.Beta(2, 2)}).mean()["mean"], 2)  # Beta(6, 4)
     0.6
     """
-    cache, names = required(posterior._cache, "Reweighting"), tuple(posterior.draws)
+    cache = required(posterior._cache, "Reweighting")
+    names = tuple(posterior.draws)
     with fitting() as messages:
-        traced, indices = build_prior(prior, names, point_masses=True), cache.indices.tolist()
+        traced = build_prior(prior, names, point_masses=True)
+        indices = cache.indices.tolist()
         if list(traced.indices) != indices or traced.discrete != posterior.settings["discrete_prior"]:
             raise TajaxError(
                 f"The new prior must be on {quoted(names[j] for j in indices)}, and of the same kind, as the old one. "
@@ -136,7 +146,8 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
         )
         found = cache.under(at_unweighted, at_kept, min(posterior.ess().values()))
         shape = posterior.draws[names[0]].shape
-        request, likelihood = Request(shape[1], shape[0], seed), sole_likelihood(posterior)
+        request = Request(shape[1], shape[0], seed)
+        likelihood = sole_likelihood(posterior)
         along = likelihood and likelihood.under(traced.on_a_line, request.total)
         if along and (not along.is_outdone_by(found, cache) or traced.has_a_spike(cache.unweighted)):
             theta, log_q, effective, changes = _by_the_curve(along, indices[0], request)
@@ -148,7 +159,8 @@ def reweight(posterior: Posterior, prior: Distributions, *, seed: int = 0) -> Po
         changes |= {"ess": dict(zip(names, effective.tolist(), strict=True)), "acceptance_rate": None}
         changes |= robust_summary(names, theta) if "median" in posterior.diagnostics else {}
         if posterior.log_q is not None:
-            accuracy = posterior.log_q.accuracy(sample := thinned(kept))
+            sample = thinned(kept)
+            accuracy = posterior.log_q.accuracy(sample)
             if posterior.settings["log_q"] is None:  # else q belongs to other data
                 check_posterior(posterior.log_q, traced, posterior.log_q.model.reference, sample)
             posterior.log_q.warn_of_doubts(accuracy)

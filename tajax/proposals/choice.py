@@ -92,7 +92,8 @@ def needs_made_up_rows(estimator: Estimator, prior: Prior | None) -> bool:
 def _hides_its_spread(estimator: Estimator, probed: Probed) -> bool:
     """Whether a parameter does not move with the weights, though unseen rows would move it."""
     is_plain = np.array([value.expression.plain_name is not None for value in estimator.parameters.values()])
-    is_still, layout = ~np.asarray(probed.law.root).any(axis=1), estimator.table.layout
+    is_still = ~np.asarray(probed.law.root).any(axis=1)
+    layout = estimator.table.layout
     is_unseen = bool(is_still.all() or np.any(is_still & is_plain))  # a derived one may be a step function of others
     return is_unseen and estimator.takes_made_up_rows and not (layout is not None and layout.has_a_census)
 

@@ -32,7 +32,8 @@ class ExtraOutputs:
         estimators, taken = [], dict(main.parameters)
         for label, functional in also.items():
             alone = functional.bind(main.table)
-            estimators.append(other := Estimator(alone.draft, labelled(label, alone.parameters)))
+            other = Estimator(alone.draft, labelled(label, alone.parameters))
+            estimators.append(other)
             taken = with_further(taken, label, alone.parameters)
             model.check_atoms(other)
         if predict and not model.draws_rows:
@@ -50,7 +51,8 @@ class ExtraOutputs:
         """One recipe for θ and all the rest, in that order."""
         if not self.also and self.predictive is None:
             return main
-        sample, parameters = Sample.continuing(main.draft), dict(main.parameters)
+        sample = Sample.continuing(main.draft)
+        parameters = dict(main.parameters)
         for label, functional in self.also.items():
             parameters = with_further(parameters, label, functional.recipe(sample))
         if self.predictive is not None:
@@ -63,7 +65,8 @@ class ExtraOutputs:
             return {}
         count = len(self.predictive.points)
         values = values[-count * (1 + POINTS) :]
-        rows, curves = values[:count, sources], values[count:, sources[:: -(-len(sources) // MOST_CURVES)]]
+        rows = values[:count, sources]
+        curves = values[count:, sources[:: -(-len(sources) // MOST_CURVES)]]
         return {
             "predictive_rows": np.where(rows == ABSENT, np.nan, rows),
             "predictive_cdf": curves.reshape(count, POINTS, -1).astype(np.float32),
@@ -73,7 +76,8 @@ class ExtraOutputs:
         """The grid of the bands, the data's own quantiles to draw beside them, and the data if they are not many."""
         if self.predictive is None:
             return {}
-        levels = (np.arange(count := min(table.observations, _DATA_QUANTILES)) + 0.5) / count
+        count = min(table.observations, _DATA_QUANTILES)
+        levels = (np.arange(count) + 0.5) / count
         present = [~np.isnan(values) for values in table.columns.values()]
         data = [
             np.quantile(values[rows], levels, weights=table.shares[rows], method="inverted_cdf")

@@ -74,7 +74,8 @@ class Equations:
         """What makes a flat density of the unknowns flat in θ, if θ takes the place of the first estimates it uses."""
         if self.report.formulas is None:
             return 0.0
-        estimates, replaced = self.recipe.estimates(self._by_stage(unknowns)), self.report.entries
+        estimates = self.recipe.estimates(self._by_stage(unknowns))
+        replaced = self.report.entries
 
         def of_draw(values: Array) -> Array:
             slopes = jax.jacfwd(lambda values: self.report.theta(values, jnp))(values)

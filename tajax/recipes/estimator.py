@@ -172,7 +172,9 @@ class Estimator:
         """Before its stages have seen the rows; a kernel takes it from `prepared`."""
         reported = tuple(sorted({Leaf.named(name).number for name in self._estimates}))
         count = sum(self.draft.traits[stage].size for stage in reported)
-        stages, groups, width = tuple(self.draft.stages), tuple(self.draft.groups), padded_terms(self.atoms_needed)
+        stages = tuple(self.draft.stages)
+        groups = tuple(self.draft.groups)
+        width = padded_terms(self.atoms_needed)
         return Recipe(stages, groups, reported, count, width, self.table.layout is not None)
 
     def places_of(self, stage: int) -> slice:
@@ -236,7 +238,8 @@ class Estimator:
         if len(calls) < len(self.draft.stages):
             rows = self.rows(table)
             solved = _on_data(self.prepared(rows, 0), rows, pad(table.shares, rows.size), tile=tile_for(rows.size))
-        solved = solved._replace(values=(values := np.array(solved.values)))
+        values = np.array(solved.values)
+        solved = solved._replace(values=values)
         for stage, each in calls.items():
             values[self.places_of(stage), 0] = each.estimate
         theta, status, _ = self.report(solved, np)

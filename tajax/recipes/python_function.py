@@ -91,10 +91,12 @@ def tried(
 ) -> tuple[PythonCall, bool]:
     """Refuse a function that is not one of its arguments alone. Also returns whether the weights move it."""
     first = on_the_data(function, frame, weights, among)
-    call, estimate = FrameCall(function, frame, tuple(first)), np.array(list(first.values()))
+    call = FrameCall(function, frame, tuple(first))
+    estimate = np.array(list(first.values()))
     began = time.perf_counter()
     again = call(np.stack([weights, weights])).values
-    seconds, moved = (time.perf_counter() - began) / 2, movement(call, weights, estimate)
+    seconds = (time.perf_counter() - began) / 2
+    moved = movement(call, weights, estimate)
     if not np.all(np.abs(again - estimate) <= _REPEAT_TOLERANCE * moved + 1e-12 * np.abs(estimate)):
         raise TajaxError(
             "The function gives another answer when it is called again with the same weights, and that noise would "

@@ -73,7 +73,8 @@ class Recipe:
         dtype = self.dtype(safeguarded)
 
         def featurise(inputs: Inputs, shared: bool) -> Prepared:
-            atoms, nothing = AtomValues(inputs, dtype, shared, safeguarded, self.stages, []), inputs[0][:0]
+            atoms = AtomValues(inputs, dtype, shared, safeguarded, self.stages, [])
+            nothing = inputs[0][:0]
             pieces: list[Array] = [jnp.ones(inputs[0][:1].shape, dtype)]
             terms, members = [], []
             for stage, group in zip(self.stages, self.groups, strict=True):

@@ -214,10 +214,8 @@ class Sample:
 
     def is_observed(self, outcome: str, indicator: Variable) -> RowValue:
         """A base may mark a missing outcome by its indicator, by NaN, or by both."""
-        marked, y = (
-            self.indicator(indicator, "indicator of an observed outcome", needs_both=False),
-            self.column(outcome),
-        )
+        marked = self.indicator(indicator, "indicator of an observed outcome", needs_both=False)
+        y = self.column(outcome)
         self.draft.indicators.add(len(self.draft.inputs) - 1)
         self.draft.observed_by[outcome] = indicator.label
         return marked * apply("equal", y, y)
@@ -295,7 +293,8 @@ class Sample:
         """One of a stage's estimates, with its range, which may depend on that of the columns."""
         if not 0 <= entry < self.draft.traits[stage].size:
             raise TajaxError(f"The stage has {self.draft.traits[stage].size} estimate(s), and so no entry {entry}.")
-        value, of_columns = DrawValue.estimated(stage, entry), bounds if callable(bounds) else lambda _: bounds
+        value = DrawValue.estimated(stage, entry)
+        of_columns = bounds if callable(bounds) else lambda _: bounds
         summary = summary and summary._replace(is_of_a_group=self.group is not None)
         self.draft.estimates[value.expression.names()[0]] = of_columns, summary
         return value

@@ -29,7 +29,8 @@ def _triangle(matrix: np.ndarray, table: Table, names: tuple[str, ...], among: s
             f"There are {len(names)} terms but only {len(table)} row(s){among}. Use fewer terms or more data."
         )
     triangle = np.asarray(np.linalg.qr((matrix * np.sqrt(table.shares)[..., None, :]).mT, mode="r"))
-    sizes, pivots = np.linalg.norm(triangle, axis=-2), np.linalg.diagonal(triangle)
+    sizes = np.linalg.norm(triangle, axis=-2)
+    pivots = np.linalg.diagonal(triangle)
     if table.shows(is_dependent := np.abs(pivots) <= _COLLINEAR * sizes):
         j = int(np.argmax(is_dependent))
         mix = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * sizes[:j]
@@ -49,7 +50,8 @@ class Terms:
     @classmethod
     def of(cls, model: ModelMatrix, reference: Table, index: int, among: str) -> "Terms":
         model.check_cells(reference, among=among)
-        matrix, size = model.matrix(reference.columns), padded_terms(len(model.names))
+        matrix = model.matrix(reference.columns)
+        size = padded_terms(len(model.names))
         centre, shares = np.zeros(matrix.shape[:-1]), reference.shares
         for term in range(1, len(model.names)) if model.has_intercept else ():
             centre[..., term] = moments(matrix[..., term, :], shares)[0]

@@ -41,7 +41,8 @@ class Product(NamedTuple):
         logs = pieces.log_masses + curve(pieces.middles)
         if (top := logs.max()) == -np.inf:
             return None
-        total = (masses := np.exp(logs - top)).sum()
+        masses = np.exp(logs - top)
+        total = masses.sum()
         beyond = masses[~curve.covers(pieces.middles)].sum() / total
         return cls(pieces, masses / total, float(top + np.log(total)), float(beyond), curve)
 
@@ -95,7 +96,8 @@ class AlongCurve:
 
         def by_cell(logs: np.ndarray, cells: np.ndarray) -> np.ndarray:
             """Weights that add up to 1 in each cell."""
-            tops, logs = np.full(_CELLS, -1e300), np.where(logs < np.inf, logs, -np.inf)
+            tops = np.full(_CELLS, -1e300)
+            logs = np.where(logs < np.inf, logs, -np.inf)
             np.maximum.at(tops, cells, logs)
             weights = np.exp(logs - tops[cells])
             return weights / np.maximum(np.bincount(cells, weights, _CELLS), 1e-300)[cells]
@@ -114,7 +116,8 @@ class AlongCurve:
         sources = np.flatnonzero(weights)
         theta, weights = np.take(draws.theta, sources, axis=1), weights[sources]
         if moved := float(in_cells[is_sparse].sum()):
-            count, generator = int(np.ceil(moved * total)), host_generator("along the curve")
+            count = int(np.ceil(moved * total))
+            generator = host_generator("along the curve")
             values, held_by = pieces.at_levels(masses * is_sparse[of_pieces], (np.arange(count) + 0.5) / count)
             with np.errstate(invalid="ignore"):
                 level = by_cell(likelihood - curve(own), cells)

@@ -11,7 +11,8 @@ FEWEST_EFFECTIVE = 400  # draws, for a summary that can be trusted
 def mean_and_sd(values: np.ndarray) -> tuple[float, float]:
     origin = values.flat[0]
     shifted = np.subtract(values.ravel(), origin, dtype=float)
-    size, mean = float(max(shifted.max(), -shifted.min())) or 1.0, shifted.sum() / values.size
+    size = float(max(shifted.max(), -shifted.min())) or 1.0
+    mean = shifted.sum() / values.size
     shifted -= mean
     shifted /= size
     return float(origin + mean), size * math.sqrt(np.square(shifted, out=shifted).sum() / max(values.size - 1, 1))

@@ -33,11 +33,15 @@ def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     The kernel is narrowed while each half of the draws predicts the other half better.
     """
     axes, cells = range(2, counts.ndim), counts.shape[-1]
-    lengths, inner = [cells * 3 // 2] * len(axes), np.s_[..., :cells] if len(axes) == 1 else np.s_[..., :cells, :cells]
+    lengths = [cells * 3 // 2] * len(axes)
+    inner = np.s_[..., :cells] if len(axes) == 1 else np.s_[..., :cells, :cells]
     frequencies = np.meshgrid(*map(fft.fftfreq, lengths[1:]), fft.rfftfreq(lengths[0]), indexing="ij", sparse=True)
     decay = sum(np.multiply.outer(np.pi * width, each) ** 2 for width, each in zip(widths.T, frequencies, strict=True))
-    spectra, decay = fft.rfftn(counts, lengths, axes), np.asarray(decay, np.float32)[:, None]
-    best, least, going = counts.sum(axis=1), np.full(len(counts), np.inf), np.arange(len(counts))
+    spectra = fft.rfftn(counts, lengths, axes)
+    decay = np.asarray(decay, np.float32)[:, None]
+    best = counts.sum(axis=1)
+    least = np.full(len(counts), np.inf)
+    going = np.arange(len(counts))
     for narrowing in _NARROWINGS:
         kernels = np.exp(-np.minimum(2 * decay[going] / narrowing**2, 30))  # float32's subnormal numbers are slow
         halves = fft.irfftn(spectra[going] * kernels, lengths, axes)[inner]
@@ -51,14 +55,16 @@ def _best_density(counts: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def _read(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Each row of the table at a fractional index, which is clipped to it."""
-    positions, rows = np.clip(positions, 0, table.shape[1] - 1), np.arange(len(table))
+    positions = np.clip(positions, 0, table.shape[1] - 1)
+    rows = np.arange(len(table))
     cells = np.minimum(positions.astype(int), table.shape[1] - 2)
     return table[rows, cells] + (positions - cells) * (table[rows, cells + 1] - table[rows, cells])
 
 
 def _cells_to_hold(counts: np.ndarray, wanted: float) -> np.ndarray:
     """How many of each row's first cells hold so many draws, with a part of the last."""
-    held, rows = np.cumsum(counts, axis=1, dtype=float), np.arange(len(counts))
+    held = np.cumsum(counts, axis=1, dtype=float)
+    rows = np.arange(len(counts))
     last = np.minimum(np.count_nonzero(held <= wanted, axis=1), held.shape[1] - 1)
     return last + 1 - np.maximum(held[rows, last] - wanted, 0) / np.maximum(counts[rows, last], 1)
 
@@ -120,16 +126,20 @@ class Grid(NamedTuple):
 
     def regions(self, counts: np.ndarray, point: np.ndarray, level: float) -> Region:
         """From the flat histograms (data sets, 2, cells) of the first and the second half of the draws."""
-        size, count, volume = len(point), counts[0].sum(), 1 / np.prod(np.linalg.diagonal(self.to_cells), axis=-1)
+        size = len(point)
+        count = counts[0].sum()
+        volume = 1 / np.prod(np.linalg.diagonal(self.to_cells), axis=-1)
         inner = np.s_[..., 1:-1, 1:-1] if size == 2 else np.s_[..., 1:-1]
         counts = counts.reshape(len(counts), 2, *self.shape)[inner].astype(np.float32)
-        positions, both = self._positions(point[:, None]), counts.sum(axis=1).reshape(len(counts), -1)
+        positions = self._positions(point[:, None])
+        both = counts.sum(axis=1).reshape(len(counts), -1)
         if size not in _CELLS:
             squared = _cells_to_hold(both, level * count)
             ball = (math.pi * squared) ** (size / 2) / math.gamma(size / 2 + 1)
             return Region(volume * ball, np.asarray(positions[0][:, 0] <= squared))
         density = _best_density(counts, 1.4 * count ** (-1 / (size + 4)) * self.spreads)
-        order = np.argsort(-(flat := density.reshape(len(counts), -1)))
+        flat = density.reshape(len(counts), -1)
+        order = np.argsort(-flat)
         taken = _cells_to_hold(np.take_along_axis(both, order, axis=1), level * count)
         threshold = _read(np.take_along_axis(flat, order, axis=1), taken - 0.5)
         for position in positions:

@@ -88,7 +88,8 @@ class Likelihood:
 
     @functools.cached_property
     def far(self) -> "Likelihood":
-        return self if (more := self.reach()) is None else self.with_draws(more)
+        more = self.reach()
+        return self if more is None else self.with_draws(more)
 
     def outwards(self) -> Iterator[tuple["Likelihood", Curve]]:
         """This one and then the far one, for a caller that stops as soon as it has what it needs."""

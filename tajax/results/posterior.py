@@ -108,7 +108,9 @@ class Posterior:
 
     def _summary_rows(self, level: float, kind: str) -> dict[str, tuple[float, ...]]:
         """The `SUMMARY_COLUMNS` of each parameter."""
-        rows, ess, r_hat = dict[str, tuple[float, ...]](), self.ess(), self.r_hat()
+        rows = dict[str, tuple[float, ...]]()
+        ess = self.ess()
+        r_hat = self.r_hat()
         for name, (lower, upper) in self.interval(level, kind).items():
             mean, sd = diagnostics.mean_and_sd(self.draws[name])
             rows[name] = mean, sd, lower, upper, ess[name], r_hat[name], self._mcse(name, sd)
@@ -260,7 +262,8 @@ class Posterior:
         """
         if replicates is None and not self.settings.get("predict"):
             return export.as_arviz(self.draws, {}, {})
-        predictive, shape = self.predictive, next(iter(self.draws.values())).shape
+        predictive = self.predictive
+        shape = next(iter(self.draws.values())).shape
         if replicates is None:
             new = self._arrays["predictive_rows"].reshape(-1, *shape)
         else:

@@ -67,7 +67,8 @@ class Predictive:
 
     def _replicates(self, count: int, seed: int) -> np.ndarray:
         """(columns, count, rows): data sets like the observed one, each from one draw's distribution functions."""
-        curves, generator = self._arrays["predictive_cdf"], host_generator(seed, "replicates")
+        curves = self._arrays["predictive_cdf"]
+        generator = host_generator(seed, "replicates")
         if count > curves.shape[-1]:
             raise TajaxError(
                 f"This result keeps {curves.shape[-1]:,} draws of F. Ask for at most that many replicates."

@@ -23,7 +23,8 @@ def shortest(values: np.ndarray, level: float) -> tuple[float, float]:
     ordered = np.sort(values, axis=None)
     held = min(max(int(np.ceil(level * len(ordered))), 1), len(ordered))
     lower, upper = ordered[: len(ordered) - held + 1], ordered[held - 1 :]
-    start = int(np.argmin(widths := upper - lower))
+    widths = upper - lower
+    start = int(np.argmin(widths))
     if point_masses(values).exist:  # several may be as short, so take the one that holds most
         ties = np.flatnonzero(widths <= widths[start] + 4 * np.spacing(abs(lower[start]) + abs(upper[start])))
         start = ties[np.argmax(np.searchsorted(ordered, upper[ties], "right") - np.searchsorted(ordered, lower[ties]))]

@@ -78,7 +78,8 @@ def _pictures(posterior: Posterior, level: float, questions: Questions) -> Itera
 
 
 def figure_html(title: str, caption: str, figure: "Figure") -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     source = base64.b64encode(image.getvalue()).decode()
     return (
         f'<h2>{escape(title)}</h2><figure><img width="{round(100 * figure.get_figwidth())}" alt="{escape(title)}" '

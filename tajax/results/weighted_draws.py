@@ -38,7 +38,8 @@ def merged(sets: Sequence[WeightedDraws], index: int, axis: Axis) -> WeightedDra
     """All draws, in order. Along one parameter, each set counts by the number of effective draws that it has there."""
     if len(sets) == 1:
         return sets[0]
-    cells, effective = [cells_of(axis(each.theta[index]), _CELL) for each in sets], []
+    cells = [cells_of(axis(each.theta[index]), _CELL) for each in sets]
+    effective = []
     for each, own in zip(sets, cells, strict=True):
         weights = np.exp(np.maximum(each.log_weights, -330))
         sums, squares = (np.bincount(own, x, int(240 / _CELL) + 1) for x in (weights, weights * weights))

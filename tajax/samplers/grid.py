@@ -35,7 +35,8 @@ class _Cells:
         self.pool = pool
         theta = pool.theta[:, smooth]
         self.density = estimate_density(theta, pool.bounds, generator, with_error=False).density
-        self.origin, self.shear = np.median(theta, axis=1)[:, None], np.eye(len(theta))
+        self.origin = np.median(theta, axis=1)[:, None]
+        self.shear = np.eye(len(theta))
         centred = theta - self.origin
         if len(theta) == 2:
             core = np.all(np.abs(centred) <= np.quantile(np.abs(centred), 0.99, axis=1)[:, None], axis=0)
@@ -80,7 +81,8 @@ def sample(pool: Pool, chains: int, draws: int, seed: int) -> Chains:
     points = np.flatnonzero(lumpy)
     weights = normalised(np.concatenate([pool.log_weights[points], [] if cells is None else cells.log_weights]))
     picked = generator.choice(len(weights), chains * draws, p=weights)
-    theta, on_points = np.empty((len(pool.theta), len(picked))), picked < len(points)
+    theta = np.empty((len(pool.theta), len(picked)))
+    on_points = picked < len(points)
     theta[:, on_points] = pool.theta[:, points[picked[on_points]]]
     if cells is not None:
         theta[:, ~on_points] = cells.draw(picked[~on_points] - len(points), generator)

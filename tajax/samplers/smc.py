@@ -100,7 +100,8 @@ def one_run(state: Array, system: System, *, particles: int, snapshots: int) -> 
         return random.word(random.word(random.branch(state, label), number), jnp.arange(particles))
 
     def move(crowd: _Particles, power: Array) -> _Particles:
-        states, block = states_at("move", crowd.moves), crowd.moves % system.blocks
+        states = states_at("move", crowd.moves)
+        block = crowd.moves % system.blocks
         # Steps differ from particle to particle, since no one length suits a heavy atom and a light one.
         stretch = 2.2 * random.uniform(random.branch(states, "step")) - 1.5
         # The very first move has no length. It only evaluates, which spares compiling the functional twice.
@@ -185,7 +186,8 @@ def as_chains(runs: list[Run], chains: int, draws: int) -> Chains:
     picked = paths[:, :, np.arange(share) * paths.shape[2] // share]
     taken = picked.reshape(len(paths), -1)[:, : chains * draws]
     centred = picked - picked[:, :1, :1]
-    variance, error = centred.var(axis=(1, 2)), centred.mean(axis=2).var(axis=1, ddof=1) / len(runs)
+    variance = centred.var(axis=(1, 2))
+    error = centred.mean(axis=2).var(axis=1, ddof=1) / len(runs)
     most = min(taken.shape[1], paths[0].size)
     effective = np.minimum(np.divide(variance, error, out=np.full(len(paths), float(most)), where=error > 0), most)
     return Chains(

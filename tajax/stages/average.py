@@ -79,7 +79,9 @@ def average(
     """E[value]; or E[weight·value]/E[weight]; or E[value]/E[per], for an indicator `per`."""
     if weight is not None and per is not None:
         raise TajaxError("An average takes a weight or a divisor, and not both. Divide two averages.")
-    expression, draft, divisor = of_rows(value), sample.draft, per if weight is None else weight
+    expression = of_rows(value)
+    draft = sample.draft
+    divisor = per if weight is None else weight
     table = sample.table
     centre = np.vecdot(table.shares, draft.evaluate(expression, table.columns)) if per is None else np.float64(0)
     below = Expression.number(1) if divisor is None else of_rows(divisor)

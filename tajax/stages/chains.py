@@ -78,7 +78,8 @@ def _tied(blocks: Blocks, ranks: np.ndarray, is_event: np.ndarray, is_treated: n
 def _joined(parts: Iterator[Blocks], is_treated: np.ndarray) -> Blocks:
     """Without the blocks that lack an arm."""
     each_rows, each_labels = zip(*parts, strict=True)
-    rows, labels = np.concatenate(each_rows), np.cumsum(np.concatenate([*map(_starts, each_labels)]))
+    rows = np.concatenate(each_rows)
+    labels = np.cumsum(np.concatenate([*map(_starts, each_labels)]))
     treated = np.bincount(labels, is_treated[rows])
     kept = ((treated > 0) & (treated < np.bincount(labels)))[labels]
     return Blocks(rows[kept], labels[kept])

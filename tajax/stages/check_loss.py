@@ -104,11 +104,15 @@ class CheckLoss(Stage[_Regressed]):
                 a.sum(a.features.x, a.weights * (p.rank - (1 - self.level) + q * pull))
                 for (a, p), q, pull in zip(pairs, ease, pulls, strict=True)
             )
-            change, moves, limits = system.solve(_added(sums) + far - self.ridge[:, None] * beta), [], []
+            change = system.solve(_added(sums) + far - self.ridge[:, None] * beta)
+            moves = []
+            limits = []
             for (a, p), q, pull, aim, (low, high) in zip(pairs, ease, pulls, aims, inverses, strict=True):
                 rank = materialise(jnp.where(a.weights > 0, q * (pull - a.linear(a.features.x, change)), 0))
-                below, above = (aim[0] - p.below * rank) * low - p.below, (aim[1] + p.above * rank) * high - p.above
-                moves.append(move := materialise(_Point(rank, below, above)))
+                below = (aim[0] - p.below * rank) * low - p.below
+                above = (aim[1] + p.above * rank) * high - p.above
+                move = materialise(_Point(rank, below, above))
+                moves.append(move)
                 rates = -rank * low, rank * high, -move.below / p.below, -move.above / p.above
                 limits.append(jnp.max(materialise(functools.reduce(jnp.maximum, rates)), axis=0))
             return (
@@ -241,7 +245,9 @@ def _pilot(x: np.ndarray, residual: np.ndarray, shares: np.ndarray, level: float
 
 def quantile_regression(sample: Sample, y: RowValue, terms: Terms, level: float, ridge: float) -> Fit:
     """The β that minimises the expected check loss. The ridge draws it towards least squares on the reference rows."""
-    reference, response, y = sample.reference, sample.source(y), y if terms.offset is None else y - terms.offset
+    reference = sample.reference
+    response = sample.source(y)
+    y = y if terms.offset is None else y - terms.offset
     values = sample.values(y, reference)
     centre = centre_and_spread(values, reference.shares)[0] * terms.model.has_intercept
     fitted, scale = least_squares(terms.on(reference), values - centre, reference.shares)

@@ -82,7 +82,8 @@ class Strata:
                 f"The base must give {variable.label} only its values, {listed(list(known))}. Use a Categorical.",
             )
         padded = tuple(pad(each, padded_rows(len(each)), fill=np.inf) for each in levels)
-        steps, bits = np.cumprod([1, *map(len, levels[:-1])]), np.array((count - 1).bit_length(), np.uint64)
+        steps = np.cumprod([1, *map(len, levels[:-1])])
+        bits = np.array((count - 1).bit_length(), np.uint64)
         return cls(padded, steps, bits, tuple(map(sample.input_of, values)))
 
     def keys(self, times: Array, values: Sequence[Array], xp: ModuleType) -> Array:
@@ -124,7 +125,8 @@ class Cox(Stage[Keyed]):
         return self if rows is None else dataclasses.replace(self, rows=RowOrder.of(rows, self._keys(rows.inputs, np)))
 
     def features(self, atoms: AtomValues) -> Features[Keyed]:
-        (_, event), x = atoms.input(self.columns, 2), atoms.input(self.terms, len(self.fitted))
+        _, event = atoms.input(self.columns, 2)
+        x = atoms.input(self.terms, len(self.fitted))
         offset = 0 * event if self.offset is None else atoms[self.offset]
         values = joined(v.astype(atoms.dtype) for v in (event[None], offset[None], 0 * x[:1], x[1:]))
         return Features(Keyed(self._keys(atoms.inputs, jnp), values))
@@ -132,8 +134,11 @@ class Cox(Stage[Keyed]):
     def solve(self, measure: Measure[Keyed], first: FirstPass, safeguarded: bool) -> Solution:
         ordered = in_order(measure, self.rows)
         x, weights = materialise((ordered.values[2:], ordered.weights / first.total))
-        events, offset, ridge = materialise(weights * ordered.values[0]), ordered.values[1], self.ridge.astype(x.dtype)
-        deaths, atoms = ordered.gathered(events), Atoms(x, weights, shared=x.shape[-1] == 1)
+        events = materialise(weights * ordered.values[0])
+        offset = ordered.values[1]
+        ridge = self.ridge.astype(x.dtype)
+        deaths = ordered.gathered(events)
+        atoms = Atoms(x, weights, shared=x.shape[-1] == 1)
         observed = atoms.sum(x, events)
         totals: Callable[..., Array] = running_totals
         if self.strata is not None:
@@ -149,7 +154,8 @@ class Cox(Stage[Keyed]):
             means = materialise(totals(x * found.risks, reverse=True) / found.at_risk)
             hessian = atoms.gram(x, None, found.expected) - Atoms(x, deaths, shared=False).gram(means, None, deaths)
             loss = atoms.total(deaths * log_positive(found.at_risk) - events * linear) + ridge @ beta**2 / 2
-            direction = factorise(hessian, ridge).solve(downhill := descent(beta, found))
+            downhill = descent(beta, found)
+            direction = factorise(hessian, ridge).solve(downhill)
             return Local(loss, direction, jnp.sum(direction * downhill, axis=0), jnp.ones(measure.draws, bool))
 
         start = jnp.broadcast_to(self.fitted.astype(x.dtype)[:, None], (len(x), measure.draws))
@@ -253,13 +259,17 @@ def cox(
         raise TajaxError(
             f"There are no events{sample.words}: {event!r} is 0 in every row. Check which value means one."
         )
-    strata, keys, codes = Strata.of(sample, within) if within else None, table.columns[time], np.zeros(len(table))
+    strata = Strata.of(sample, within) if within else None
+    keys = table.columns[time]
+    codes = np.zeros(len(table))
     if strata is not None:
         values = [sample.draft.inputs[j].on(table.columns)[0] for j in strata.inputs]
-        codes = np.asarray(strata.codes(keys := np.asarray(strata.keys(keys, values, np))))
+        keys = np.asarray(strata.keys(keys, values, np))
+        codes = np.asarray(strata.codes(keys))
     offset = np.zeros(len(table)) if terms.offset is None else sample.values(terms.offset)
     ridge = ridge if ridge > STABILISER else ridge * float(sample.reference.shares @ sample.reference.columns[event])
-    order, columns = np.argsort(keys), (terms.on(table)[1:], offset, keys, codes, table.columns[event], table.shares)
+    order = np.argsort(keys)
+    columns = (terms.on(table)[1:], offset, keys, codes, table.columns[event], table.shares)
     rows = _Ordered._make(each[..., order] for each in columns)
     if strata is not None:
         _check_terms_vary_within(rows, terms, sample.words)
@@ -279,7 +289,8 @@ def cox(
         )
         sample.separated(message, terms, flat)
     root, real = np.eye(size), slice(1, len(terms))
-    root[real, real], ridges = np.linalg.cholesky(np.linalg.inv(hessian)), terms.ridge(ridge)
+    root[real, real] = np.linalg.cholesky(np.linalg.inv(hessian))
+    ridges = terms.ridge(ridge)
     ridges[0] = 1
     numbers = pad(np.append(0, beta), size), root, np.float64(table.observations**-0.5), ridges, terms.to_coefficients()
     stage = Cox(*numbers, terms.index, sample.columns([time, event]), terms.offset_expression, strata)

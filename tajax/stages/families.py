@@ -107,8 +107,12 @@ def generalized(
     sample: Sample, family: type[GeneralizedLinear], y: RowValue, terms: Terms, ridge: float, label: str
 ) -> Fit:
     """After checking that y is in the family's range."""
-    table, reference, values, response = sample.table, sample.reference, sample.values(y), sample.source(y)
-    is_share, mean = family in (Proportion, Probit), float(reference.shares @ sample.values(y, reference))
+    table = sample.table
+    reference = sample.reference
+    values = sample.values(y)
+    response = sample.source(y)
+    is_share = family in (Proportion, Probit)
+    mean = float(reference.shares @ sample.values(y, reference))
     low, high = (0, 1) if is_share else (0 if family is Gamma else -np.inf, np.inf)
     if np.any(bad := (values < low) | (values > high) | ((values == 0) & (family is Gamma))):
         allowed = "lie between 0 and 1" if is_share else "be positive"

@@ -66,7 +66,8 @@ def _fixed_effects(estimator: Estimator) -> set[Leaf]:
         for _, factor, _ in model.factor_levels:
             levels = np.unique(factor.evaluate(members.table.columns, np), return_inverse=True)[1]
             if members.unit_counts(levels).max() == 1:
-                names, read = set(factor.names()), [set(term.names()) for term in model.expressions]
+                names = set(factor.names())
+                read = [set(term.names()) for term in model.expressions]
                 entries = [j for j, each in enumerate(read) if each >= names or (not each and names in read)]
                 found |= {Leaf("estimate", number, entry) for entry in entries}
     return found
@@ -106,7 +107,9 @@ def warn_of_few_units(estimator: Estimator, with_prior: Collection[str] = ()) ->
 
 def check_half_samples(estimator: Estimator) -> None:
     """A draw leaves out one unit of each stratum of two. A regression that is then singular would follow its ridge."""
-    table, draft, layout = estimator.table, estimator.draft, estimator.table.layout
+    table = estimator.table
+    draft = estimator.draft
+    layout = estimator.table.layout
     if layout is None or not layout.is_survey or not np.any(is_pair := (layout.sizes == 2) & (layout.fractions == 0)):
         return
     coins = host_generator("half-samples").integers(2, size=(_HALF_SAMPLES, len(is_pair)))
@@ -114,10 +117,8 @@ def check_half_samples(estimator: Estimator) -> None:
     singular = np.zeros(_HALF_SAMPLES, bool)
     for traits, group in zip(draft.traits, draft.groups, strict=True):
         if traits.terms is not None:
-            x, shares = (
-                traits.terms.on(table),
-                table.shares * (1 if group is None else draft.evaluate(group, table.columns)),
-            )
+            x = traits.terms.on(table)
+            shares = table.shares * (1 if group is None else draft.evaluate(group, table.columns))
             singular |= [np.linalg.eigvalsh((x * (shares * half[table.units])) @ x.T)[0] < 1e-10 for half in kept]
     cause = "With two units in a stratum a draw keeps one, and the terms are then collinear"
     mend = "Drop terms that few units decide. For matched pairs, name the pair as the cluster, with no strata."

@@ -105,7 +105,8 @@ class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]
             return np.vecdot(shares, of_rows) + ridge * np.vecdot(beta, beta) / 2
 
         def local(beta: np.ndarray) -> tuple[Array, Array, np.ndarray]:
-            residual = cls.residual(linear := vecmat(beta, x) + offset, y, np)
+            linear = vecmat(beta, x) + offset
+            residual = cls.residual(linear, y, np)
             curvature = cls.curvature(linear, residual, y, np)
             hessian = weighted_gram(x, shares * curvature) + penalty[..., None] * np.eye(len(terms))
             return residual, curvature, np.linalg.inv(hessian)
@@ -165,7 +166,8 @@ class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]
         x, y = stored(jnp.asarray(x, atoms.dtype)), materialise(jnp.asarray(y, atoms.dtype))
         offset = None if self.offset is None else materialise(self.coded(atoms[self.offset], y).astype(atoms.dtype))
         kept = Regressors(x, y, pair_products(x) if atoms.shared and not is_wide(len(x)) else None, offset)
-        residual = materialise(self.residual(linear := kept.at(self.fitted.astype(atoms.dtype)), y, jnp))
+        linear = kept.at(self.fitted.astype(atoms.dtype))
+        residual = materialise(self.residual(linear, y, jnp))
         if self.third_derivative is None or atoms.safeguarded:
             return Features(kept, x * residual)
         return Features(kept, x * residual, x * jnp.sqrt(self.curvature(linear, residual, y, jnp)))
@@ -173,7 +175,8 @@ class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]
     def _first_step(self, first: FirstPass) -> Array:
         """From the full-data fit towards each draw's, by the influence function and with no pass over the atoms."""
         score, dtype = first.means, first.means.dtype
-        ridge, inverse = self.ridge.astype(dtype)[:, None], self.inverse_hessian.astype(dtype)
+        ridge = self.ridge.astype(dtype)[:, None]
+        inverse = self.inverse_hessian.astype(dtype)
         descent = score - ridge * self.fitted.astype(dtype)[:, None]
         step = inverse @ descent
         if self.third_derivative is None:
@@ -238,7 +241,8 @@ class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]
                 linear, y = atoms.features.linear(atoms, beta), atoms.features.y
                 return atoms.weights * self.curvature(linear, self.residual(linear, y, jnp), y, jnp)
 
-            downhill, inverse = descent(beta), self.inverse_hessian.astype(beta.dtype)
+            downhill = descent(beta)
+            inverse = self.inverse_hessian.astype(beta.dtype)
             tolerance = _FORCING**2 * jnp.sum(downhill * (inverse @ downhill), axis=0)
             step, is_solved = iterate(measure, curvatures, total, ridge[:, None], downhill, inverse, tolerance)
             is_small = is_last(step, step) & (_FORCING**2 * _squared(step) < (3e-3 * self.standard_error) ** 2)

@@ -26,5 +26,6 @@ def fit_family(
             unit = np.vecdot(sample.reference.shares, sample.values(y, sample.reference)) * exposure
     stage = family.fit(sample, terms, y, ridge * ridge_scale, unit)
     stage.check_finite(sample, terms, y, separation)
-    response, traits = sample.source(y), regression_traits(terms, ridge, np.asarray(stage.fitted[..., : len(terms)]))
+    response = sample.source(y)
+    traits = regression_traits(terms, ridge, np.asarray(stage.fitted[..., : len(terms)]))
     return Fit(sample, terms, sample.add(stage, traits(outcomes=(response,), responses=response.names())))

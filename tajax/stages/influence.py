@@ -50,7 +50,8 @@ def influences(estimator: Estimator, marked: np.ndarray) -> np.ndarray:
     """(parameters, ·), whose products add up to a multiple of the covariance. The `marked` rows matter most."""
     table, calls = estimator.table, estimator.draft.python_calls
     groups, rows = _groups(table, marked), estimator.rows(table)
-    recipe, step = estimator.prepared(rows, 0), int(np.clip(_MOST_WEIGHTS // rows.size, 1, _AT_ONCE))
+    recipe = estimator.prepared(rows, 0)
+    step = int(np.clip(_MOST_WEIGHTS // rows.size, 1, _AT_ONCE))
     pieces, count = [], groups.max() + 2  # the first has no group halved
     for first in range(0, count, step):
         weights = _weights(table, groups[:, None] == np.arange(first, first + step) - 1)

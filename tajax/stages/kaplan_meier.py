@@ -64,14 +64,16 @@ class KaplanMeier(Stage[Array]):
     def for_rows(self, rows: Rows | None, own_atoms: int, alone: bool) -> "KaplanMeier":
         if rows is None:
             return self
-        order = sorted_order(keys := self._order_key(rows.inputs[self.columns], np), rows)
+        keys = self._order_key(rows.inputs[self.columns], np)
+        order = sorted_order(keys, rows)
         return dataclasses.replace(self, order=order, keys=np.maximum.accumulate(keys[order]))
 
     def features(self, atoms: AtomValues) -> Features[Array]:
         return Features(materialise(self._order_key(atoms.input(self.columns, 1 + self.flags), jnp)))
 
     def _in_order(self, measure: Measure[Array]) -> tuple[Array, Array]:
-        own = lax.sort(list(map(jnp.asarray, (atoms.features, atoms.weights))), 0) if (atoms := measure.own) else None
+        atoms = measure.own
+        own = lax.sort(list(map(jnp.asarray, (atoms.features, atoms.weights))), 0) if atoms else None
         if self.keys is None:
             assert own is not None
             return own[0], own[1]
@@ -97,7 +99,8 @@ class KaplanMeier(Stage[Array]):
             hazard = jnp.where(is_event, weight / (after + weight + 1e-300), 0)
             return (after + weight, surviving * (1 - hazard), lost + hazard * (loss - lost)), None
 
-        nothing, atoms = jnp.zeros(measure.draws), materialise((weights, counts, losses))
+        nothing = jnp.zeros(measure.draws)
+        atoms = materialise((weights, counts, losses))
         total, surviving, lost = lax.scan(step_back, (nothing, nothing + 1, nothing), atoms, reverse=True, unroll=4)[0]
         return Solution(jnp.where(total > 0, stacked([surviving, self._reported(lost)]), jnp.nan))
 

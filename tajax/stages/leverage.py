@@ -47,7 +47,8 @@ class Members:
     def in_group(cls, draft: Draft, group: Expression | None) -> "Members":
         if group is None:
             return cls(draft.table, slice(None))
-        return cls(draft.table.take(marked := draft.evaluate(group, draft.table.columns) == 1), marked)
+        marked = draft.evaluate(group, draft.table.columns) == 1
+        return cls(draft.table.take(marked), marked)
 
     @property
     def copies(self) -> np.ndarray | float:
@@ -57,7 +58,8 @@ class Members:
     @property
     def unsampled(self) -> np.ndarray | float:
         """1 − f of each unit's stratum. A unit that was certain to be sampled has no noise to hide."""
-        return 1.0 if (layout := self.table.layout) is None else 1 - layout.fractions[layout.strata]
+        layout = self.table.layout
+        return 1.0 if layout is None else 1 - layout.fractions[layout.strata]
 
     @property
     def concentration(self) -> np.ndarray:
@@ -108,7 +110,9 @@ class _Leverages:
     """Those of one stage's fit. A stage without terms is taken for a mean."""
 
     def __init__(self, draft: Draft, number: int) -> None:
-        self.draft, self.terms, stage = draft, draft.traits[number].terms, draft.stages[number]
+        self.draft = draft
+        self.terms = draft.traits[number].terms
+        stage = draft.stages[number]
         self.members = members = Members.in_group(draft, draft.groups[number])
         rows, shares = members.table, members.table.shares
         x = np.ones_like(shares)[..., None, :] if self.terms is None else self.terms.on(rows)
@@ -139,7 +143,9 @@ class _Leverages:
 
     def deciding_rows(self, estimates: Iterable[Leaf]) -> Iterator[tuple[Leaf, np.ndarray]]:
         """Those of the estimates from this fit that one or two units decide, each with those units' rows."""
-        members, rows, table = self.members, self.members.table, self.draft.table
+        members = self.members
+        rows = self.members.table
+        table = self.draft.table
         is_unsafe = np.max(self.of_units * (np.asarray(members.unsampled) > 0), axis=-1) >= _SAFE_LEVERAGE
         if table.unit_word == "rows":  # a perfect fit has a warning of its own
             is_unsafe = is_unsafe & (table.units_of_each > self.pulls.shape[-2])
@@ -171,7 +177,8 @@ def deciding_rows(draft: Draft, estimates: Iterable[Leaf]) -> dict[Leaf, np.ndar
     """Those of the estimates that one or two units decide, each with those units' rows."""
     by_fit: dict[int, list[Leaf]] = {}
     for estimate in estimates:
-        fit = stage.model if isinstance(stage := draft.stages[estimate.number], Standardised) else estimate.number
+        stage = draft.stages[estimate.number]
+        fit = stage.model if isinstance(stage, Standardised) else estimate.number
         if draft.traits[fit].terms is not None or draft.table.weights is not None:
             by_fit.setdefault(fit, []).append(estimate)
     return dict(item for fit, wanted in by_fit.items() for item in _Leverages(draft, fit).deciding_rows(wanted))

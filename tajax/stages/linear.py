@@ -99,7 +99,8 @@ class Linear(EstimatingStage[_Regressed], PredictingStage[_Regressed]):
 
     def solve(self, measure: Measure[_Regressed], first: FirstPass, safeguarded: bool) -> Solution:
         total, gram, score = first.total, first.gram, first.means
-        ridge, offset = self.ridge.astype(total.dtype), self.ridge_offset.astype(total.dtype)[:, None]
+        ridge = self.ridge.astype(total.dtype)
+        offset = self.ridge_offset.astype(total.dtype)[:, None]
 
         def mean(summand: Callable[[Atoms[_Regressed], Array], Array]) -> Array:
             return measure.integrate(lambda atoms: summand(atoms, atoms.features.x)) / total
@@ -173,7 +174,8 @@ class Fit:
     @property
     def fitted(self) -> RowValue:
         """The fitted mean of every atom, within the group or not."""
-        predicted, offset = RowValue.predicted("fitted", self.stage), self.terms.offset
+        predicted = RowValue.predicted("fitted", self.stage)
+        offset = self.terms.offset
         # Least squares takes the offset from its response. The other stages hold it themselves.
         return predicted + offset if self.link == "identity" and offset is not None else predicted
 
@@ -209,8 +211,11 @@ def _shrinkage_target(fitted: np.ndarray, noise: np.ndarray, ridge: float) -> np
 
 def linear(sample: Sample, y: RowValue, terms: Terms, ridge: float) -> Fit:
     """The β that minimises E[(y − xβ)²] + ridge·|β|²."""
-    table, reference, whole = sample.table, sample.reference, sample.draft.reference
-    response, y = sample.source(y), y if terms.offset is None else y - terms.offset
+    table = sample.table
+    reference = sample.reference
+    whole = sample.draft.reference
+    response = sample.source(y)
+    y = y if terms.offset is None else y - terms.offset
     if sample.group is not None:
         terms.check_rows(table, sample.words)
     centre = moments(sample.values(y, whole), whole.shares)[0] * terms.model.has_intercept

@@ -71,7 +71,8 @@ class PropensityScore(Logistic):
 
     def solve(self, measure: Measure[Regressors], first: FirstPass, safeguarded: bool) -> Solution:
         beta, status, _ = solved = super().solve(measure, first, safeguarded)
-        edge, fitted = jnp.log(1 / self.clip - 1).astype(beta.dtype), self.fitted.astype(beta.dtype)
+        edge = jnp.log(1 / self.clip - 1).astype(beta.dtype)
+        fitted = self.fitted.astype(beta.dtype)
 
         def summand(atoms: Atoms[Regressors]) -> Array:
             x, y, *_ = atoms.features
@@ -117,7 +118,9 @@ def propensity(
     """The logistic regression of an indicator. The `weighted` arms stand in for the atoms outside them."""
     if terms.offset is not None:
         raise TajaxError("A propensity's formula takes no offset. Make it a term.")
-    table, labels, source = sample.table, sample.values(arm), sample.source(arm)
+    table = sample.table
+    labels = sample.values(arm)
+    source = sample.source(arm)
     fit = PropensityScore.fit(sample, terms, arm, ridge * _ridge_scale(sample, arm, ridge))
     fitted = np.asarray(fit.fitted[..., : len(terms)])
     stage = sample.add(

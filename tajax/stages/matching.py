@@ -52,7 +52,8 @@ class Matching(PredictingStage[_Arms]):
 
     def solve(self, measure: Measure[_Arms], first: FirstPass, safeguarded: bool) -> Solution:
         def at_nodes(atoms: Atoms[_Arms]) -> Array:
-            summands, score = atoms.features.summands, atoms.features.score(Given(atoms, first.earlier))
+            summands = atoms.features.summands
+            score = atoms.features.score(Given(atoms, first.earlier))
 
             def fill(node: Array, sums: Array) -> Array:
                 return jnp.asarray(sums).at[node].set(atoms.sum(summands, atoms.weights * self._nearness(score, node)))
@@ -68,7 +69,8 @@ class Matching(PredictingStage[_Arms]):
         members, score = kept.summands[:2], kept.score(given)
 
         def add(node: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            near, others = self._nearness(score, node), materialise(list(unknowns[node]))
+            near = self._nearness(score, node)
+            others = materialise(list(unknowns[node]))
             weight, matched = ((members[0] * others[j + 1] + members[1] * others[j]) * near for j in (0, 2))
             return sums[0] + weight, sums[1] + matched
 
@@ -82,7 +84,9 @@ def matched(sample: Sample, y: RowValue, arm: RowValue, score: RowValue, bandwid
     kinds = [leaf.kind for leaf in leaves(of_rows(score))]
     if score.expression.plain_name is None or kinds != ["probability"]:
         raise TajaxError("The score for matching must be a propensity's probability, as it stands.")
-    outcomes, labels, shares = sample.values(y), sample.values(arm), sample.table.shares
+    outcomes = sample.values(y)
+    labels = sample.values(arm)
+    shares = sample.table.shares
     means = np.array([np.average(outcomes, weights=shares * (labels == each)) for each in (1, 0)])
     nodes = int(np.ceil((1 / bandwidth + 5.5) / 0.6))
     stage = Matching(

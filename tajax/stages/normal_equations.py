@@ -54,7 +54,8 @@ def factorise(gram: Array, ridge: Array) -> Factorised:
     def trace(weights: Array) -> Array:
         """Hutchinson's estimate, with one vector of signs."""
         signs = np.random.default_rng(0).choice([-1, 1], (len(ridge), 1)).astype(weights.dtype)
-        return jnp.sum((probe := signs * jnp.sqrt(weights)) * solve(probe), axis=0)
+        probe = signs * jnp.sqrt(weights)
+        return jnp.sum(probe * solve(probe), axis=0)
 
     pivots = jnp.diagonal(root, 0, 1, 2) ** 2
     return Factorised(solve, jnp.max(jnp.diagonal(matrix, 0, 1, 2) / pivots, axis=1), trace)

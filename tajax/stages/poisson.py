@@ -38,7 +38,9 @@ class Poisson(GeneralizedLinear):
 
 def poisson(sample: Sample, y: RowValue, terms: Terms, ridge: float, label: str) -> Fit:
     """The β that solves E[x (y − exp(xβ))] = 0, but for the ridge."""
-    table, counts, response = sample.table, sample.values(y), sample.source(y)
+    table = sample.table
+    counts = sample.values(y)
+    response = sample.source(y)
     if table.shows(counts < 0) or table.shows(~counts.any(axis=-1)):
         cause = f"is negative in {table.where(counts < 0)}" if counts.any() else "is 0 in every row"
         raise TajaxError(f"A Poisson regression needs counts, but {label} {cause}. Check the column.")

@@ -42,11 +42,13 @@ class Predictive(Stage[Array]):
         # The atom whose exponential clock rings first is a draw from the weights.
         weights = joined(part.weights for part in parts)
         clocks = random.exponential(random.words(random.branch(measure.states, "new row"), len(weights))) / weights
-        chosen, row = jnp.argmin(clocks, axis=0), jnp.zeros((len(self.points), measure.draws))
+        chosen = jnp.argmin(clocks, axis=0)
+        row = jnp.zeros((len(self.points), measure.draws))
         for part in parts:
             position = jnp.clip(chosen, 0, len(part.weights) - 1)
             values = part.features[:, position, 0 if part.features.shape[-1] == 1 else jnp.arange(measure.draws)]
-            row, chosen = jnp.where(chosen >= 0, values, row), chosen - len(part.weights)
+            row = jnp.where(chosen >= 0, values, row)
+            chosen = chosen - len(part.weights)
         shares = []
         for index, points in enumerate(self.points):
             edges = jnp.append(points, jnp.inf)[:, None, None]
@@ -58,9 +60,11 @@ class Predictive(Stage[Array]):
 
 def predictive(sample: Sample, observed_by: dict[str, str]) -> tuple[Predictive, list[DrawValue]]:
     """For all columns of the table. The grid covers each one's range, and a fifth of it beyond each end."""
-    columns, names = sample.table.columns.values(), list(sample.table.columns)
+    columns = sample.table.columns.values()
+    names = list(sample.table.columns)
     low, high = (np.array([extreme(values) for values in columns]) for extreme in (np.nanmin, np.nanmax))
-    margin, size = np.where(high > low, (high - low) / 5, 1), len(names) * (1 + POINTS)
+    margin = np.where(high > low, (high - low) / 5, 1)
+    size = len(names) * (1 + POINTS)
     pairs = tuple((names.index(outcome), names.index(indicator)) for outcome, indicator in observed_by.items())
     stage = Predictive(np.linspace(low - margin, high + margin, POINTS, axis=1), sample.columns(names), pairs)
     number = sample.add(stage, Traits(size, atoms_needed=len(names)))

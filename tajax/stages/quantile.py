@@ -71,13 +71,15 @@ class Quantile(EstimatingStage[Array]):
     def for_rows(self, rows: Rows | None, own_atoms: int, alone: bool) -> "Quantile":
         if rows is None:
             return self
-        order = sorted_order(values := rows.inputs[self.column][0], rows)
+        values = rows.inputs[self.column][0]
+        order = sorted_order(values, rows)
         stage = dataclasses.replace(self, order=order, ascending=np.maximum.accumulate(values[order]))
         if not alone:
             return stage
         counts = pad(np.ones(int(rows.count)), rows.size) if rows.counts is None else rows.counts[order]
         below, level = np.cumsum(counts), float(self.level)
-        stage, total = dataclasses.replace(stage, observations_before=np.append(0, below)), below[-1]
+        stage = dataclasses.replace(stage, observations_before=np.append(0, below))
+        total = below[-1]
         if own_atoms:
             return stage
         # The weight of the first k of n observations is Beta(k, n − k). Far from the level there is no doubt.
@@ -141,7 +143,8 @@ def _first_row_reaching(
 
 
 def _drawn_from(cdf: Array, states: Array) -> Array:
-    chance, steps = materialise(random.uniform(states)), (len(cdf) - 1).bit_length()
+    chance = materialise(random.uniform(states))
+    steps = (len(cdf) - 1).bit_length()
 
     def leap(step: Array, passed: Array) -> Array:
         further = materialise(passed + (2**steps >> step + 1).astype(jnp.int32))

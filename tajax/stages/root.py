@@ -142,7 +142,8 @@ class Root(EstimatingStage[Row]):
 
             if not self.is_loss:
                 return Step(direction, size < 1e-7, shortens)
-            level, slope = _mean(measure, self.function, theta, total), jnp.sum(direction * value, axis=0)
+            level = _mean(measure, self.function, theta, total)
+            slope = jnp.sum(direction * value, axis=0)
 
             def descends(point: Array, length: Array) -> Array:
                 ceiling = level + 1e-13 * jnp.abs(level)
@@ -178,8 +179,10 @@ class Root(EstimatingStage[Row]):
         scale = np.where(np.diag(covariance) > 0, np.sqrt(np.diag(covariance)), 1e-8 * (1 + np.abs(theta)))
         variances, directions = np.linalg.eigh(covariance / scale / scale[:, None])
         # Nor has the direction in which one unknown is a function of the others.
-        spreads, unit = np.sqrt(np.where(variances > 1e-12, variances, 1)), scale / np.sqrt(self.observations)
-        inverse, root = np.linalg.inv(jacobian), unit[:, None] * directions * spreads
+        spreads = np.sqrt(np.where(variances > 1e-12, variances, 1))
+        unit = scale / np.sqrt(self.observations)
+        inverse = np.linalg.inv(jacobian)
+        root = unit[:, None] * directions * spreads
         whiten = (directions / spreads).T / unit @ inverse
         return dataclasses.replace(self, start=theta, scale=scale, root=root, inverse_jacobian=inverse, whiten=whiten)
 

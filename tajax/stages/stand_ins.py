@@ -55,11 +55,13 @@ def with_stand_ins(
     sample: Sample, recipe: Callable[[Sample], Mapping[str, DrawValue]], stand_ins: StandIns
 ) -> Mapping[str, DrawValue]:
     """A stand-in that is another column takes the first one's place as an outcome. Any other only fills its gaps."""
-    draft, renamed = sample.draft, {name: other for name, each in stand_ins.items() if (other := each.plain_name)}
+    draft = sample.draft
+    renamed = {name: other for name, each in stand_ins.items() if (other := each.plain_name)}
     inputs, stages, checks = len(draft.inputs), len(draft.traits), len(draft.atom_checks)
     earlier = set(draft.estimates)
     # The recipe sees changed data under the old names, and writes in the same lists.
-    seen, originals = copy.copy(draft), (draft.table, draft.reference, sample.table, sample.reference)
+    seen = copy.copy(draft)
+    originals = (draft.table, draft.reference, sample.table, sample.reference)
     changed = {id(each): _table(each, stand_ins, renamed) for each in {id(each): each for each in originals}.values()}
     seen.table, seen.reference, table, reference = (changed[id(each)] for each in originals)
     parameters = recipe(dataclasses.replace(sample, draft=seen, table=table, reference=reference))

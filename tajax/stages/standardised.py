@@ -57,16 +57,17 @@ class Standardised(Stage[_Terms]):
 
     def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
         linear = kept.fixed + atoms.linear(kept.x, beta)
-        mean = (
-            jax.nn.sigmoid(linear)
-            if self.model_link == "logit"
-            else jnp.exp(linear)
-            if self.model_link == "log"
-            else linear
-        )
+        mean: Array
+        rate: Array | float  # of the mean in the linear predictor
+        if self.model_link == "logit":
+            mean = jax.nn.sigmoid(linear)
+            rate = mean * jax.nn.sigmoid(-linear)
+        elif self.model_link == "log":
+            mean = rate = jnp.exp(linear)
+        else:
+            mean, rate = linear, 1
         if kept.slopes is None or kept.fixed_slope is None:
             return mean
-        rate = mean * jax.nn.sigmoid(-linear) if self.model_link == "logit" else mean if self.model_link == "log" else 1
         return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
 
     def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
@@ -85,9 +86,14 @@ class Standardised(Stage[_Terms]):
 
 def standardised(fit: Fit, treatment: str, level: float | None) -> DrawValue:
     """E[m(x with the treatment at this level)]; or with no level, E[∂m/∂treatment]."""
-    sample, terms, model = fit.sample, fit.terms, fit.sample.draft.stages[fit.stage]
+    sample = fit.sample
+    terms = fit.terms
+    model = fit.sample.draft.stages[fit.stage]
     link = fit.link
-    inputs, expressions, slopes, index = sample.draft.inputs, terms.model.expressions, None, terms.index
+    inputs = sample.draft.inputs
+    expressions = terms.model.expressions
+    slopes = None
+    index = terms.index
     if level is None:
         rises = tuple(derivative(term, treatment) for term in expressions)
         slopes = len(inputs)
@@ -102,10 +108,14 @@ def standardised(fit: Fit, treatment: str, level: float | None) -> DrawValue:
             )
         )
     if isinstance(model, Linear):
-        fitted, origin, unit = model.fitted, model.centre * (level is not None), np.asarray(1.0)
+        fitted = model.fitted
+        origin = model.centre * (level is not None)
+        unit = np.asarray(1.0)
     else:
         assert isinstance(model, GeneralizedLinear)
-        fitted, origin, unit = 0 * model.fitted, np.float64(0), np.asarray(model.unit)
+        fitted = 0 * model.fitted
+        origin = np.float64(0)
+        unit = np.asarray(model.unit)
     stage = Standardised(fitted, origin, np.asarray(unit), fit.stage, index, slopes, terms.offset_expression, link)
     bounds = UNBOUNDED if level is None or link == "identity" else (0.0, 1.0 if link == "logit" else np.inf)
     return sample.estimate(sample.add(stage, Traits(1)), 0, bounds)

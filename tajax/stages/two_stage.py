@@ -40,10 +40,8 @@ class TwoStage(Stage[None]):
         return Reads.SUMS
 
     def features(self, atoms: AtomValues) -> Features[None]:
-        x, z = (
-            atoms.input(self.terms, len(self.fitted)),
-            materialise(atoms.input(self.instruments, len(self.first_ridge))),
-        )
+        x = atoms.input(self.terms, len(self.fitted))
+        z = materialise(atoms.input(self.instruments, len(self.first_ridge)))
         explained = joined([x, (atoms[self.response] - self.centre - combine(x, self.fitted))[None]])
         return Features(None, materialise(z[:, None] * explained).reshape(-1, *z.shape[1:]), z)
 
@@ -82,7 +80,9 @@ def _first_stage_f(table: Table, term: np.ndarray, z: np.ndarray, exogenous: np.
 
 
 def two_stage(sample: Sample, y: RowValue, terms: Terms, instruments: Terms, ridge: float) -> Fit:
-    reference, names, response = sample.reference, terms.model.names, sample.source(y)
+    reference = sample.reference
+    names = terms.model.names
+    response = sample.source(y)
     y = y if terms.offset is None else y - terms.offset
     endogenous = [name for name in names if name not in instruments.model.names]
     if len(instruments) < len(terms):
@@ -93,11 +93,10 @@ def two_stage(sample: Sample, y: RowValue, terms: Terms, instruments: Terms, rid
         )
     if is_wide(instruments.size):
         raise TajaxError(f"There are {len(instruments)} instruments, and the limit is 40. Use fewer.")
-    values, weighted = sample.values(y, reference), instruments.on(reference) * reference.shares
-    centre, crossed = (
-        centre_and_spread(values, reference.shares)[0] * terms.model.has_intercept,
-        weighted @ terms.on(reference).T,
-    )
+    values = sample.values(y, reference)
+    weighted = instruments.on(reference) * reference.shares
+    centre = centre_and_spread(values, reference.shares)[0] * terms.model.has_intercept
+    crossed = weighted @ terms.on(reference).T
     if (strength := np.linalg.svd(crossed, compute_uv=False)[-1] ** 2) < 1e-14:
         raise TajaxError(f"The instruments are unrelated to {quoted(endogenous)}{sample.words}. Use other instruments.")
     fitted = np.linalg.lstsq(crossed, weighted @ (values - centre))[0]

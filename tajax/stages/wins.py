@@ -94,7 +94,8 @@ def _results(first: Array, second: Array) -> tuple[Array, Array]:
     """Whether the first atoms beat the second, and lose to them. Each is (2 × outcomes, …), as the stage keeps it."""
     wins = losses = jnp.zeros((), bool)
     for j in reversed(range(0, len(first), 2)):
-        better, worse = (first[j] > second[j]) & (second[j + 1] == 1), (first[j] < second[j]) & (first[j + 1] == 1)
+        better = (first[j] > second[j]) & (second[j + 1] == 1)
+        worse = (first[j] < second[j]) & (first[j + 1] == 1)
         wins, losses = better | (wins & ~worse), worse | (losses & ~better)
     return wins, losses
 

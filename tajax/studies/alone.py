@@ -80,13 +80,19 @@ def _prepare(fit: Fit, plan: Plan, setup: Setup, task: Task) -> None:
     table = fit.table
     assert table is not None
     model = (setup.model or setup.model_for(table)) if task.method == "tab" else None
-    estimator = functional.bind(table) if model is None else model.bind(table) if setup.model else model.estimator
+    if model is None:
+        estimator = functional.bind(table)
+    elif setup.model:
+        estimator = model.bind(table)
+    else:  # which was made for this table
+        estimator = model.estimator
     if estimator.names != setup.estimator.names:
         raise TajaxError("A level of a factor is absent from this data set, so it has other parameters than the rest.")
     warn_of_few_units(estimator)
     if model is not None:
         estimator.check_separation(setup.prior.indices if setup.prior else ())
-        proposed, m = proposal_posterior(model, estimator, plan.sampler, request), None
+        proposed = proposal_posterior(model, estimator, plan.sampler, request)
+        m = None
         if isinstance(proposed, PseudoValuePosterior):
             proposed.draws_as_a_batch = True
         if setup.prior is not None:
@@ -126,11 +132,13 @@ def _prepare(fit: Fit, plan: Plan, setup: Setup, task: Task) -> None:
 def _measure(fit: Fit, plan: Plan, setup: Setup) -> None:
     assert fit.finish is not None
     draws, effective = fit.finish()
-    draws, fit.finish = draws.reshape(len(draws), -1), None  # which frees the data set's arrays
+    draws = draws.reshape(len(draws), -1)
+    fit.finish = None  # which frees the data set's arrays
     indices, truths = (np.array(column) for column in zip(*setup.judged.values(), strict=True))
     parts = map(list, setup.regions.values())
     regions = [highest_density_region(draws[indices[part]], truths[part], plan.level) for part in parts]
-    errors, named = draws[indices] - truths[:, None], dict(zip(setup.estimator.names, draws, strict=True))
+    errors = draws[indices] - truths[:, None]
+    named = dict(zip(setup.estimator.names, draws, strict=True))
     probability = 0.0 if setup.rule is None else float(setup.rule.condition.holds(named).mean())
     risks = np.vecdot(errors, errors) / errors.shape[1]
     fit.record(setup, errors.mean(axis=1).tolist(), risks.tolist(), regions, float(effective), probability)
@@ -142,7 +150,8 @@ def fit_alone(fits: list[Fit], plan: Plan, setup: Setup, task: Task) -> None:
         if not fit.error and fit.target is None:
             fit.attempt(_measure, plan, setup)
     waiting = [fit for fit in fits if not fit.error and fit.target]
-    targets, seeds = [fit.target for fit in waiting if fit.target], [fit.request.seed for fit in waiting]
+    targets = [fit.target for fit in waiting if fit.target]
+    seeds = [fit.request.seed for fit in waiting]
     drawn = weigh_together(targets, seeds, plan.draws[task.method] * plan.chains, plan.batch_size(task.method))
     for fit, weighed in zip(waiting, drawn, strict=True):
         fit.weighed = weighed

@@ -38,13 +38,15 @@ def _warn(fit: Fit, member: Member, scaled: Scaled | None, sample: np.ndarray, s
 
 
 def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> None:
-    names, condition = setup.estimator.names, setup.rule and setup.rule.condition.expression
+    names = setup.estimator.names
+    condition = setup.rule and setup.rule.condition.expression
     if chunk.stack.estimator.names != names:
         return
     condition = condition and condition.substituted(
         lambda x: Expression.name(str(names.index(one_parameter(x, names))))
     )
-    seeds, judged = [fits[member.key].request.seed for member in chunk.members], dict(setup.judged.values())
+    seeds = [fits[member.key].request.seed for member in chunk.members]
+    judged = dict(setup.judged.values())
     parts = tuple(setup.regions.values())
     places, summary, regions = summarised(chunk, seeds, judged, parts, condition, plan.sampler, plan.chains, plan.level)
     of_each = zip(*(map(Region, *(np.asarray(part).tolist() for part in region)) for region in regions), strict=True)
@@ -54,7 +56,8 @@ def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> No
     for j, (place, own_regions) in enumerate(zip(places, of_each, strict=True)):
         if plan.sampler == "auto" and setup.prior and setup.prior.has_a_spike(np.asarray(summary.first[j])):
             continue  # which `fit` meets with the likelihood's curve
-        fit = fits[(member := chunk.members[place]).key]
+        member = chunk.members[place]
+        fit = fits[member.key]
         fit.warnings += member.warnings
         if member.weighting or (chunk.scaled and chunk.scaled.is_dominated[place].any()):
             fit.attempt(_warn, member, batching.unstack(chunk.scaled, place), summary.sample[j], setup)

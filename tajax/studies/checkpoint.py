@@ -125,7 +125,8 @@ class Checkpoint:
 
     def _upgrade(self, settings: Record) -> None:
         """Leave every file of version 1 as it is, and go on in a folder beside them. A table never mixes the two."""
-        batches, earlier = self._outdated_batches(settings), self.out / "results-of-version-1"
+        batches = self._outdated_batches(settings)
+        earlier = self.out / "results-of-version-1"
         try:
             for path in filter(Path.exists, (self.out / name for name in _RESULTS if batches)):
                 earlier.mkdir(exist_ok=True)

@@ -84,7 +84,8 @@ def run_on_cluster(
         # As the result of a task, unlike scattered data, the job outlives the worker that held it. As bytes, it is
         # not searched for Dask's own collections. New keys clear the record of the workers that died.
         name = uuid.uuid4().hex
-        futures.append(job := client.submit(cloudpickle.loads, pickled, key=f"tajax-job-{name}"))
+        job = client.submit(cloudpickle.loads, pickled, key=f"tajax-job-{name}")
+        futures.append(job)
         pending = {
             client.submit(_run_on_worker, job, task, key=f"tajax-batch-{name}-{index}", priority=-index): task
             for index, task in enumerate(batches)

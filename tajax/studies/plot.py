@@ -23,11 +23,13 @@ def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
     down = max(-(-len(cells) // across), 1)
     figure = Figure(figsize=(max(3.4 * across + 0.6, 6.5), 2.7 * down + 0.9), layout="constrained")
     grid = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
-    sizes, methods = sorted(set(metrics.n)), list(dict.fromkeys(metrics.method))
+    sizes = sorted(set(metrics.n))
+    methods = list(dict.fromkeys(metrics.method))
     for axes, ((scenario, parameter), panel) in zip(grid, cells, strict=False):
         axes.axhline(level, color="0.4", linewidth=1, linestyle="--")
         for index, method in enumerate(methods):
-            rows, (label, colour, marker) = panel[panel.method == method].sort_values("n"), _STYLES[method]
+            rows = panel[panel.method == method].sort_values("n")
+            label, colour, marker = _STYLES[method]
             positions = np.searchsorted(sizes, rows.n) + 0.06 * (index - (len(methods) - 1) / 2)
             axes.errorbar(
                 positions,

@@ -74,10 +74,8 @@ def study(
             checkpoint.start(settings)
             rows = checkpoint.rows()
 
-        tasks, total = (
-            plan.tasks(rows.__contains__),
-            len(plan.scenarios) * len(plan.sizes) * len(plan.draws) * plan.datasets,
-        )
+        tasks = plan.tasks(rows.__contains__)
+        total = len(plan.scenarios) * len(plan.sizes) * len(plan.draws) * plan.datasets
         left = sum(len(task.datasets) for task in tasks)
         with show_progress("Fits", total, total - left, progress) as advance:
             for task, finished in _run(plan, setups, _interleaved(tasks), cluster, saved=out is not None):

@@ -21,7 +21,8 @@ def _about(scenario: Record) -> Record:
         # A truth within rounding of the rule's boundary is on it. What `>=` then asks depends on whether θ is discrete.
         nudges = np.hstack([np.zeros((len(truth), 1)), np.eye(len(truth)), -np.eye(len(truth))])
         near = {name: x + 1e-9 * max(abs(x), 1e-3) * row for (name, x), row in zip(truth.items(), nudges, strict=True)}
-        holds, has_equality = rule.condition.holds(near), "=" in rule.condition.text
+        holds = rule.condition.holds(near)
+        has_equality = "=" in rule.condition.text
         meaning = "power" if holds.all() else "" if holds.any() and has_equality else "type I error"
     return {
         "scenario": scenario["name"],

@@ -72,7 +72,8 @@ def _summarise(
         probability = jnp.mean(condition.evaluate(values, jnp) != 0, dtype=float)
         for side in (operand for each in comparisons(condition) for operand in each.operands):
             is_regular &= ~jnp.isnan(side.evaluate(values, jnp)).any()
-    errors = materialise((draws := theta[np.array(judged)]) - truths[:, None])
+    draws = theta[np.array(judged)]
+    errors = materialise(draws - truths[:, None])
     bias, risks = errors.mean(axis=1), jnp.mean(errors * errors, axis=1)
     return Summary(
         is_regular & jnp.isfinite(risks).all(), effective, bias, risks, probability, sample_of(theta), first
@@ -81,7 +82,8 @@ def _summarise(
 
 def _histograms(draws: Array, grids: tuple[Grid, ...], *, parts: tuple[tuple[int, ...], ...]) -> list[Array]:
     """Of each half of the draws, for each set of parameters."""
-    is_second, found = jnp.arange(draws.shape[1], dtype=jnp.int32) >= -(-draws.shape[1] // 2), list[Array]()
+    is_second = jnp.arange(draws.shape[1], dtype=jnp.int32) >= -(-draws.shape[1] // 2)
+    found = list[Array]()
     for grid, part in zip(grids, parts, strict=True):
         size = math.prod(grid.shape)
         cells = materialise(grid.cells(draws[np.array(part)], jnp) + size * is_second.astype(jnp.int32))

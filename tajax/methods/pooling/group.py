@@ -45,7 +45,8 @@ class Group:
         """`overall` is (spreads, overalls). Distances are kept from it, since a spread may be next to nothing."""
         overall, spread = overall[..., None], spread[:, None, None]
         trust = spread**2 / (spread**2 + self.sd**2)
-        shift, width = (self.centre - overall) * trust, 2 * self.sd * np.sqrt(trust)
+        shift = (self.centre - overall) * trust
+        width = 2 * self.sd * np.sqrt(trust)
         reach = _REACH * spread + np.abs(shift).max(axis=1, keepdims=True)
         below, above = -reach, reach
         if self.bounds != UNBOUNDED:
@@ -53,7 +54,8 @@ class Group:
             shift = np.clip(shift, low, high)
             below, above = np.maximum(below, low - shift), np.minimum(above, high - shift)
         first, last = np.arcsinh(below / width), np.arcsinh(above / width)
-        places = first + (step := (last - first) / cells) * (np.arange(cells) + 0.5)
+        step = (last - first) / cells
+        places = first + step * (np.arange(cells) + 0.5)
         distances = shift + width * np.sinh(places)
         logs = np.interp(overall + distances, self.effects, self.logs)
         distances *= np.sqrt(0.5) / spread
@@ -64,7 +66,8 @@ class Group:
     def log_marginal(self, overall: np.ndarray, spread: np.ndarray, cells: int) -> np.ndarray:
         """Up to a constant: the log of the likelihood's mean under Normal(overall, spread)."""
         logs = self._integrand(overall, spread, cells).logs
-        logs -= (top := logs.max(axis=-1, keepdims=True))
+        top = logs.max(axis=-1, keepdims=True)
+        logs -= top
         return top[..., 0] + np.log(np.exp(logs.astype(np.float32)).sum(axis=-1, dtype=float))
 
     def quantiles(self, overall: np.ndarray, spread: np.ndarray, cells: int) -> np.ndarray:

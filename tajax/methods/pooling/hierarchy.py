@@ -59,13 +59,15 @@ def _cubics(logs: np.ndarray) -> np.ndarray:
     """(rows, 4, intervals) for rows of logs. Akima's is exact for a parabola, and a cliff does not make it ring."""
     floors = logs.max(axis=1, keepdims=True) - _FLOOR * logs.shape[1]
     # Scipy takes slopes that are small beside the largest of any row for equal, so the rows get one size.
-    sizes = np.ptp(logs := np.maximum(logs, floors), axis=1, keepdims=True) + 1
+    logs = np.maximum(logs, floors)
+    sizes = np.ptp(logs, axis=1, keepdims=True) + 1
     return Akima1DInterpolator(np.arange(logs.shape[1]), (logs / sizes).T).c.transpose(2, 0, 1) * sizes[:, :, None]
 
 
 def _interpolated(cubics: np.ndarray, positions: np.ndarray) -> np.ndarray:
     intervals = np.clip(positions, 0, cubics.shape[1] - 1).astype(np.intp)
-    (third, second, first, value), within = np.take(cubics, intervals, axis=1), positions - intervals
+    third, second, first, value = np.take(cubics, intervals, axis=1)
+    within = positions - intervals
     return value + within * (first + within * (second + within * third))
 
 
@@ -87,7 +89,8 @@ class Hierarchy:
     @classmethod
     def on(cls, lattice: _Lattice, log_likelihood: LogLikelihood, overall: LinePrior, spread: LinePrior) -> "Hierarchy":
         logs = log_likelihood(lattice.overalls(), lattice.spreads)
-        pieces, evidence = overall.pieces(lattice.overalls(121).ravel()), np.empty(len(logs))
+        pieces = overall.pieces(lattice.overalls(121).ravel())
+        evidence = np.empty(len(logs))
         given = np.zeros((len(logs), len(pieces.starts)))
         for row, own in enumerate(_cubics(logs)):
             columns = lattice.column_of(pieces.middles, row)
@@ -105,7 +108,9 @@ class Hierarchy:
 
     def better_lattice(self) -> _Lattice | None:
         """None if this one fits."""
-        lattice, middles, has_mass = self.lattice, self.overall.middles, self.given_spread.any(axis=1)
+        lattice = self.lattice
+        middles = self.overall.middles
+        has_mass = self.given_spread.any(axis=1)
         if not self.of_spread.any():
             raise TajaxError("The prior for the spread has no mass near these data. Check its units.")
         centres = np.where(has_mass, self.given_spread @ middles, lattice.centres)
@@ -117,12 +122,15 @@ class Hierarchy:
         fits = (shifts < 1) & (np.abs(np.log(sds / lattice.sds)) < 0.35)
 
         ends = self.spread.at_levels(self.of_spread, np.array([_LEFT_OUT, 1 - _LEFT_OUT]))[0]
-        (low, high), (first, last) = np.arcsinh(ends / lattice.unit), lattice.places[[0, -1]]
+        low, high = np.arcsinh(ends / lattice.unit)
+        first, last = lattice.places[[0, -1]]
         span, margin = last - first, (high - low) / 6
-        is_cut_below, is_cut_above = first > 0 and low < first + span / 200, high > last - span / 200
+        is_cut_below = first > 0 and low < first + span / 200
+        is_cut_above = high > last - span / 200
         if fits.all() and not is_cut_below and not is_cut_above and high - low > span / 2:
             return None
-        low, high = max(low - (span if is_cut_below else margin), 0), high + (span if is_cut_above else margin)
+        low = max(low - (span if is_cut_below else margin), 0)
+        high = high + (span if is_cut_above else margin)
         return lattice._replace(centres=centres, sds=sds).moved(low, min(high, 200), len(sds), lattice.columns)
 
     @classmethod
@@ -193,10 +201,13 @@ class Hierarchy:
             table = groups[index].quantiles(overalls, spreads, _cells(groups)).ravel()
             scores = host_generator(seed, "pool", index).standard_normal(count)
             position = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1.001)
-            cell, effects, rises = position.astype(np.intp), overall.copy(), np.diff(table)
+            cell = position.astype(np.intp)
+            effects = overall.copy()
+            rises = np.diff(table)
             position -= cell
             for node, weight in corners:
-                effects += weight * (table.take(at := node + cell) + position * rises.take(at))
+                at = node + cell
+                effects += weight * (table.take(at) + position * rises.take(at))
             found[3 + index] = np.clip(effects, *groups[index].bounds)
 
         list(parallel_map(fill, range(len(groups))))

@@ -54,7 +54,8 @@ class _Member:
         except TajaxError as error:
             raise TajaxError(f"In group {label!r}: {error}") from None
         draws = np.sort(likelihood.sets[0].theta[likelihood.index, : 2**13])
-        alone, (low, high) = draws[(LEVELS * len(draws)).astype(int)], SCALES[scale].bounds
+        alone = draws[(LEVELS * len(draws)).astype(int)]
+        low, high = SCALES[scale].bounds
         if not low < (median := draws[len(draws) // 2]) < high:
             raise TajaxError(
                 f"The scale {scale!r} takes values between {low:g} and {high:g}, but {name!r} is about {median:.4g} in "
@@ -83,7 +84,8 @@ def _arguments(functional: Mapping[str, object]) -> dict[str, str]:
 
 def _meaning(posterior: Posterior, name: str) -> dict[str, str]:
     """What a parameter's name leaves unsaid. A contrast such as `g[T.c]` is against the level that has none."""
-    found, (stem, _, entry) = _arguments(posterior.settings["functional"]), name.rpartition("[")
+    found = _arguments(posterior.settings["functional"])
+    stem, _, entry = name.rpartition("[")
     if "comparison" in posterior.diagnostics:
         found["comparison"] = posterior.diagnostics["comparison"]
     if entry.startswith("T."):
@@ -142,7 +144,8 @@ def _draws(members: dict[str, _Member], priors: tuple[Prior, Prior], scale: str,
     """The tails are drawn for the `members` that are pulled there, which may in turn move others."""
     hierarchy, has_changed = None, True
     while has_changed:
-        groups, has_changed = [member.group for member in members.values()], False
+        groups = [member.group for member in members.values()]
+        has_changed = False
         hierarchy = Hierarchy.of(groups, priors[0].on_a_line, priors[1].on_a_line, hierarchy)
         draws = hierarchy.draws(groups, request.total, request.seed)
         for row in draws[2:] if scale != "identity" else ():

@@ -25,7 +25,8 @@ def share_density(base: Base, concentration: float, share: Share) -> Density | N
     if (support := base.finite_support()) is None:
         return None
     atoms, chances = support
-    event, masses = share.event.evaluate(atoms, np), concentration * chances * share.given.evaluate(atoms, np)
+    event = share.event.evaluate(atoms, np)
+    masses = concentration * chances * share.given.evaluate(atoms, np)
     hits, misses = masses @ event, masses @ (1 - event)
     return ShareDensity.of(hits, misses, share.odds) if hits > 0 and misses > 0 else None
 

@@ -190,12 +190,15 @@ class Ladder:
         theta, leans = self._solved(leaning, scores)
         theta = self._mixed(theta, scores)
         if not (is_solved := np.isfinite(theta).all(axis=0)).all():
-            theta, leans, scores = theta[:, is_solved], leans[is_solved], scores[:, is_solved]
+            theta = theta[:, is_solved]
+            leans = leans[is_solved]
+            scores = scores[:, is_solved]
         return Rungs(centres, counts, theta, leans, scores)
 
     def pilot(self, sides: Sequence[int], each: int) -> Rungs:
         """So many draws from `each` rung of a fixed ladder, which goes down (−1), up (1) or both ways."""
-        directions, radii = self._base_directions(), _RADII if self.leans.z.any() else _RADII[:1]
+        directions = self._base_directions()
+        radii = _RADII if self.leans.z.any() else _RADII[:1]
         centres = [np.zeros(1 + self.width)] + [
             np.append(side * lean, scores)
             for side in sides
@@ -207,14 +210,16 @@ class Ladder:
 
     def _densities(self, rungs: Rungs) -> tuple[np.ndarray, np.ndarray]:
         """Each rung's count times its density over the plain one (rungs, draws), as a multiple of exp(the second)."""
-        (kappas, logs, _), shifts = self.leans.tilts(rungs.centres[:, 0]), rungs.centres[:, 1:]
+        kappas, logs, _ = self.leans.tilts(rungs.centres[:, 0])
+        shifts = rungs.centres[:, 1:]
         constants = np.log(rungs.counts) + logs - np.sum(shifts * shifts, axis=1) / 2
         found = np.outer(-kappas.astype(np.float32), rungs.leans.astype(np.float32))
         np.log1p(np.maximum(found, np.float32(-1 + 1e-6), out=found), out=found)
         found *= np.float32(-self.solver.shapes.sum())
         found += shifts.astype(np.float32) @ rungs.scores.astype(np.float32)
         found += constants.astype(np.float32)[:, None]
-        found -= (top := found.max(axis=0))
+        top = found.max(axis=0)
+        found -= top
         return np.exp(np.maximum(found, np.float32(-60), out=found), out=found), top
 
     def log_weights(self, rungs: Rungs) -> np.ndarray:
@@ -230,7 +235,8 @@ class Ladder:
         """With so many more draws, from rungs fitted to the draws under the `target` weights by one step of EM."""
         shares = self._densities(rungs)[0]
         shares = shares / shares.sum(axis=0) * (target / target.sum())
-        masses, points = shares.sum(axis=1), np.vstack([self.leans.coordinates(rungs.leans), rungs.scores])
+        masses = shares.sum(axis=1)
+        points = np.vstack([self.leans.coordinates(rungs.leans), rungs.scores])
         is_used = masses > 0.02 * masses.max()
         counts = np.ceil(count * masses[is_used] / masses[is_used].sum()).astype(int)
         return rungs.joined(self._draw(shares[is_used] @ points.T / masses[is_used, None], counts))

@@ -69,7 +69,8 @@ def _on_units(design: RowDesign, states: Array) -> jax.Array:
 
 
 def _unit_weights(design: RowDesign, latent: Array, dtype: DType) -> UnitWeights:
-    factors, shapes = materialise(_exponential(latent).astype(dtype)), _shapes(design)
+    factors = materialise(_exponential(latent).astype(dtype))
+    shapes = _shapes(design)
     if design.strata is not None:
         factors = calibrated(design.strata, factors, None if shapes is None else gamma(latent[2], shapes)[0])
     return UnitWeights(design, dtype, factors=factors)

@@ -144,7 +144,8 @@ def _row_chances(table: Table, terms: np.ndarray) -> np.ndarray:
 
 def _residuals(table: Table, roles: _Roles, name: str) -> np.ndarray:
     """Of least squares on the terms, and 0 where the outcome is missing."""
-    values, shares = np.log(table.columns[name]) if name in roles.logged else table.columns[name], table.shares
+    values = np.log(table.columns[name]) if name in roles.logged else table.columns[name]
+    shares = table.shares
     present = ~np.isnan(values)
     residuals = np.where(present, values - centre_and_spread(values, shares)[0], 0)
     if roles.terms is not None:
@@ -191,7 +192,8 @@ def _row_weights(table: Table, roles: _Roles) -> np.ndarray:
     """Under a design: the weight of a made-up copy of each row, where a unit weighs 1 on average."""
     assert table.weights is not None
     counts = 1 if table.counts is None else table.counts
-    weights, per_unit = table.weights / counts, table.observations / table.unit_count
+    weights = table.weights / counts
+    per_unit = table.observations / table.unit_count
     for y in (table.columns[name] for name in roles.outcomes if is_binary(table.columns[name])):
         rarer = min(y == 0, y == 1, key=lambda rows: table.shares @ rows)
         if np.sum(counts * rarer) >= _FEW_EVENTS:  # else a heavy row with its outcome flipped would swamp these
@@ -206,15 +208,18 @@ def _row_weights(table: Table, roles: _Roles) -> np.ndarray:
 
 def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
     names, roles = tuple(table.columns), _roles(estimator, table)
-    values, is_outcome = np.array(list(table.columns.values())), np.isin(names, roles.outcomes)
+    values = np.array(list(table.columns.values()))
+    is_outcome = np.isin(names, roles.outcomes)
     coin = is_outcome & np.array([is_binary(row) for row in values])
     noisy = is_outcome & ~coin
-    noise, own_sizes = np.zeros((len(names), max(len(roles.outcomes), 1))), np.ones(len(table))
+    noise = np.zeros((len(names), max(len(roles.outcomes), 1)))
+    own_sizes = np.ones(len(table))
     if noisy.any():
         noise[noisy, : noisy.sum()], own_sizes = _noise(table, roles, [names[j] for j in np.flatnonzero(noisy)])
     is_location = all(each and each.kind != "variance" for each in estimator.summaries)
     if on_rows := roles.terms is not None or not (is_wide or is_location):
-        centres, chances = values, _row_chances(table, np.ones((1, len(table))) if roles.terms is None else roles.terms)
+        centres = values
+        chances = _row_chances(table, np.ones((1, len(table))) if roles.terms is None else roles.terms)
         if roles.is_guessed:  # any column may be a covariate, so this is a smoothed bootstrap with Silverman's rule
             stretch = np.full(len(table), table.observations ** (-1 / (len(roles.outcomes) + 4)))
         else:
@@ -222,10 +227,13 @@ def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
     else:
         centres = np.array([[centre_and_spread(row, table.shares)[0]] for row in values])
         if len(names) > 1 and _are_shares(estimator) and values.sum(axis=0).max() == 1:  # the levels of one factor
-            centres, coin = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0)), np.zeros_like(coin)
-        chances, stretch = np.full(centres.shape[1], 1 / centres.shape[1]), np.ones(centres.shape[1])
+            centres = np.eye(len(names), len(names) + int(values.sum(axis=0).min() == 0))
+            coin = np.zeros_like(coin)
+        chances = np.full(centres.shape[1], 1 / centres.shape[1])
+        stretch = np.ones(centres.shape[1])
         noise *= _SPREAD
-    non_negative, multiplicative = noisy & ~(values < 0).any(axis=1), np.isin(names, roles.logged)
+    non_negative = noisy & ~(values < 0).any(axis=1)
+    multiplicative = np.isin(names, roles.logged)
     is_proportion = on_rows & non_negative & ~multiplicative & ~(values > 1).any(axis=1)
     base = ScaledBase(
         centres, chances, stretch, noise, non_negative, is_proportion, multiplicative, coin, names, on_rows

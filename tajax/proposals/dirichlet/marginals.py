@@ -50,12 +50,14 @@ def agrees(marginal: Marginal, sample: np.ndarray, discrete: bool) -> bool:
         )
     except Exception:  # no distribution function, or a user's class that cannot pass into a kernel
         return False
-    seen, size = np.repeat(np.cumsum(counts), counts) / len(sample), len(sample)
+    seen = np.repeat(np.cumsum(counts), counts) / len(sample)
+    size = len(sample)
     follows = np.abs(at - seen) <= 5 * np.sqrt(seen * (1 - seen) / size) + 15 / size
     if discrete:  # below the support there may be no value
         rise, mass = at - np.where(np.isnan(below), 0, below), density
     else:
-        rise, mass = above - below, density * ((points + step) - (points - step))
+        rise = above - below
+        mass = density * ((points + step) - (points - step))
     # A few steps may cross an edge or a jump of the density, but none may hide a point mass.
     misses = np.sum(~np.isclose(rise, mass, rtol=1e-3, atol=1e-11))
     return bool(follows.all() and misses <= 8 and not np.any(np.abs(rise - mass) > 1 / size))

@@ -39,7 +39,8 @@ class DirichletModel(Model):
         estimator = estimator or functional.bind(table, may_be_separated=is_default)
         estimator.check_takes_made_up_rows("a base or a discrete prior")
         if (base := proposal.base) is None:
-            proposal = dataclasses.replace(proposal, base=(base := default_base(estimator, is_wide=True)))
+            base = default_base(estimator, is_wide=True)
+            proposal = dataclasses.replace(proposal, base=base)
         elif not isinstance(base, Base):
             assert not isinstance(base, ParameterBase)
             base = build_base(base, table, _implied_columns(functional, estimator))

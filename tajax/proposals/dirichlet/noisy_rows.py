@@ -63,7 +63,8 @@ class NoisyRows:
     width: int = static()
 
     def __call__(self, normals: Array, states: Array) -> Inputs:
-        picked, tosses = _pick(self.chances, states), materialise(random.branch(states, "coins"))
+        picked = _pick(self.chances, states)
+        tosses = materialise(random.branch(states, "coins"))
         is_several = len(self.stretch) > 1
 
         def at_centres(table: Array) -> Array:

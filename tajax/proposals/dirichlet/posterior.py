@@ -96,10 +96,14 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
 
     def _along_the_curve(self, values: np.ndarray, weighting: Weighting) -> Sampled | None:
         """`auto`, under a prior on one parameter that resampling the plain draws would serve badly."""
-        request, size, prior = self.request, len(self.estimator.names), weighting.prior
+        request = self.request
+        size = len(self.estimator.names)
+        prior = weighting.prior
         if prior is None or prior.discrete or len(prior.indices) > 1 or not self.stream.first.recipe.reads_row_weights:
             return None
-        named, (index,), binomial = size + len(self.extras.names), prior.indices, self._binomial(weighting)
+        named = size + len(self.extras.names)
+        (index,) = prior.indices
+        binomial = self._binomial(weighting)
         followed = follow_the_prior(values, named, weighting, binomial, lambda j: self._ladder(j, "prior"), request)
         if followed is None:
             return None
@@ -132,14 +136,16 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
         )
 
     def sample(self, weighting: Weighting | None) -> Sampled:
-        request, sampler, size = self.request, self.sampler, len(self.estimator.names)
-        values, named, every = self._take(request.total), size + len(self.extras.names), np.arange(request.total)
+        request = self.request
+        sampler = self.sampler
+        size = len(self.estimator.names)
+        values = self._take(request.total)
+        named = size + len(self.extras.names)
+        every = np.arange(request.total)
         if weighting is None:
             self.stream.warn_of_failures()
-            chains, predictions = (
-                Chains.independent(values[:named], request.chains),
-                self.extras.predictions(values, every),
-            )
+            chains = Chains.independent(values[:named], request.chains)
+            predictions = self.extras.predictions(values, every)
             return Sampled(chains, "direct", None, None, values[:named], self.stream.report(), predictions)
         if sampler == "auto":
             weighting, first = self._first_look(values[:size], weighting)
@@ -155,18 +161,19 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             if np.isnan(chains.draws).any():
                 raise TajaxError("A further functional has no value in some of the draws. Leave it out of also.")
             warn_of_disagreement(pool, chains, self.estimator.names, weighting.indices)
-            predictions, chains = (
-                self.extras.predictions(chains.draws.reshape(len(values), -1), every),
-                chains.first(named),
-            )
+            predictions = self.extras.predictions(chains.draws.reshape(len(values), -1), every)
+            chains = chains.first(named)
         else:
-            chains, diagnostics, predictions = resample(pool, sampler, request), {}, {}
+            chains = resample(pool, sampler, request)
+            diagnostics = {}
+            predictions = {}
             if len(values) > size:
                 sources = chains.sources
                 counted = effective_draws(values[size:named], np.bincount(sources.ravel(), minlength=values.shape[1]))
                 chains = chains.with_rows(values[size:named, sources], np.minimum(counted, chains.effective.max()))
                 predictions = self.extras.predictions(values, sources.ravel())
-        diagnostics, binomial = self.stream.report() | diagnostics, self._binomial(weighting)
+        diagnostics = self.stream.report() | diagnostics
+        binomial = self._binomial(weighting)
         return Sampled(chains, sampler, weighting, pool, values[:named], diagnostics, predictions, None, binomial)
 
     def _first_look(self, theta: np.ndarray, weighting: Weighting) -> tuple[Weighting, Pool | None]:

@@ -33,15 +33,14 @@ class MadeUpRowsPosterior(DirichletPosterior[DirichletModel]):
         table, q = self.estimator.table, weighting.q
         if q is None or len(q.indices) > 1 or table.layout is not None or self.stream.ranges:
             return None
-        summary, density = self.estimator.summaries[q.indices[0]], q.estimate.density
+        summary = self.estimator.summaries[q.indices[0]]
+        density = q.estimate.density
         is_beta = isinstance(density, SimplexMeans) and tuple(self.model.bounds[q.indices[0]]) == (0, 1)
         if summary is None or not is_beta or not is_a_share(summary, table) or self.stream.failures:
             return None
         assert isinstance(density, SimplexMeans)
-        (b, a), events = (
-            density.concentrations,
-            round(table.observations * table.shares @ table.columns[summary.column]),
-        )
+        b, a = density.concentrations
+        events = round(table.observations * table.shares @ table.columns[summary.column])
         others = table.observations - events
         return np.array([events, others, special.betaln(a, b) - special.betaln(a + events, b + others)])
 

@@ -34,7 +34,8 @@ def far_draws(ladder: Ladder, likelihood: Likelihood, request: Request) -> tuple
         return None
     rungs = ladder.pilot((-1, 1), _pilot_size(request))
     places = likelihood.axis(rungs.theta[ladder.index])
-    weights, cells = np.exp(np.maximum(ladder.log_weights(rungs), -600)), cells_of(places, 0.25)
+    weights = np.exp(np.maximum(ladder.log_weights(rungs), -600))
+    cells = cells_of(places, 0.25)
     totals = np.bincount(cells, weights)[cells]
     target = np.where((totals > np.exp(_DEEPEST)) & np.isfinite(places), weights / totals, 0)
     # Where the tails are heavy there are many cells, and the nearer ones matter more.
@@ -64,7 +65,9 @@ def follow_the_prior(
     `values` are plain draws, of which the first `named` rows are parameters.
     """
     assert weighting.prior is not None
-    (index,), prior, size = weighting.indices, weighting.prior.on_a_line, len(weighting.model.estimator.names)
+    (index,) = weighting.indices
+    prior = weighting.prior.on_a_line
+    size = len(weighting.model.estimator.names)
     plain = weighting.likelihood(index, values[:named], binomial)
 
     def with_rungs(rungs: Rungs) -> Likelihood:
@@ -75,7 +78,8 @@ def follow_the_prior(
         nonlocal weighting, plain
         while found := (likelihood := plain if rungs is None else with_rungs(rungs)).under(prior, request.total):
             picked = np.searchsorted(np.cumsum(found.weights), (np.arange(2**12) + 0.5) / 2**12)
-            earlier, weighting = weighting, weighting.refined(found.theta[:size, picked])
+            earlier = weighting
+            weighting = weighting.refined(found.theta[:size, picked])
             if weighting.q is not earlier.q:
                 plain = weighting.likelihood(index, values[:named], binomial)
             elif rungs is None:
@@ -97,7 +101,8 @@ def follow_the_prior(
     likelihood, last = with_rungs(rungs), None
     for growth in _GROWTH:
         product = likelihood.times(prior) or product
-        last = followed(rungs := tilts.towards(rungs, _as_the_posterior(product, likelihood), growth * request.total))
+        rungs = tilts.towards(rungs, _as_the_posterior(product, likelihood), growth * request.total)
+        last = followed(rungs)
         if last is None or last.found.own_effective < request.total / 200:  # more would not be enough
             break
         if last.found.own_effective > request.total / 8 and last.found.effective > request.total / 20:
@@ -137,7 +142,8 @@ def as_chains(found: AlongCurve, index: int, request: Request) -> Chains:
     counts = systematic_counts(found.weights, request.total, generator)
     order = generator.permutation(np.flatnonzero(counts))
     picked = np.repeat(order, counts[order]).reshape(request.chains, -1)
-    theta, sources = np.take(found.theta, picked, axis=1), found.sources[picked]
+    theta = np.take(found.theta, picked, axis=1)
+    sources = found.sources[picked]
 
     def effective() -> np.ndarray:
         sizes = np.minimum(effective_draws(found.theta, counts), found.effective)

@@ -90,9 +90,11 @@ class DirichletParticles(smc.System[latents.Latent]):
                 return jax.tree.map(lambda new, old: jnp.where(doubtful, new, old), again, first)
 
             solved = lax.cond(jnp.any(doubtful), mended, lambda: first)
-        failed, log_m = solved.status != Status.OK.value, self.m.log_density(solved.values[self.indices])
+        failed = solved.status != Status.OK.value
+        log_m = self.m.log_density(solved.values[self.indices])
         log_m = jnp.where(~failed & (log_m < jnp.inf), log_m, -jnp.inf)
-        correction, mass = self.main.log_correction(latent), latents.base_mass(process, latent)[0]
+        correction = self.main.log_correction(latent)
+        mass = latents.base_mass(process, latent)[0]
         return smc.Evaluation(solved.values, log_m, correction, jnp.log1p(mass), failed)
 
     def record(self, latent: latents.Latent, evaluation: smc.Evaluation, states: Array) -> Array:
@@ -125,8 +127,10 @@ def temper(
 ) -> tuple[Chains, Weighting, dict[str, object]]:
     """`main` solves the estimator, and `further` the same with more parameters after its own."""
     work = work_per_draw(estimator, main.process.unpadded_atom_count // 2, int(main.rows.count))
-    particles, size = _particle_count(main.rows.size, work, request), len(weighting.model.estimator.names)
-    snapshots, suits = -(-request.total // (smc.RUNS * particles)), np.bool_(estimator.suits_float32(main.rows))
+    particles = _particle_count(main.rows.size, work, request)
+    size = len(weighting.model.estimator.names)
+    snapshots = -(-request.total // (smc.RUNS * particles))
+    suits = np.bool_(estimator.suits_float32(main.rows))
 
     def runs(label: str, count: int, m: Density) -> list[smc.Run]:
         system = runtime.to_device(DirichletParticles(main, further, m, np.array(weighting.indices), suits))
@@ -180,7 +184,8 @@ def temper(
 
 def warn_of_disagreement(pool: Pool, result: Chains, names: tuple[str, ...], indices: Sequence[int]) -> None:
     """Tell the user if the prior has pulled the posterior to where the data alone would hardly go."""
-    heaviest, is_unbounded = pool.theta[:, np.argmax(pool.weights)], looks_unbounded(pool.weights, pool.pareto_k)
+    heaviest = pool.theta[:, np.argmax(pool.weights)]
+    is_unbounded = looks_unbounded(pool.weights, pool.pareto_k)
     for index in indices:
         gaps = np.abs(pool.bounds[index] - heaviest[index])
         if is_unbounded and gaps.min() < 1e-2 * pool.theta[index].std():

@@ -69,14 +69,16 @@ def solve_tilted(
     safeguarded: bool,
 ) -> Solution:
     """Each draw's lean comes back in the place of its clipped weight."""
-    featurise, dtype = recipe.featuriser(safeguarded, rows.is_summed), recipe.dtype(safeguarded)
+    featurise = recipe.featuriser(safeguarded, rows.is_summed)
+    dtype = recipe.dtype(safeguarded)
     shared = SharedRows.of(rows, featurise, blocking.tile)
 
     def solve_block(offset: Index) -> Solution:
         def block(values: Array) -> Array:
             return lax.dynamic_slice_in_dim(values, offset, blocking.draws, values.ndim - 1)
 
-        states, own = materialise(random.word(state, block(wanted.numbers))), None
+        states = materialise(random.word(state, block(wanted.numbers)))
+        own = None
         tilted = Tilted.of(states, rows, blocking.tile, dtype, influences, Leaning(*map(block, wanted.leaning)))
         if process is not None:
             base = jnp.asarray(block(wanted.base))
@@ -133,7 +135,8 @@ class TiltedSolver:
 
     def __call__(self, z: np.ndarray, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
         """θ (parameters, draws), or NaN; and each draw's lean."""
-        size, bump = self.rows.unit_count, max(0.05 * self.shapes.sum() ** 0.5, 0.5)  # a twentieth of an sd of θ
+        size = self.rows.unit_count
+        bump = max(0.05 * self.shapes.sum() ** 0.5, 0.5)  # a twentieth of an sd of θ
         influences = Influences(pad(z, size), pad(self.shapes, size), np.float64(bump))
         if self.stream.python is not None:
             return self._on_host(influences, wanted)
@@ -145,7 +148,8 @@ class TiltedSolver:
         return theta, lean
 
     def _solved(self, solver: Solver, influences: Influences, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
-        count, draws = len(wanted.numbers), solver.blocking.within(_MOST_AT_ONCE).draws
+        count = len(wanted.numbers)
+        draws = solver.blocking.within(_MOST_AT_ONCE).draws
         capacity = max(min(solver.blocking.capacity, _MOST_AT_ONCE) // draws, 1) * draws
         blocking = Blocking(draws, solver.blocking.tile, capacity)
         kernel = _KERNELS[solver.recipe.compiles_quickly]
@@ -173,7 +177,8 @@ class TiltedSolver:
         assert stream.python is not None
         stream.python.forget()
         bare = Rows((np.empty((0, rows.size)),), rows.count, rows.counts, rows.repeated, rows.design)
-        lean, step = np.empty(count), int(np.clip(_MOST_FACTORS // rows.unit_count, 1, 128))
+        lean = np.empty(count)
+        step = int(np.clip(_MOST_FACTORS // rows.unit_count, 1, 128))
 
         def factors(some: slice) -> np.ndarray:
             numbers, parts = np.arange(count)[some], []

@@ -194,7 +194,8 @@ def _linear(
 
 def _logistic(members: Array, x: Array, y: Array, state: Array, current: Array | None) -> tuple[Array, Array]:
     """A Metropolis step from a normal about one Newton step (Gamerman, 1997). It is exact for an empty component."""
-    noise, nothing = _normal(state, "coefficients", len(members), len(x)), jnp.zeros(len(members))
+    noise = _normal(state, "coefficients", len(members), len(x))
+    nothing = jnp.zeros(len(members))
     if current is None:
         return _LOGISTIC_SD * noise, nothing
 

@@ -105,7 +105,9 @@ class MixtureModel(Model):
         return self.process_for(self.estimator)
 
     def describe(self) -> dict[str, object]:
-        names, centres, scales = list(self.reference.columns), self.mixture.centres, self.mixture.scales
+        names = list(self.reference.columns)
+        centres = self.mixture.centres
+        scales = self.mixture.scales
         return {
             "kind": "dirichlet_process_mixture",
             **dataclasses.asdict(self.proposal),

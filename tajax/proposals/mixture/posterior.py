@@ -64,7 +64,8 @@ class MixturePosterior(ProposalPosterior):
                 "The functional has no value on the mixture's draws. Make it defined for every real number, or use a "
                 "DirichletProcess."
             )
-        unweighted, (chains, parameters) = _by_parameter(path.theta), _unpacked(path)
+        unweighted = _by_parameter(path.theta)
+        chains, parameters = _unpacked(path)
         markov, unweighted_parameters = chains.draws, parameters
         if weighting is not None:
             weighting, pool = weighting.refined_on(unweighted, request.seed)
@@ -74,7 +75,8 @@ class MixturePosterior(ProposalPosterior):
                 chains, parameters = _unpacked(path, float(moved.mean()))
                 markov = chains.draws
             else:
-                chains, used = resample(pool, self.sampler, request), AFTER_GIBBS + self.sampler
+                chains = resample(pool, self.sampler, request)
+                used = AFTER_GIBBS + self.sampler
                 parameters = jax.tree.map(lambda values: values[chains.sources.ravel()], parameters)
         diagnostics = self._diagnose(parameters, markov, failed)
         diagnostics["quadrature_error"] = self._quadrature_error(self.estimator, parameters, chains.draws)

@@ -164,7 +164,8 @@ class Mixture(RandomMeasure):
     def atoms(self, parameters: Parameters, nodes: Nodes) -> tuple[Array, Array]:
         """One draw's columns (columns, components, nodes) and weights (components, nodes)."""
         weights = parameters.weights[:, None] * nodes.weights
-        normals, discrete = iter(nodes.normals), iter(zip(nodes.discrete, nodes.listed, strict=True))
+        normals = iter(nodes.normals)
+        discrete = iter(zip(nodes.discrete, nodes.listed, strict=True))
         noise = [next(normals) for _ in self.continuous]
         continuous = [
             parameters.means[:, i, None] + sum(parameters.roots[:, i, j, None] * noise[j] for j in range(i + 1))

@@ -55,7 +55,8 @@ def choose_nodes(normals: int, levels: Sequence[int], binary_responses: int, rul
     elif rule == "smooth" and few and normals in _HERMITE_POINTS:
         line, masses = np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS[normals])
         index = np.indices((len(line),) * normals).reshape(normals, -1)
-        points, weights = line[index], np.prod(masses[index] / masses.sum(), axis=0)
+        points = line[index]
+        weights = np.prod(masses[index] / masses.sum(), axis=0)
     else:
         points = _quasi_random(normals, uniforms, max(count, 4 * normals))
     size = points.shape[1]

@@ -34,8 +34,10 @@ def squared_sticks(concentration: float) -> np.ndarray:
     """Equally likely values of R = Σw², for the stick-breaking weights w. Given R, S is normal with R times the base's
     covariance. Draws of S and its density both read this table, so they agree exactly.
     """
-    generator, levels = host_generator("squared sticks"), (np.arange(_SAMPLE) + 0.5) / _SAMPLE
-    left, squares = levels ** (1 / concentration), np.full(_SAMPLE, 1 / (concentration + 1))
+    generator = host_generator("squared sticks")
+    levels = (np.arange(_SAMPLE) + 0.5) / _SAMPLE
+    left = levels ** (1 / concentration)
+    squares = np.full(_SAMPLE, 1 / (concentration + 1))
     for _ in range(min(int(6 * concentration) + 6, _MOST_STICKS)):  # one more stick in front of those so far
         generator.shuffle(left)
         squares = (1 - left) ** 2 + left**2 * squares
@@ -65,10 +67,12 @@ class NormalPseudoValues:
 
     def drawn(self, theta: np.ndarray, concentration: float, units: int, state: np.uint64) -> np.ndarray:
         """Posterior draws from bootstrap draws. A number's noise depends on no later draw and no later parameter."""
-        result, spreads = np.empty_like(theta), np.sqrt(squared_sticks(concentration))
+        result = np.empty_like(theta)
+        spreads = np.sqrt(squared_sticks(concentration))
 
         def fill(first: int) -> None:
-            piece, generator = theta[:, first : first + _PIECE], functools.partial(host_generator, int(state), first)
+            piece = theta[:, first : first + _PIECE]
+            generator = functools.partial(host_generator, int(state), first)
             normals, count = np.empty(piece.shape), piece.shape[1]
             mass = generator("mass").standard_gamma(concentration, count)
             rest = generator("rows").standard_gamma(units, count)

@@ -68,7 +68,9 @@ class Identities:
         The `kept` parameters stay as they are, since q is known for them as they were drawn. Any other derived one is
         computed anew. In a kernel, every parameter must have pseudo-values.
         """
-        rows, formulas, is_valid = list(theta), dict(self.formulas), xp.ones(theta.shape[1], bool)
+        rows = list(theta)
+        formulas = dict(self.formulas)
+        is_valid = xp.ones(theta.shape[1], bool)
         with np.errstate(all="ignore"):
             if targets := {j: formulas[j] for j in kept if j in formulas and (xp is not np or law.root[j].any())}:
                 gaps = _Gaps.of(theta, law, targets, kept, xp)
@@ -104,9 +106,12 @@ class _Gaps:
         cls, theta: Array, law: NormalPseudoValues, targets: dict[int, Expression], kept: Sequence[int], xp: ModuleType
     ) -> "_Gaps":
         parts = sorted({int(name) for formula in targets.values() for name in formula.names()})
-        moving, fixed = [j for j in parts if j not in kept], {str(j): theta[j] for j in parts if j in kept}
-        links, places = (law.link.of(moving), law.link.of(list(targets))), np.array(list(targets))
-        sds, wanted = xp.linalg.norm(law.root, axis=1)[:, None], links[1].to_line(theta[places], xp)
+        moving = [j for j in parts if j not in kept]
+        fixed = {str(j): theta[j] for j in parts if j in kept}
+        links = (law.link.of(moving), law.link.of(list(targets)))
+        places = np.array(list(targets))
+        sds = xp.linalg.norm(law.root, axis=1)[:, None]
+        wanted = links[1].to_line(theta[places], xp)
         return cls(list(targets.values()), moving, fixed, wanted, links, sds[np.array(moving)], sds[places], xp)
 
     def at(self, eta: Array) -> Array:
@@ -127,9 +132,12 @@ class _Gaps:
 
     def closed_on_host(self, start: Array) -> tuple[Array, Array]:
         """The parts, and for which draws they close the gaps. Only the draws that are still open take a step."""
-        eta, is_solved, draws = np.array(start), np.zeros(start.shape[1], bool), np.arange(start.shape[1])
+        eta = np.array(start)
+        is_solved = np.zeros(start.shape[1], bool)
+        draws = np.arange(start.shape[1])
         for _ in range(_MOST_STEPS):
-            gap = self._among(draws).at(at := eta[:, draws])
+            at = eta[:, draws]
+            gap = self._among(draws).at(at)
             largest = np.abs(gap).max(axis=0)
             is_solved[draws[largest < _TOLERANCE]] = True
             if not np.any(is_open := (largest >= _TOLERANCE) & np.isfinite(largest)):
@@ -140,7 +148,8 @@ class _Gaps:
 
     def closed_in_a_kernel(self, start: Array) -> tuple[Array, Array]:
         def is_open(gap: Array) -> Array:
-            return ((largest := jnp.abs(gap).max(axis=0)) >= _TOLERANCE) & jnp.isfinite(largest)
+            largest = jnp.abs(gap).max(axis=0)
+            return (largest >= _TOLERANCE) & jnp.isfinite(largest)
 
         def step(carry: Carry) -> Carry:
             count, eta, gap = carry

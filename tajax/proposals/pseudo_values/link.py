@@ -59,7 +59,8 @@ class Link:
         usable = tuple(
             (low, high) if inside else UNBOUNDED for (low, high), inside in zip(bounds.tolist(), is_inside, strict=True)
         )
-        sides, logs = np.where(estimate - lows <= highs - estimate, 1.0, -1.0), np.zeros(estimate.shape)
+        sides = np.where(estimate - lows <= highs - estimate, 1.0, -1.0)
+        logs = np.zeros(estimate.shape)
         for index, ends in enumerate(usable):
             if ends != UNBOUNDED:
                 logs[..., index] = _log_odds(estimate[..., index], ends[0], ends[1], np)
@@ -88,7 +89,8 @@ class Link:
         rows = list(xp.moveaxis(theta, -2, 0))
         with np.errstate(all="ignore"):
             for j in self.bounded:
-                beyond = self._beyond(logs := _log_odds(rows[j], *self.bounds[j], xp), j)
+                logs = _log_odds(rows[j], *self.bounds[j], xp)
+                beyond = self._beyond(logs, j)
                 rows[j] = xp.where(beyond > 0, self._from_the_knee(xp.expm1(beyond), j), logs)
         return _stacked(rows, xp)
 

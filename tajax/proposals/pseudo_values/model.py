@@ -30,7 +30,9 @@ def column_range(table: Table, name: str) -> Bounds:
 
 def wants_exact_shares(estimator: Estimator, indices: Sequence[int]) -> bool:
     """Whether a prior on these parameters is on shares, to which made-up rows give their binomial likelihood."""
-    table, values, summaries = estimator.table, list(estimator.parameters.values()), estimator.summaries_in_any_group
+    table = estimator.table
+    values = list(estimator.parameters.values())
+    summaries = estimator.summaries_in_any_group
     is_on_shares = all(
         values[j].expression in estimator.draft.shares or is_a_share(summaries[j], table) for j in indices
     )

@@ -45,7 +45,8 @@ class _MixingSolver(ParticleSolver):
 
     def solve(self, latent: latents.Latent, states: Array, safeguarded: bool) -> Solution:
         solved = self._solve(latent, states, safeguarded, with_atoms=False)
-        mass, rest = latents.base_mass(self.process, latent)[0], latents.gamma(latent.atoms[-1, 0], self.units)[0]
+        mass = latents.base_mass(self.process, latent)[0]
+        rest = latents.gamma(latent.atoms[-1, 0], self.units)[0]
         normals = jnp.sum(latents.stick_shares(self.process, latent, np.float64) * latent.atoms[:-1], axis=1)
         return solved._replace(values=self.law.mixed(solved.values, mass / (mass + rest), normals, jnp))
 
@@ -68,7 +69,8 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
         self.law = self.model.law_for(self.joint)
         self.stream = self.model.bootstrap(self.joint, self.request.seed)
         bounds = self.joint.bounds(functools.partial(column_range, self.joint.table))
-        self.identities, self.kept = Identities.of(self.joint, bounds), list[int]()
+        self.identities = Identities.of(self.joint, bounds)
+        self.kept = list[int]()
         self.real: np.ndarray | None = None  # the first bootstrap draws
 
     def sample(self, weighting: Weighting | None) -> Sampled:
@@ -82,10 +84,13 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
         check_arithmetic(self.estimator, self.real)
 
     def _mixed(self, real: np.ndarray, first: int) -> np.ndarray:
-        seed, concentration, units = self.request.seed, self.model.concentration, self.joint.table.unit_count
+        seed = self.request.seed
+        concentration = self.model.concentration
+        units = self.joint.table.unit_count
         if not self.draws_as_a_batch:
             return self.law.drawn(real, concentration, units, random.stream(seed, "pseudo-values", first))
-        state, numbers = random.stream(seed, "pseudo-values"), first + np.arange(real.shape[1])
+        state = random.stream(seed, "pseudo-values")
+        numbers = first + np.arange(real.shape[1])
         return np.array(
             _mixed_in_a_kernel(self.law, real, np.float64(units), state, numbers, concentration=concentration)
         )
@@ -117,7 +122,8 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
 
     def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
         model, joint = self.model, self.joint
-        atoms, tolerance = _Normals(len(joint.names) + 1), model.proposal.tolerance / 30
+        atoms = _Normals(len(joint.names) + 1)
+        tolerance = model.proposal.tolerance / 30
         process = StickBreaking.of(model.concentration, atoms, tolerance, None, is_padded=True)
         plain = ParticleSolver.of(joint, process, has_atoms=False)
         solver = _MixingSolver(**vars(plain), law=self.law, units=np.float64(joint.table.unit_count))

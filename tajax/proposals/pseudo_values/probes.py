@@ -65,7 +65,8 @@ class Changes:
     @classmethod
     def of(cls, table: Table, parameters: int) -> "Changes":
         groups = _groups(table, max(MOST_GROUPS, 3 * parameters))
-        count, counts = int(groups.max()) + 1, table.counts if table.layout is None else None
+        count = int(groups.max()) + 1
+        counts = table.counts if table.layout is None else None
         repeats = np.ones(count) if counts is None else np.bincount(groups, counts) / np.bincount(groups)
         shortened = np.maximum(repeats**-0.5, _SHORTEST)  # to halve just one of a row's equal observations
         directions, changes = _changes(np.sqrt(repeats), shortened)
@@ -76,7 +77,9 @@ class Changes:
 
     def factors(self, probes: slice) -> np.ndarray:
         """(units, probes), as `DrawStream.under` takes them."""
-        change, counts, layout = self.changes[self.groups, probes], self.table.counts, self.table.layout
+        change = self.changes[self.groups, probes]
+        counts = self.table.counts
+        layout = self.table.layout
         if layout is None and counts is not None:  # the total weight of c equal rows has an sd of √c
             return counts[:, None] + np.sqrt(counts)[:, None] * change
         if layout is not None and layout.is_survey:

@@ -54,7 +54,8 @@ def _influence_on(probes: Probes, link: Link) -> Influence:
     skew = _ratio((squares * z) @ (1 / roots), total**1.5)
     kurtosis = _ratio(squares**2 @ roots**-2, total**2)
 
-    odd, even = (forward - backward) / (2 * STEP), (forward + backward) / (2 * STEP**2)
+    odd = (forward - backward) / (2 * STEP)
+    even = (forward + backward) / (2 * STEP**2)
     foretold = z @ probes.directions
     slope = _ratio(np.vecdot(odd, foretold), np.vecdot(foretold, foretold))
     unforetold = (odd - slope[..., None] * foretold) / np.sqrt(odd.shape[-1])
@@ -88,10 +89,8 @@ def triangular_root(loadings: np.ndarray) -> np.ndarray:
     """The lower triangular L with L·Lᵀ = loadings·loadingsᵀ. That product would square its condition number."""
     size = loadings.shape[-2]
     (moving,) = np.nonzero(loadings.any(axis=-1).reshape(-1, size).any(axis=0))
-    upper, root = (
-        np.asarray(np.linalg.qr(loadings[..., moving, :].mT, mode="r")),
-        np.zeros((*loadings.shape[:-1], size)),
-    )
+    upper = np.asarray(np.linalg.qr(loadings[..., moving, :].mT, mode="r"))
+    root = np.zeros((*loadings.shape[:-1], size))
     signs = np.where(np.linalg.diagonal(upper) < 0, -1, 1)
     root[..., moving[:, None], moving[: upper.shape[-2]]] = upper.mT * signs[..., None, :]
     return root
@@ -99,8 +98,10 @@ def triangular_root(loadings: np.ndarray) -> np.ndarray:
 
 def pseudo_values(found: Influence, link: Link, n: int, strata: int, is_survey: bool) -> NormalPseudoValues:
     """For n units. The variances here are multiples of U, and the shifts multiples of its root."""
-    phi, of_a_mean = CONCENTRATION, 1.0 if is_survey else (1 - 0.5 / n) ** -2
-    leverage, size = np.maximum(found.leverage / of_a_mean, 1), np.abs(found.loadings).max(axis=-1)
+    phi = CONCENTRATION
+    of_a_mean = 1.0 if is_survey else (1 - 0.5 / n) ** -2
+    leverage = np.maximum(found.leverage / of_a_mean, 1)
+    size = np.abs(found.loadings).max(axis=-1)
     sd = size * np.linalg.norm(found.loadings / np.where(size > 0, size, 1)[..., None], axis=-1)
     bootstrap = (1.0 if is_survey else n / (n + 1)) / leverage
     doubt = _FEW_UNITS / max(n - strata, 1) + _DOMINANCE * found.dominance / (1 + found.dominance)

@@ -44,7 +44,8 @@ class NormalScaleMixture(Density):
         pivots = np.linalg.diagonal(root)
         (spread,) = np.nonzero(pivots.reshape(-1, root.shape[-1]).any(axis=0))
         table, step = _by_radius(tuple(variances), len(spread))
-        whiten, within = np.zeros_like(root), np.s_[..., spread[:, None], spread]
+        whiten = np.zeros_like(root)
+        within = np.s_[..., spread[:, None], spread]
         whiten[within] = np.linalg.inv(root[within]) / step
         table = table - np.log(np.abs(pivots[..., spread])).sum(axis=-1, keepdims=True)
         return cls(centre, whiten, table, floor_from / step, np.full(floor_from.shape, np.inf), link)

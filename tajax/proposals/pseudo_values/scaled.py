@@ -27,7 +27,9 @@ class Scaled(NamedTuple):
     @classmethod
     def to(cls, probes: Probes, bounds: np.ndarray, table: Table) -> "Scaled":
         """Of the `table`, only its units are read."""
-        link, layout, units = Link.about(probes.estimate[..., 0], bounds), table.layout, table.unit_count
+        link = Link.about(probes.estimate[..., 0], bounds)
+        layout = table.layout
+        units = table.unit_count
         found = influence_of(probes, link)
         is_survey = layout is not None and layout.is_survey
         strata = len(np.unique(layout.strata[table.units])) if layout is not None and is_survey else 1
@@ -64,7 +66,8 @@ def induced_density(
     So m takes q to be flat from some way beyond the `estimate`, if there is one.
     """
     chosen, link = list(indices), law.link.of(indices)
-    centre, root = np.asarray(law.centre)[..., chosen], triangular_root(np.asarray(law.root)[..., chosen, :])
+    centre = np.asarray(law.centre)[..., chosen]
+    root = triangular_root(np.asarray(law.root)[..., chosen, :])
     floor_from = np.full(centre.shape[:-1], np.inf)
     if estimate is not None:
         (moving,) = np.nonzero(root.any(axis=-1).reshape(-1, len(chosen)).any(axis=0))

@@ -62,7 +62,8 @@ def _component(scale: str, centre: float, sd: float) -> str:
 
 
 def as_prior(posterior: Result, parameter: str, components: int) -> str:
-    name, most = one_parameter(parameter, list(posterior.draws)), whole_number("components", components, 1)
+    name = one_parameter(parameter, list(posterior.draws))
+    most = whole_number("components", components, 1)
     if point_masses(draws := posterior.draws[name].ravel()).exist or not np.ptp(draws):
         raise TajaxError(f"The draws of {name!r} fall on a few exact values, which no mixture of densities describes.")
     scale, count = _scale_of(posterior, name), min(len(draws), _POINTS)

@@ -43,7 +43,8 @@ def _log_evidence(cache: ReweightingCache) -> tuple[float, float]:
 
 def _candidates(posterior: Result, cache: ReweightingCache, name: str, point: np.ndarray) -> Iterator[BayesFactor]:
     """From each curve that there is, the cheapest first."""
-    stated, likelihood = StatedPrior.of(posterior), likelihood_of(posterior, name, _PURPOSE)
+    stated = StatedPrior.of(posterior)
+    likelihood = likelihood_of(posterior, name, _PURPOSE)
     prior = None if stated is None else stated.on_a_line(name)
 
     has_a_spike = posterior.diagnostics.get("moved_share", 0) > 0.001 or bool(prior and prior.landmarks.atoms)
@@ -52,7 +53,8 @@ def _candidates(posterior: Result, cache: ReweightingCache, name: str, point: np
         return np.where(np.isfinite(curve(point)), np.clip(point, *curve.range), point)
 
     for each, curve in likelihood.outwards():
-        noise = curve.noise_at(at := nearest(curve))[:, 0]
+        at = nearest(curve)
+        noise = curve.noise_at(at)[:, 0]
         evidence, error = (math.nan, math.inf) if has_a_spike else _log_evidence(cache)
         error = math.hypot(*noise, error)
         if prior is not None and (product := Product.of(prior, curve)) is not None:
@@ -65,7 +67,8 @@ def _candidates(posterior: Result, cache: ReweightingCache, name: str, point: np
     if np.isfinite(cache.unweighted_log_p).all() and not (prior and prior.landmarks.atoms):
         own, count = cache.kept[likelihood.index], len(cache.kept_log_p)
         rest = likelihood.log_rest(cache.kept) if likelihood.log_rest else 0
-        independent, axis = min(posterior.ess()[name] / count, 1), likelihood.axis.of(own, likelihood.axis.bounds)
+        independent = min(posterior.ess()[name] / count, 1)
+        axis = likelihood.axis.of(own, likelihood.axis.bounds)
         kept = fit_curve(own, rest - cache.kept_log_p - np.log(count), axis, independent, likelihood.is_lumpy)
         if kept is not None and kept.covers(point).all():
             yield BayesFactor(float(kept(point)[0]), float(kept.error(point)[0]), point)
@@ -97,14 +100,17 @@ def _from_the_draws(posterior: Result, cache: ReweightingCache, asked: list[str]
 
 
 def bayes_factor(posterior: Result, values: Mapping[str, float]) -> BayesFactor:
-    cache, names = required(posterior._cache, _PURPOSE), list(posterior.draws)
+    cache = required(posterior._cache, _PURPOSE)
+    names = list(posterior.draws)
     given = list(values.values()) if isinstance(values, Mapping) else []
     if not given or not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given):
         raise TajaxError(f'A Bayes factor needs a number for each name, as in {{"ate": 0}}, not {values!r:.60}.')
-    asked, point = [one_parameter(name, names) for name in values], np.array(given, float)
+    asked = [one_parameter(name, names) for name in values]
+    point = np.array(given, float)
     if len(set(asked)) < len(asked):
         raise TajaxError("The Bayes factor names a parameter twice. Remove one.")
-    rows, discrete = [names.index(name) for name in asked], posterior.settings["discrete_prior"]
+    rows = [names.index(name) for name in asked]
+    discrete = posterior.settings["discrete_prior"]
     if discrete and np.any(point % 1):
         raise TajaxError("The prior is discrete, so a Bayes factor needs whole numbers.")
     if any(word in text for text in posterior.settings["prior"].values() for word in _NO_TOTAL):

@@ -43,11 +43,9 @@ def prior_worth(posterior: Result) -> dict[str, Worth]:
     A parameter that is only known to be positive, such as a variance, is taken by its logarithm. A prior that is flat
     in the parameter itself would let its far tail decide V₀.
     """
-    cache, names, rows = (
-        required(posterior._cache, "The prior's worth"),
-        list(posterior.draws),
-        posterior.settings["rows"],
-    )
+    cache = required(posterior._cache, "The prior's worth")
+    names = list(posterior.draws)
+    rows = posterior.settings["rows"]
     ranges = {} if posterior.settings["discrete_prior"] else posterior.diagnostics.get("range", {})
     logged = [index for index in cache.indices if ranges.get(names[index]) == [0, None]]
 
@@ -120,7 +118,8 @@ class Tipping:
 
     @classmethod
     def of(cls, posterior: Result, rule: Rule, parameter: str | None) -> "Tipping":
-        cache, names = required(posterior._cache, "A tipping point"), list(posterior.draws)
+        cache = required(posterior._cache, "A tipping point")
+        names = list(posterior.draws)
         if (prior := StatedPrior.of(posterior)) is None or not (chosen := cls.mixtures(prior, rule, names)):
             raise TajaxError(
                 "A tipping point needs a mixture prior whose components this result records, each with fixed numbers. "
@@ -142,7 +141,8 @@ class Tipping:
             informative = logsumexp(np.delete(parts.logs, vague, axis=0), axis=0, b=shares)
             others = prior.log_density((other for other in prior.factors if other != factor), theta)
             log_priors.append(np.stack([informative, parts.logs[vague]]) + others)
-        weight, effective = float(weights.sum().round(12)), min(posterior.ess().values())
+        weight = float(weights.sum().round(12))
+        effective = min(posterior.ess().values())
         both = [np.insert(shares[:, 0], vague, 0), np.eye(len(shares) + 1)[vague]]
         name, along = factor.parameters[0], None
         if (likelihood := sole_likelihood(posterior)) is not None:

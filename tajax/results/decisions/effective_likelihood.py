@@ -31,7 +31,8 @@ def bounds_of(posterior: Result, name: str) -> Bounds:
 
 def rest_of_the_prior(posterior: Result, asked: Sequence[str], purpose: str) -> LogRest | None:
     """The log prior of the other parameters, at draws of all. None if no other has one."""
-    cache, names = required(posterior._cache, purpose), list(posterior.draws)
+    cache = required(posterior._cache, purpose)
+    names = list(posterior.draws)
     with_prior = [names[index] for index in cache.indices]
     if others := [name for name in asked if name not in with_prior]:
         raise TajaxError(
@@ -52,7 +53,8 @@ def rest_of_the_prior(posterior: Result, asked: Sequence[str], purpose: str) -> 
 def likelihood_of(posterior: Result, name: str, purpose: str) -> Likelihood:
     """Of a parameter whose prior is continuous. A result keeps it, with whatever curves it has needed so far."""
     if name not in posterior._likelihoods:
-        cache, rest = required(posterior._cache, purpose), rest_of_the_prior(posterior, [name], purpose)
+        cache = required(posterior._cache, purpose)
+        rest = rest_of_the_prior(posterior, [name], purpose)
         posterior._likelihoods[name] = Likelihood(
             list(posterior.draws).index(name),
             cache.sets,
@@ -69,7 +71,8 @@ def likelihood_of(posterior: Result, name: str, purpose: str) -> Likelihood:
 
 def smooth_likelihood(posterior: Result, name: str, purpose: str) -> Likelihood:
     """The same, for a caller that needs a curve."""
-    cache, name = required(posterior._cache, purpose), one_parameter(name, list(posterior.draws))
+    cache = required(posterior._cache, purpose)
+    name = one_parameter(name, list(posterior.draws))
     if posterior.settings["discrete_prior"]:
         raise TajaxError(f"{purpose} needs a continuous parameter, and the prior on {name!r} is discrete.")
     if (found := likelihood_of(posterior, name, purpose)).is_lumpy:
@@ -104,7 +107,8 @@ def at_points(
     posterior: Result, asked: Sequence[str], points: np.ndarray, purpose: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood and its error at `points` (asked, ·), for discrete parameters or for several."""
-    cache, rest = required(posterior._cache, purpose), rest_of_the_prior(posterior, asked, purpose)
+    cache = required(posterior._cache, purpose)
+    rest = rest_of_the_prior(posterior, asked, purpose)
     theta = cache.unweighted[[list(posterior.draws).index(name) for name in asked]]
     with np.errstate(all="ignore"):
         logs = (rest(cache.unweighted) if rest else 0) - cache.unweighted_log_q
@@ -113,14 +117,16 @@ def at_points(
             there = (weights[np.all(np.abs(theta.T - point) < 1e-9, axis=1)] for point in points.T)
             sums, norms = np.array([(each.sum(), np.linalg.norm(each)) for each in there]).T
             return np.log(sums / len(logs)) + logs.max(), norms / sums / np.sqrt(cache.independent)
-    theta, logs = theta[:, cache.unweighted_log_q < np.inf], logs[cache.unweighted_log_q < np.inf]
+    theta = theta[:, cache.unweighted_log_q < np.inf]
+    logs = logs[cache.unweighted_log_q < np.inf]
     try:
         bounds = np.array([bounds_of(posterior, name) for name in asked])
         estimate = estimate_density(theta, bounds, host_generator("likelihood"))
         whiten = np.linalg.inv(np.linalg.cholesky(np.cov(theta)))
     except (TooFewDraws, np.linalg.LinAlgError):
         return np.full(points.shape[1], np.nan), np.full(points.shape[1], np.inf)
-    white, count = whiten @ theta, _NEIGHBOURS[rest is not None] * len(asked) // 2
+    white = whiten @ theta
+    count = _NEIGHBOURS[rest is not None] * len(asked) // 2
     means, errors = np.array([_mean_weight(white - (whiten @ x)[:, None], logs, count) for x in points.T]).T
     shortfalls, in_tail = estimate.doubts(points)
     errors = np.hypot(errors, np.sqrt(np.mean(shortfalls**2, axis=0))) / np.sqrt(cache.independent)
@@ -134,7 +140,8 @@ def effective_likelihood(posterior: Result, theta: Mapping[str, ArrayLike]) -> n
     if not isinstance(theta, Mapping) or set(names) - set(theta):
         raise TajaxError(f"{purpose} needs a dict with values for {quoted(names)}.")
     values = np.array(np.broadcast_arrays(*(theta[name] for name in names)), float)
-    points, logs = values.reshape(len(names), -1), np.full(values[0].size, np.nan)
+    points = values.reshape(len(names), -1)
+    logs = np.full(values[0].size, np.nan)
     if sole_likelihood(posterior) is not None:
         for _, curve in smooth_likelihood(posterior, names[0], purpose).outwards():
             is_new = np.isnan(logs) & curve.covers(points[0])
@@ -180,7 +187,8 @@ class LogLikelihood:
 
     def check(self, draws: ArrayLike, share: float = 0.01) -> None:
         """Warn if more than this share of the draws lie where the curve is not known."""
-        values, (low, high) = np.ravel(draws).astype(float), self._curve.axis.bounds
+        values = np.ravel(draws).astype(float)
+        low, high = self._curve.axis.bounds
         if (beyond := np.mean(~self._curve.covers(values) & (values >= low) & (values <= high))) > share:
             warn(
                 f"The likelihood of {self.name!r} is known from {self.range[0]:.4g} to {self.range[1]:.4g}, and "

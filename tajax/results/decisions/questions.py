@@ -44,7 +44,9 @@ class Questions:
         )
 
     def summary(self, posterior: Result, level: float, kind: str) -> Record:
-        summary, names, ess = posterior.to_dict(level, kind), list(posterior.draws), posterior.ess()
+        summary = posterior.to_dict(level, kind)
+        names = list(posterior.draws)
+        ess = posterior.ess()
         with collecting_warnings() as messages:
             for condition in self.conditions:
                 share = float(condition.holds(posterior.draws).mean())

@@ -10,7 +10,8 @@ from tajax.expressions.expression import find_parameter
 
 
 def ranking(draws: Mapping[str, np.ndarray], parameters: str | Sequence[str], lowest: bool = False) -> pd.DataFrame:
-    names, asked = list(draws), [parameters] if isinstance(parameters, str) else parameters
+    names = list(draws)
+    asked = [parameters] if isinstance(parameters, str) else parameters
     if not isinstance(asked, Sequence) or not all(isinstance(name, str) for name in asked):
         raise TajaxError(f'A ranking needs a name such as "mean", or a list of names, not {parameters!r:.60}.')
     if not isinstance(lowest, bool | np.bool_):

@@ -42,7 +42,9 @@ def _intervals(axes: Axes, heights: np.ndarray, marks: np.ndarray, colour: str, 
 def forest_figure(posterior: Result, arrays: Mapping[str, np.ndarray], level: float) -> Figure:
     if (pooled := posterior.settings.get("pool")) is None:
         raise TajaxError("A forest plot shows groups before and after pooling. Ask the result of tajax.pool.")
-    name, labels, levels = pooled["parameter"], pooled["groups"], _levels(level)
+    name = pooled["parameter"]
+    labels = pooled["groups"]
+    levels = _levels(level)
     alone = np.array([np.interp(levels, LEVELS, row) for row in arrays[ALONE]])
     after = np.array([np.quantile(posterior.draws[f"{name}[{label}]"], levels) for label in labels])
     overall = SCALES[pooled["scale"]].from_line(np.quantile(posterior.draws["overall"], levels))

@@ -29,7 +29,8 @@ class Figure(matplotlib.figure.Figure):
     """Shows in a notebook even before pyplot has been imported."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
         return image.getvalue()
 
 
@@ -140,7 +141,8 @@ def _draw_update(axes: Axes, posterior: Result, name: str, level: float) -> None
     )
     result = curve(draws, None, points) * spread
     lower, upper = posterior.interval(level)[name]
-    inside, label = (points >= lower) & (points <= upper), f"{100 * level:g}% interval"
+    inside = (points >= lower) & (points <= upper)
+    label = f"{100 * level:g}% interval"
     if stems:
         axes.vlines(points[inside], 0, result[inside], color=BLUE, alpha=0.18, linewidth=9, label=label)
         axes.vlines(points, 0, result, color=BLUE, linewidth=2.2)
@@ -297,7 +299,8 @@ def sensitivity_figure(posterior: Result, parameters: Names, level: float) -> Fi
     figure, grid = panels(len(names), 3)
     for axes, name in zip(grid, names, strict=True):
         table = sensitivity(posterior, name, level)
-        sure, unsure = table.where(table.ess >= RELIABLE), table[table.ess < RELIABLE]
+        sure = table.where(table.ess >= RELIABLE)
+        unsure = table[table.ess < RELIABLE]
         axes.fill_between(
             table.width, sure.lower, sure.upper, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * level:g}% interval"
         )

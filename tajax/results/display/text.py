@@ -96,7 +96,8 @@ def answers(summary: Record) -> list[str]:
     """To the questions that the analysis asked."""
     lines = [f"P({text}) {_chance(answer)}" for text, answer in summary.get("probability", {}).items()]
     if factor := summary.get("bayes_factor"):
-        point, value = ", ".join(f"{name} = {x:g}" for name, x in factor["for"].items()), factor["value"]
+        point = ", ".join(f"{name} = {x:g}" for name, x in factor["for"].items())
+        value = factor["value"]
         odds = f", or {_two_digits(1 / value)} to 1 against" if 1e-300 < value < 0.5 else ""
         lines.append(f"Bayes factor for {point}: {_two_digits(value)}{odds}{' (see the warning)' * factor['doubtful']}")
     if prior := summary.get("prior_for_a_new_group"):
@@ -120,7 +121,8 @@ def _in_rows(worth: float) -> str:
 
 
 def _prior_in_words(summary: Record) -> list[str]:
-    texts, mixtures = summary["settings"].get("prior") or {}, summary.get("prior_components", {})
+    texts = summary["settings"].get("prior") or {}
+    mixtures = summary.get("prior_components", {})
     lines = [
         f"Prior: {name} ~ {'a mixture' if name in mixtures and mixtures[name][0]['prior'] is not None else text}"
         for name, text in texts.items()

@@ -9,7 +9,9 @@ from tajax.results.display.plots import BLUE, GREY, ORANGE, RELIABLE, Figure, le
 def tipping_figure(tipping: Tipping, level: float) -> Figure:
     figure, (left, right) = panels(2, 2, height=3.2)
     # A small weight on either part can decide, so the ends get more points.
-    weights, index, rows = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2, tipping.names.index(tipping.parameter), []
+    weights = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+    index = tipping.names.index(tipping.parameter)
+    rows = []
     for weight in weights:
         draws = tipping.under(weight)
         if not draws.effective:
