@@ -7,6 +7,7 @@ spends half of its time on special cases that random bits never reach.
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +19,8 @@ from tajax.engine.fusion import unaliased
 _LOG_RATIO = (
     0.999999943, -0.500003631, 0.333351141, -0.249700717, 0.19898565, -0.172470133, 0.162341898, -0.101340568,
 )  # fmt: skip
+# 2ᶠ for |f| ≤ ½, likewise; the relative error is below 2e-7.
+_POWER_OF_TWO = (1.0, 0.693146856, 0.24022238, 0.0555089295, 0.00967169794, 0.00132186725)
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 _LOG_TAIL_SERIES = tuple((-1) ** (k + 1) / k for k in range(4, 17))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6))
@@ -60,6 +63,17 @@ def log_beyond_cubic(t: Array) -> Array:
     """log(1 + t) − t + t²/2 − t³/3 for t > −1, to five digits in float32 however small t is."""
     direct = log_positive(1 + t) - t * (1 - t * (1 / 2 - t / 3))
     return jnp.where(jnp.abs(t) < 0.4, t**4 * _horner(_LOG_TAIL_SERIES, t), direct)
+
+
+def expit(x: Array) -> Array:
+    """1 / (1 + e⁻ˣ). In float32 this takes about half the operations of XLA's own, and has no derivative."""
+    if x.dtype != np.float32:
+        return jax.nn.sigmoid(x)
+    power = jnp.clip(x * -math.log2(math.e), -126, 126)
+    whole = lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Adding 2²³ leaves the biased exponent in the lowest bits, from where it is shifted into its place.
+    exponent = lax.bitcast_convert_type(whole + (2.0**23 + 127), np.int32) << 23
+    return 1 / (1 + _horner(_POWER_OF_TWO, power - whole) * lax.bitcast_convert_type(exponent, np.float32))
 
 
 def softplus(x: Array) -> Array:

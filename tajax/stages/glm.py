@@ -3,13 +3,13 @@
 from types import ModuleType
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.table import is_binary
 from tajax.engine.arrays import Array, Scalar
 from tajax.engine.atoms import Atoms, Measure, stored
+from tajax.engine.elementary import expit
 from tajax.engine.fusion import materialise
 from tajax.engine.host_arrays import matvec, per_row, vecmat, weighted_gram
 from tajax.engine.host_newton import minimum
@@ -261,7 +261,7 @@ class GeneralizedLinear(EstimatingStage[Regressors], PredictingStage[Regressors]
 
     def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
         linear = kept.linear(given.atoms, unknowns)
-        mean = {"logit": jax.nn.sigmoid, "log": jnp.exp}[str(self.link)](linear)
+        mean = {"logit": expit, "log": jnp.exp}[str(self.link)](linear)
         return materialise(self.unit.astype(unknowns.dtype) * mean)
 
     def equations(self, kept: Regressors, unknowns: Array, given: Given) -> Array:

@@ -4,15 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy.special import expit
 
+from tajax.engine import elementary
 from tajax.engine.arrays import Array, Columns, Scalar
 from tajax.engine.atoms import Atoms, Measure
-from tajax.engine.elementary import softplus
 from tajax.engine.fusion import materialise
 from tajax.engine.host_arrays import vecmat
 from tajax.engine.linalg import combine
@@ -39,11 +38,11 @@ class Logistic(GeneralizedLinear):
 
     @staticmethod
     def row_loss(linear: Array, y: Array, xp: ModuleType) -> Array:
-        return np.logaddexp(0, -linear) if xp is np else softplus(-linear)
+        return np.logaddexp(0, -linear) if xp is np else elementary.softplus(-linear)
 
     @staticmethod
     def residual(linear: Array, y: Array, xp: ModuleType) -> Array:
-        return expit(-linear) if xp is np else jax.nn.sigmoid(-linear)
+        return expit(-linear) if xp is np else elementary.expit(-linear)
 
     @staticmethod
     def curvature(linear: Array, residual: Array, y: Array, xp: ModuleType) -> Array:
@@ -54,7 +53,7 @@ class Logistic(GeneralizedLinear):
         return residual * (1 - residual) * (2 * residual - 1)
 
     def prediction(self, kind: str, kept: Regressors, unknowns: Array, given: Given) -> Array:
-        return materialise(jax.nn.sigmoid((2 * kept.y - 1) * kept.linear(given.atoms, unknowns)))
+        return materialise(elementary.expit((2 * kept.y - 1) * kept.linear(given.atoms, unknowns)))
 
 
 @pytree

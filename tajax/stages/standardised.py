@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tajax.data.inputs import Input, Whitening
 from tajax.engine.arrays import UNBOUNDED, Array, Scalar
 from tajax.engine.atoms import Atoms, Measure, stored
+from tajax.engine.elementary import expit
 from tajax.engine.fusion import joined, materialise
 from tajax.engine.linalg import combine, is_wide
 from tajax.engine.runtime import pytree, static
@@ -60,8 +60,8 @@ class Standardised(Stage[_Terms]):
         mean: Array
         rate: Array | float  # of the mean in the linear predictor
         if self.model_link == "logit":
-            mean = jax.nn.sigmoid(linear)
-            rate = mean * jax.nn.sigmoid(-linear)
+            mean = expit(linear)
+            rate = mean * expit(-linear)
         elif self.model_link == "log":
             mean = rate = jnp.exp(linear)
         else:

@@ -30,10 +30,10 @@ def test_one_table_names_a_failed_group_and_keeps_the_others(tmp_path, capsys):
     assert "site <lone> failed:" in printed and "site &lt;lone&gt; failed:" in page and "site b: P(mean > 4)" in printed
     with pytest.warns(tajax.TajaxWarning, match="failed"):
         each = tajax.fit_each(frame, fn.Mean("y"), {"mean": "Normal(3, 5)"}, by="site")
-    table = pd.read_csv(tmp_path / "out/groups.csv", index_col="group", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "out/groups.csv", index_col="group", dtype=str)
     assert list(table.index) == ["'=a", "b", "<lone>"] and table.failure["<lone>"] == each.failures["<lone>"]
-    assert table["mean"]["b"] == each["b"].mean()["mean"]
-    assert table["P(mean > 4)"]["b"] == each["b"].probability("mean > 4")
+    assert float(table["mean"]["b"]) == each["b"].mean()["mean"]
+    assert float(table["P(mean > 4)"]["b"]) == each["b"].probability("mean > 4")
     assert json.loads((tmp_path / "out/summary.json").read_text())["failures"] == each.failures
 
     (tmp_path / "config.toml").write_text('method = "bb"\n' + BY_SITE.partition("[prior]")[0])

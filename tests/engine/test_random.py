@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -76,3 +77,12 @@ def test_the_logarithms_remainder_keeps_its_digits_in_float32():
     t = (np.geomspace(1e-7, 0.9, 300) * [[-1], [1]]).ravel().astype(np.float32)
     exact = sum(-((-t.astype(float)) ** k) / k for k in range(4, 400))
     np.testing.assert_allclose(elementary.log_beyond_cubic(jnp.asarray(t)), exact, rtol=3e-5)
+
+
+def test_expit_in_float32_keeps_its_digits_in_both_tails():
+    x = np.linspace(-80, 80, 64_001, dtype=np.float32)
+    error = np.asarray(jax.jit(elementary.expit)(x)) * (1 + np.exp(-x.astype(float))) - 1
+    # Rounding x itself would move the result by |x| times float32's precision.
+    assert np.all(np.abs(error) < np.finfo(np.float32).eps * (3 + np.abs(x)))
+    edges = elementary.expit(jnp.array([-np.inf, -1e30, 0, 1e30, np.inf, np.nan], np.float32))
+    np.testing.assert_allclose(edges, [0, 0, 0.5, 1, 1, np.nan], atol=1e-37)
