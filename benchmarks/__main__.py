@@ -11,7 +11,18 @@ from benchmarks import report
 from benchmarks.machine import describer
 from benchmarks.timing import Isolated
 
-USUAL = ("main-job", "peers", "batches", "batch-sizes", "growth", "many-sizes", "conflict", "mixture", "density-models")
+USUAL = (
+    "main-job",
+    "peers",
+    "batches",
+    "batch-sizes",
+    "study-growth",
+    "growth",
+    "many-sizes",
+    "conflict",
+    "mixture",
+    "density-models",
+)
 SUITES = (*USUAL, "block-sweep")
 
 
