@@ -23,7 +23,7 @@ ROW_NUMBER = "(row)"
 def _typed(name: str, cells: Cells) -> pd.Series:
     """A file's column, with numbers and missing values read as for any other functional."""
     raw = pd.Series(cells.columns[name])
-    if raw.dtype != object:
+    if cells.columns[name].dtype != object:  # the series may have a type of its own for text
         return raw.mask(np.isnan(read_column(name, name, cells, Needs(either=(name,)))[0]))
     try:
         values, labels = read_column(name, name, cells, Needs(either=(name,)))
