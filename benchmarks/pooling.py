@@ -55,7 +55,7 @@ def calibration(datasets: int = 300) -> pd.DataFrame:
 
 
 def speed(groups: int = 1000) -> pd.Series:
-    """Seconds for a first call, with 4,000 draws each. The groups' own fits are not counted."""
+    """Seconds for a first call, with 4,000 draws each. Pooling includes the last steps of each group's own fit."""
     import jax
     import numpyro
     import numpyro.distributions as dist
@@ -79,15 +79,10 @@ def speed(groups: int = 1000) -> pd.Series:
         return float(mcmc.get_samples()["spread"].mean())
 
     def pool() -> float:
-        return float(tajax.pool(posteriors, "mean", "Normal(0, 5)", "HalfNormal(1)", draws=1000).draws["spread"].mean())
+        return float(tajax.pool(each, "mean", "Normal(0, 5)", "HalfNormal(1)", draws=1000).draws["spread"].mean())
 
-    def written_out() -> float:
-        """`fit_each` leaves the last steps of each fit until its posterior is asked for."""
-        posteriors.update(each)
-        return np.nan
-
-    found, posteriors = {}, {}
-    for name, run in (("reading the fits", written_out), ("tajax.pool", pool), ("NUTS", nuts)):
+    found = {}
+    for name, run in (("tajax.pool", pool), ("NUTS", nuts)):
         wall, cpu = time.perf_counter(), time.process_time()
         found[f"{name}: spread"] = run()
         found |= {f"{name}: seconds": time.perf_counter() - wall, f"{name}: CPU seconds": time.process_time() - cpu}

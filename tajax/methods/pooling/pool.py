@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution
 from tajax.augmentation.priors import Prior, build_prior
 from tajax.density.curve import Axis
 from tajax.draws.request import Request
+from tajax.engine.runtime import parallel_map
 from tajax.errors import TajaxError, quoted, unknown, warn
 from tajax.expressions.expression import one_parameter
 from tajax.methods.analysis import fitting
@@ -74,6 +75,20 @@ class _Member:
         """Of these draws, where the likelihood is only continued."""
         assert self.likelihood.curve is not None
         return float(np.mean(~self.likelihood.curve.covers(theta) | self.likelihood.is_in_the_tail_of_q(theta)))
+
+
+def _read(
+    posteriors: Mapping[Label, Posterior], names: Mapping[Label, str], scale: str
+) -> tuple[dict[str, Posterior], dict[str, _Member]]:
+    """By their labels' text. All cores share this, as `fit_each` finishes a posterior only when it is asked for."""
+
+    def of_group(label: Label) -> tuple[Posterior, _Member]:
+        posterior = posteriors[label]
+        return posterior, _Member.of(str(label), posterior, names[label], scale)
+
+    opened, members = zip(*parallel_map(of_group, names), strict=True)
+    labels = list(map(str, names))
+    return dict(zip(labels, opened, strict=True)), dict(zip(labels, members, strict=True))
 
 
 def _arguments(functional: Mapping[str, object]) -> dict[str, str]:
@@ -214,13 +229,11 @@ def pool(
     names = [parameter.get(label) if isinstance(parameter, Mapping) else parameter for label in posteriors]
     if not all(isinstance(name, str) for name in names):
         raise TajaxError(f'parameter must be a name such as "ate", or map every label to one, not {parameter!r:.60}.')
-    by_text = {str(label): each for label, each in posteriors.items()}
-    if len(by_text) < len(posteriors):
+    if len(set(map(str, posteriors))) < len(posteriors):
         raise TajaxError("Two of the groups' labels print alike. Give each group a label of its own.")
-    request.check_memory(len(by_text) // 4)  # one copy of the draws, and a summary's
+    request.check_memory(len(posteriors) // 4)  # one copy of the draws, and a summary's
     with fitting() as messages:
-        pairs = zip(by_text.items(), names, strict=True)
-        members = {label: _Member.of(label, each, str(name), scale) for (label, each), name in pairs}
+        by_text, members = _read(posteriors, dict(zip(posteriors, map(str, names), strict=True)), scale)
         name = list(next(iter(by_text.values())).draws)[next(iter(members.values())).likelihood.index]
         _check_groups(by_text, [str(each) for each in names], getattr(posteriors, "failures", {}))
         priors = _priors(overall, spread, [member.group for member in members.values()])
