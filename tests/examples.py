@@ -299,3 +299,10 @@ EXAMPLES = {
         fn.CrossFittedEffect("y ~ x", "a ~ x", KnownOutcome(), KnownPropensity()), known_score
     ),
 }
+
+# For what is a matter of each stage, and slow to compile, these add nothing: the other examples have all their stages.
+_SAME_STAGES = {
+    "correlation", "mean_ratio", "derived", "ipw", "att", "aipw_mean", "survival", "rmst", "cox", "loss_minimizer",
+    "logistic_regression",
+}  # fmt: skip
+WITH_EVERY_STAGE = [kind for kind in EXAMPLES if kind not in _SAME_STAGES]

@@ -2,12 +2,13 @@
 
 import collections
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from tajax.draws.given import GivenSolver
+from tajax.draws.given import GivenSolver, GroupedWeights, solve_grouped
 from tajax.draws.kernel import Solver
 from tajax.draws.python_stages import PythonStages, drawn_weights
 from tajax.draws.rows import rows_for, summed_by_unit
@@ -223,6 +224,18 @@ class DrawStream:
         length = GivenSolver.like(self.first).blocking.capacity
         firsts = range(0, count, length)
         return np.hstack(list(map(of_piece, firsts) if self.python else runtime.parallel_map(of_piece, firsts)))
+
+    def under_grouped(self, weights: GroupedWeights) -> np.ndarray:
+        """As `under`, for many rows with no design, whose weights would take long to write out."""
+
+        def solved(weights: GroupedWeights, solver: Solver) -> np.ndarray:
+            theta, status, _ = self.to_theta(solve_grouped(solver, weights), np)
+            return np.where(status == Status.OK, theta, np.nan)
+
+        theta = solved(weights, self.first)
+        if self.second is not None and np.any(failed := np.isnan(theta[0])):
+            theta[:, failed] = solved(dataclasses.replace(weights, changes=weights.changes[:, failed]), self.second)
+        return theta
 
     @property
     def failed_share(self) -> float:

@@ -13,7 +13,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.engine import kernel, padding
 from tajax.engine.kernel import Kernel
-from tests.examples import EXAMPLES, make_data, rows_model_of
+from tests.examples import EXAMPLES, WITH_EVERY_STAGE, make_data, rows_model_of
 
 GENERATOR = np.random.default_rng(0)
 DATA = make_data() | {"g": GENERATOR.choice(list("uvw"), 120), "z": GENERATOR.gamma(9, size=120)}
@@ -91,7 +91,7 @@ def test_many_rows_compile_nothing_for_other_ties_counts_or_lengths_and_keep_the
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", EXAMPLES)
+@pytest.mark.parametrize("kind", WITH_EVERY_STAGE)
 def test_padding_changes_no_draw(kind, monkeypatch):
     def draws():
         model = rows_model_of(make_data(), EXAMPLES[kind].functional, tajax.DirichletProcess(3))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tajax.data.table import Table
+from tajax.draws.given import GroupedWeights
 from tajax.draws.stream import DrawStream
 from tajax.engine.random import host_generator
 
@@ -13,6 +14,7 @@ STEP = 1 / 3  # of a bootstrap draw's; with more, a weight could fall below 0
 _FARTHEST = 2.8
 _SHORTEST = 1 / 30  # share of a halving that float32 still resolves
 MOST_GROUPS = 256
+_MOST_WRITTEN_OUT = 2048  # rows
 _DIRECTIONS = 56
 _SHORT_DIRECTIONS = 7
 
@@ -88,6 +90,11 @@ class Changes:
         change += 1
         return change
 
+    def grouped(self) -> GroupedWeights:
+        """The same as all the `factors`, for a table with no design."""
+        counts = np.ones(len(self.table)) if self.table.counts is None else self.table.counts.astype(float)
+        return GroupedWeights(counts, np.sqrt(counts), self.groups, self.changes)
+
     def probes(self, values: np.ndarray) -> Probes:
         """From θ under all the factors."""
         ends = np.cumsum([1, len(self.repeats), _DIRECTIONS, _DIRECTIONS, _SHORT_DIRECTIONS])
@@ -96,4 +103,6 @@ class Changes:
 
 def probe(stream: DrawStream, parameters: int) -> Probes:
     changes = Changes.of(stream.table, parameters)
+    if len(stream.table) > _MOST_WRITTEN_OUT and stream.table.layout is None and stream.python is None:
+        return changes.probes(stream.under_grouped(changes.grouped()))
     return changes.probes(stream.under(changes.factors, len(changes)))

@@ -12,7 +12,7 @@ from scipy import stats
 import tajax
 from tajax import functionals as fn
 from tajax.draws import stream as streams
-from tests.examples import EXAMPLES, make_data, rows_model_of, table_of
+from tests.examples import EXAMPLES, WITH_EVERY_STAGE, make_data, rows_model_of, table_of
 
 BY_G = tajax.Design(clusters="g")
 FEW = {"draws": 500, "prior_draws": 4000}
@@ -110,8 +110,8 @@ def test_adding_up_each_cluster_once_changes_no_draw(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", EXAMPLES)
-def test_every_functional_takes_clusters(kind):
+@pytest.mark.parametrize("kind", WITH_EVERY_STAGE)
+def test_every_stage_takes_clusters(kind):
     """Each cluster is two rows many times over, so rows taken as independent would be three times too certain."""
     rows, example = make_data(), EXAMPLES[kind]
     data = {name: np.tile(values, 9) for name, values in (rows | {"g": np.arange(120) // 2}).items()}

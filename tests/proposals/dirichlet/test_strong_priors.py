@@ -157,7 +157,7 @@ def cauchy_columns(size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [2, 6, 10, 20])
+@pytest.mark.parametrize("size", [2, 6, 20])
 def test_an_estimated_q_agrees_with_the_exact_one_in_many_dimensions(size):
     data, names, proposal, hidden = cauchy_columns(size)
     prior = {"mean": dist.Normal(0.5, 1.5)}

@@ -12,10 +12,12 @@ from scipy import special, stats
 import tajax
 from tajax import DirichletProcess, TajaxError, TajaxWarning
 from tajax import functionals as fn
+from tajax.draws.stream import DrawStream
 from tajax.proposals.pseudo_values.base import NormalPseudoValues, PseudoValueBase, squared_sticks
 from tajax.proposals.pseudo_values.link import Link
+from tajax.proposals.pseudo_values.probes import Changes
 from tests import oracles
-from tests.examples import EXAMPLES, make_data, model_of
+from tests.examples import EXAMPLES, make_data, model_of, table_of
 from tests.oracles import TEN, assert_moments
 
 R, MEAN, DATA = np.random.default_rng, fn.Mean("y"), make_data()
@@ -399,3 +401,17 @@ def test_an_earlier_fits_pseudo_values_give_way_where_there_are_no_events(reused
         return tajax.fit(rows, MEAN, {"mean": "Beta(1, 1)"}, design=tajax.Design("g"), draws=1000, **more)
 
     np.testing.assert_array_equal(fit(0, **{reused: getattr(fit(20), reused)}).draws["mean"], fit(0).draws["mean"])
+
+
+@pytest.mark.parametrize(
+    "functional",
+    [fn.Mean("y"), *(pytest.param(EXAMPLES[k].functional, marks=pytest.mark.slow) for k in ("ate", "cox", "auc"))],
+)
+def test_many_rows_are_probed_in_a_kernel_as_their_written_out_weights_would(functional):
+    data = make_data(rows=2500) | {"n": R(0).integers(1, 4, 2500)}
+    data["count"] = data["count"] + R(1).random(2500)  # or the equal rows would be merged into a few
+    stream = DrawStream.bootstrap(functional.bind(table_of(data, functional, counts="n")), 0)
+    changes = Changes.of(stream.table, 1)
+    written_out = stream.under(changes.factors, len(changes))
+    gaps = np.abs(stream.under_grouped(changes.grouped()) - written_out)
+    assert len(stream.table) > 2048 and np.all(gaps.max(axis=1) < 1e-3 * written_out.std(axis=1))
