@@ -9,7 +9,6 @@ import functools
 from types import ModuleType
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from tajax.density.interface import TAIL_DRAWS
 from tajax.density.logspline import fit_spline, natural_basis
@@ -165,13 +164,17 @@ def _smoothed_trend(logs: np.ndarray) -> np.ndarray:
     return np.convolve(padded, np.full(7, 1 / 7), "valid")
 
 
+def _moving_average(values: np.ndarray, width: int) -> np.ndarray:
+    return np.convolve(np.pad(values, width // 2, "symmetric"), np.full(width, 1 / width), "valid")
+
+
 def _reliable(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, middle: int) -> slice:
     """The cells about the middle one, up to where a few draws bear the weight of many.
 
     A sum of such weights is nearly always too low, and does not show it.
     """
     effective = np.divide(sums * sums, squares, out=np.zeros(len(sums)), where=squares > 0)
-    seen, worth = (9 * uniform_filter1d(each.astype(float), 9) for each in (counts, effective))
+    seen, worth = (9 * _moving_average(each.astype(float), 9) for each in (counts, effective))
     poor = np.flatnonzero((worth < 18) & (seen > 8 * worth + 0.5))
     return slice(max(poor[poor < middle - 8], default=-1) + 1, min(poor[poor > middle + 8], default=len(sums)))
 
@@ -224,7 +227,7 @@ def fit_curve(
 
     span = len(centres) * width
     count = _LUMPY_KNOTS if is_lumpy else int(np.clip(1.4 * observed.sum() ** 0.2 * max(span / 7, 1) ** 0.5, 3, 24))
-    running = np.cumsum(np.append(0, uniform_filter1d(observed, 33).clip(1e-9) ** 0.25))
+    running = np.cumsum(np.append(0, _moving_average(observed, 33).clip(1e-9) ** 0.25))
     knots = np.interp(np.linspace(0, running[-1], count), running, np.append(centres - 0.5, centres[-1] + 0.5))
     if count >= 8:  # a natural spline is straight at its ends, and the curve need not be
         knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])

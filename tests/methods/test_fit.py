@@ -29,6 +29,9 @@ def test_importing_changes_nothing_and_fitting_leaves_float32():
         "import jax; before = dict(jax.config.values)\n"
         "tajax.fit, tajax.functionals; assert not jax.live_arrays()\n"
         "tajax.bayesian_bootstrap({'y': [1, 2]}, tajax.functionals.Mean('y'))\n"
+        "tajax.fit({'y': range(30)}, tajax.functionals.Mean('y'), {'mean': 'Normal(0, 50)'})\n"
+        "slow = 'matplotlib', 'scipy.stats', 'scipy.optimize', 'scipy.interpolate', 'scipy.ndimage'\n"
+        "assert not set(slow) & set(sys.modules), 'these would add a second to every cold start'\n"
         "assert all(jax.config.values[key] == value for key, value in before.items())\n"
         "print(jax.numpy.ones(1).dtype)"
     )

@@ -16,7 +16,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import pandas as pd
+from scipy import special
 
 from tajax.engine.random import host_generator
 from tajax.measures.tilted import Leaning
@@ -165,7 +166,8 @@ class Ladder:
         if own.std() < 0.02 * spread:  # as with no events, where only the base moves θ
             self.leans = _Leans(0 * z, shapes)
             return True
-        return bool(leans.std() > 0 and np.corrcoef(stats.rankdata([own, leans], axis=1))[0, 1] > _LEAST_CORRELATION)
+        ranks = [pd.Series(each).rank() for each in (own, leans)]
+        return bool(leans.std() > 0 and np.corrcoef(ranks)[0, 1] > _LEAST_CORRELATION)
 
     def _base_directions(self) -> dict[int, np.ndarray]:
         """For each side and radius, the base's scores that take θ furthest."""

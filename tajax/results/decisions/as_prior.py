@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from tajax.engine.point_masses import point_masses
 from tajax.errors import TajaxError, whole_number
@@ -29,6 +29,8 @@ def _beta_shapes(centres: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _fitted(line: np.ndarray, count: int, is_beta: bool) -> tuple[float, np.ndarray]:
     """The mean log density on the line, and the weights, centres and sds of the components that make it greatest."""
+    from scipy import optimize  # late, as it is slow to import
+
     centre, sd = line.mean(), line.std()
 
     def unpacked(free: np.ndarray) -> np.ndarray:
