@@ -13,6 +13,7 @@ from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
 from tajax.methods import each as module
 from tajax.methods.each import fit_each
+from tajax.results.posteriors import Deferred, Posteriors
 from tests.examples import ROOT
 
 LINE, PRIOR, MEAN = fn.LinearRegression("y ~ x"), {"x": "Normal(0, 2)"}, fn.Mean("y")
@@ -55,6 +56,11 @@ def test_the_summary_is_that_of_the_posteriors(each, kind):
     assert table.index.names == ["site", "parameter"] and table.rows.tolist() == [128, 128, 100, 100, 111, 111]
     for label, posterior in each.items():
         pd.testing.assert_frame_equal(table.loc[label].drop(columns=["rows", "warning"]), posterior.summary(0.9, kind))
+
+
+def test_printing_many_groups_shows_the_first_and_says_so(each):
+    many = Posteriors("site", {f"g{j}": Deferred.of(each["a"]) for j in range(30)}, {})
+    assert "g11" in repr(many) and "g12" not in repr(many) and "the first 12 of 30 groups" in repr(many)
 
 
 def test_a_groups_posterior_is_whole(each, tmp_path):

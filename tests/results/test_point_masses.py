@@ -249,3 +249,9 @@ def test_a_median_of_continuous_data_keeps_its_bayes_factor():
     posterior = tajax.fit({"y": y}, fn.Quantile("y"), {"quantile": "Uniform(-1, 1)"}, proposal=proposal)
     likelihood = stats.binom.pmf(np.searchsorted(y, np.linspace(-1, 1, 2000)), 41, 0.5)
     assert posterior.bayes_factor({"quantile": 0}) == pytest.approx(likelihood.max() / likelihood.mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 4000])
+def test_with_no_point_masses_an_interval_is_numpys(size):
+    draws = np.random.default_rng(size).lognormal(size=(1, size))
+    assert regions.equal_tailed(draws, 0.9) == pytest.approx(np.quantile(draws, [0.05, 0.95]), rel=1e-12)
