@@ -3,13 +3,14 @@
 import dataclasses
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
 
 import pandas as pd
 
-from tajax.data.labels import Label
 from tajax.errors import listed, unknown
 from tajax.results.posterior import SUMMARY_COLUMNS, Posterior
 
+Label: TypeAlias = str | int | float  # as in `data`, of which results know nothing
 _MOST_PRINTED = 12  # groups
 
 
