@@ -101,6 +101,8 @@ def _analyses() -> dict[str, Callable[[], object]]:
         "bootstrap mean": lambda: tajax.bayesian_bootstrap({"y": y}, fn.Mean("y"), draws=2500),
         "mean of counted rows": lambda: tajax.bayesian_bootstrap(many, fn.Mean("y"), counts="n", **few),
         "median": lambda: tajax.fit({"y": y}, fn.Quantile("y"), {"quantile": dist.Normal(0, 1)}, sampler="mh"),
+        "probes of many rows": lambda: tajax.fit(many, fn.Mean("y"), counts="n", **few),
+        "far tails": lambda: tajax.fit({"y": y}, fn.Mean("y"), {"mean": "Normal(0.25, 0.03)"}, **few),
         "logistic": lambda: jobs.logistic_fit(births, jobs.covariates(births)),
         "100 terms": lambda: jobs.linear_fit(2000, 100, 0, 1000)(0),
         "joint prior": lambda: jobs.linear_fit(200, 3, 3, 1000)(0),
