@@ -107,11 +107,10 @@ def solve_grouped(solver: Solver, weights: GroupedWeights) -> Solution:
     blocking = Blocking(step, solver.blocking.tile, step)
     count = weights.changes.shape[1]
     changes = np.pad(weights.changes, ((0, 0), (0, -count % step)), "edge")
-    of_rows = [pad(np.asarray(x), rows.size) for x in (weights.base, weights.scale)]
-    groups = np.pad(weights.groups, (0, rows.size - len(weights.groups))).astype(np.int32)
+    base, scale, groups = (pad(x, rows.size) for x in (weights.base, weights.scale, weights.groups.astype(np.int32)))
 
     def of_block(first: int) -> Solution:
-        some = GroupedWeights(of_rows[0], of_rows[1], groups, changes[:, first : first + step])
+        some = GroupedWeights(base, scale, groups, changes[:, first : first + step])
         kernel = _KERNELS[recipe.compiles_quickly]
         return kernel(recipe, rows, some, np.int64(step), blocking=blocking, safeguarded=solver.safeguarded)
 

@@ -57,17 +57,14 @@ class Standardised(Stage[_Terms]):
 
     def _of_atoms(self, atoms: Atoms, kept: _Terms, beta: Array) -> Array:
         linear = kept.fixed + atoms.linear(kept.x, beta)
-        mean: Array
-        rate: Array | float  # of the mean in the linear predictor
-        if self.model_link == "logit":
-            mean = expit(linear)
-            rate = mean * expit(-linear)
-        elif self.model_link == "log":
-            mean = rate = jnp.exp(linear)
-        else:
-            mean, rate = linear, 1
+        mean = linear
+        if self.model_link != "identity":
+            mean = expit(linear) if self.model_link == "logit" else jnp.exp(linear)
         if kept.slopes is None or kept.fixed_slope is None:
             return mean
+        rate: Array | float = 1  # of the mean in the linear predictor
+        if self.model_link != "identity":
+            rate = mean * expit(-linear) if self.model_link == "logit" else mean
         return rate * (kept.fixed_slope + atoms.linear(kept.slopes, beta))
 
     def solve(self, measure: Measure[_Terms], first: FirstPass, safeguarded: bool) -> Solution:
