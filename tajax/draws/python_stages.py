@@ -30,7 +30,7 @@ def _drawn_weights(rows: Rows, state: Array, first: Array, *, draws: int) -> Arr
 
 def drawn_weights(rows: Rows, state: np.uint64, numbers: range) -> np.ndarray:
     """(draws, rows) of the bootstrap. The recipe's inputs are left out, so all recipes share the kernel."""
-    bare = Rows((np.empty((0, rows.size)),), rows.count, rows.counts, rows.repeated, rows.design)
+    bare = rows.without_inputs()
     draws = int(np.clip(2**18 // rows.size, 1, 512))
     pieces = [_drawn_weights(bare, state, np.int64(first), draws=draws) for first in numbers[::draws]]
     return np.concatenate([piece[:, : int(rows.count)] for piece in pieces])[: len(numbers)]

@@ -33,7 +33,9 @@ def rows_for(estimator: Estimator) -> tuple[Table, Rows]:
     if recipe.holds_all_rows or not runtime.on_cpu():
         return table, estimator.rows(table)
     rows = estimator.rows(table, int(power_of_two_from(size)))
-    return table, dataclasses.replace(rows, counts=np.zeros(rows.size)) if rows.counts is None else rows
+    if rows.counts is None:  # so that data with and without ties share a kernel
+        rows = dataclasses.replace(rows, counts=pad(np.ones(len(table)), rows.size))
+    return table, rows
 
 
 @Kernel

@@ -150,6 +150,11 @@ class Rows:
         """Of the things that each get a random weight, with the padding."""
         return self.size if self.design is None else self.design.unit_count
 
+    def without_inputs(self) -> "Rows":
+        """For a kernel that only draws the weights, all at once. It gets the same ones as a kernel that takes tiles."""
+        counts = self.counts if self.repeated else None
+        return Rows((np.empty((0, self.size)),), self.count, counts, self.repeated, self.design)
+
 
 class RunningTotal(Protocol):
     """The weight of the first rows of some order, for a block of draws, in float64."""

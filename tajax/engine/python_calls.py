@@ -63,6 +63,8 @@ class FrameCall:
             weights = np.ascontiguousarray(weights / weights.mean(axis=1, keepdims=True, dtype=float))
         with catching_warnings("always") as caught:  # which also keeps other threads out of the function
             for index, row in enumerate(weights):
+                if not np.isfinite(row).all():  # as when a draw gives a group no weight; θ then has no value
+                    continue
                 try:
                     found = by_name(self.function(frame, row))
                     values[index] = [found[name] for name in self.names]

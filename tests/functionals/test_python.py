@@ -17,6 +17,7 @@ import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
 from tajax.engine import python_pool
+from tajax.engine.python_calls import FrameCall
 from tests.examples import EXAMPLES, make_data
 from tests.oracles import assert_moments
 
@@ -53,6 +54,45 @@ def assert_same_draws(first, second, within=2e-3):
 )
 def test_a_built_in_estimator_written_in_python_has_the_same_draws(method, wrap, options):
     assert_same_draws(*(method(FRAME, wrap(of), **options, **FEW) for of in (OURS, BUILT_IN)))
+
+
+MANY = pd.DataFrame({"y": np.random.default_rng(0).normal(10, 2, 3000)}).assign(
+    g=np.arange(3000) // 10, n=1 + np.arange(3000) % 2, rounded=lambda frame: frame.y.round()
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (MANY, {}),
+        (MANY, {"counts": "n"}),
+        (MANY, {"where": "g > 20"}),
+        (MANY, {"design": tajax.Design("g", weights="n")}),
+        (MANY[["rounded"]].rename(columns={"rounded": "y"}), {}),
+    ],
+    ids=["plain", "counts", "where", "survey", "ties"],
+)
+def test_many_rows_get_the_very_weights_that_a_kernel_draws(data, options):
+    both = fn.Derived({"ours": OURS, "theirs": BUILT_IN}, {"first": "ours", "second": "theirs"})
+    draws = tajax.bayesian_bootstrap(data, both, **options, **FEW).draws
+    np.testing.assert_allclose(draws["first"], draws["second"], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_tilted_draws_of_many_rows_follow_a_prior_in_conflict():
+    centre, error = MANY.y.mean(), MANY.y.sem()
+    with pytest.warns(TajaxWarning, match="disagree"):
+        posterior = tajax.fit(MANY, OURS, {"mean": f"Normal({centre + 8 * error}, {error})"}, draws=500)
+    assert_moments(posterior, "mean", centre + 4 * error, error / 2**0.5, 0.2)
+
+
+def test_it_is_not_called_with_weights_that_are_not_finite():
+    seen = []
+    call = FrameCall(lambda frame, weights: seen.append(weights) or 1.0, FRAME[:2], ("estimate",))
+    values = call(np.array([[0.0, 0], [np.nan, 1], [1, 3]])).values
+    np.testing.assert_array_equal(values[:, 0], [np.nan, np.nan, 1])
+    np.testing.assert_array_equal(seen, [[0.5, 1.5]])
 
 
 @pytest.mark.parametrize("design", [tajax.Design("g"), tajax.Design("g", "s", "cost")], ids=["clusters", "survey"])

@@ -176,7 +176,7 @@ class TiltedSolver:
         stream.python = copy.copy(stream.python)
         assert stream.python is not None
         stream.python.forget()
-        bare = Rows((np.empty((0, rows.size)),), rows.count, rows.counts, rows.repeated, rows.design)
+        bare = rows.without_inputs()
         lean = np.empty(count)
         step = int(np.clip(_MOST_FACTORS // rows.unit_count, 1, 128))
 
