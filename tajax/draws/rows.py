@@ -19,6 +19,7 @@ from tajax.recipes.recipe import Recipe
 from tajax.stages.few_clusters import check_half_samples
 
 _MOST_NUMBERS = 2**19
+MOST_UNSUMMED_ROWS = 512
 
 
 def rows_for(estimator: Estimator) -> tuple[Table, Rows]:
@@ -65,7 +66,7 @@ def _sums_by_unit(recipe: Recipe, rows: Rows, design: RowDesign) -> np.ndarray:
 def summed_by_unit(recipe: Recipe, rows: Rows) -> Rows:
     """One row for each unit, if sums are all that the recipe needs and that saves much. The draws are the same."""
     design = rows.design
-    if design is None or 4 * design.unit_count > rows.size or rows.size <= 512:
+    if design is None or 4 * design.unit_count > rows.size or rows.size <= MOST_UNSUMMED_ROWS:
         return rows
     if not recipe.needs_sums_only:
         return rows

@@ -19,6 +19,7 @@ from tajax.engine.padding import power_of_two_from
 from tajax.errors import TajaxError
 
 _GIB = 2**30
+MOST_UNTILED_ROWS = 2048  # on a CPU
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,8 @@ def _power_of_two_within(value: float, low: int, high: int) -> int:
 
 def tile_for(rows: int, device: jax.Device | None = None) -> int:
     """How many of these padded rows are handled at once. It divides them."""
-    most, tile = (2048, 512) if (device or runtime.devices()[0]).platform == "cpu" else (2**14, math.gcd(rows, 2**14))
+    is_cpu = (device or runtime.devices()[0]).platform == "cpu"
+    most, tile = (MOST_UNTILED_ROWS, 512) if is_cpu else (2**14, math.gcd(rows, 2**14))
     return rows if rows <= most or rows % 512 else tile
 
 

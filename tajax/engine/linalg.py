@@ -16,12 +16,13 @@ from tajax.engine.runtime import on_cpu
 _MOST_WORK_IN_ONE_CALL = 2**13
 _UNROLL_UP_TO = 4
 FUSE_UP_TO = 8
+MOST_NARROW_TERMS = 40
 _MOST_CONJUGATE_STEPS = 60
 
 
 def is_wide(terms: int) -> bool:
     """Whether the products of all pairs of terms are too many to keep for each row."""
-    return terms > 40
+    return terms > MOST_NARROW_TERMS
 
 
 def each_matrix(function: Callable[..., PyTree], matrices: Array, *others: Array) -> PyTree:
