@@ -91,6 +91,8 @@ class _AnalysisKeys(Section):
     learning_rate: float | list[list[float]] | None = None
     design: DesignSection | None = None
     where: str | None = None
+    missing: str | None = None
+    counts: str | None = None
     by_group: ByGroupSection | None = None
     derived: DerivedSection | None = None
     success: list[str | float] | None = None
@@ -122,20 +124,21 @@ class ScenarioSection(_AnalysisKeys):
 
     def build(self, common: _AnalysisKeys, constants: Mapping[str, float] | None = None) -> Scenario:
         constants = constants or {}
-        functional, prior, proposal, learning_rate, design, where, by_group, derived, success, powered = (
-            getattr(common if getattr(self, key) is None else self, key) for key in _AnalysisKeys.model_fields
-        )
+        own = {key: getattr(self, key) for key in _AnalysisKeys.model_fields if getattr(self, key) is not None}
+        keys = common.model_copy(update=own)
         fields: dict[str, Any] = {
             "name": self.name,
             "simulate": TextSimulator(parse_model(self.data, "column", constants)) if self.data else None,
             "truth": self.truth and {name: _number(entry, constants) for name, entry in self.truth.items()},
-            "functional": build_functional(functional) if functional else None,
-            "prior": parse_distributions(prior, "prior") if prior else None,
-            "proposal": proposal and proposal.build(),
-            "learning_rate": learning_rate,
-            "design": design and design.build(),
-            "where": where,
-            "success": None if success is None else tuple(success),
+            "functional": build_functional(keys.functional) if keys.functional else None,
+            "prior": parse_distributions(keys.prior, "prior") if keys.prior else None,
+            "proposal": keys.proposal and keys.proposal.build(),
+            "learning_rate": keys.learning_rate,
+            "design": keys.design and keys.design.build(),
+            "where": keys.where,
+            "missing": keys.missing or "error",
+            "counts": keys.counts,
+            "success": None if keys.success is None else tuple(keys.success),
         }
         if self.builtin is not None:
             scenario = Scenario.builtin(
@@ -146,9 +149,8 @@ class ScenarioSection(_AnalysisKeys):
         else:
             scenario = Scenario(**fields)
         name = ", ".join([scenario.name, *(f"{key} = {value:.12g}" for key, value in constants.items())])
-        return dataclasses.replace(
-            scenario, name=name, functional=combined(scenario.functional, by_group, derived, powered=powered)
-        )
+        functional = combined(scenario.functional, keys.by_group, keys.derived, powered=keys.prediction_powered)
+        return dataclasses.replace(scenario, name=name, functional=functional)
 
 
 def _number(entry: float | str, constants: Mapping[str, float]) -> float:

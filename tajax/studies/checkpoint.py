@@ -15,7 +15,7 @@ from tajax.studies.plan import Task
 
 _FORMAT, _VERSION = "tajax study checkpoint", 2
 _RESULTS = ("results.csv", "metrics.csv", "run.json", "coverage.png", "success.png")
-_OPTIONAL = ("design", "where", "success")
+_OPTIONAL = ("design", "where", "missing", "counts", "success")
 Row = dict[str, object]  # one data set's results for one parameter
 Rows = dict[tuple[str, int, str, int], list[Row]]
 

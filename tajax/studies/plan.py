@@ -153,7 +153,8 @@ class Plan:
 
 
 def reader_for(scenario: Scenario) -> Reader:
-    return Reader(scenario.functional, Selection(design=scenario.design, where=scenario.where, is_quiet=True))
+    selection = Selection(scenario.missing, scenario.counts, scenario.design, scenario.where, is_quiet=True)
+    return Reader(scenario.functional, selection)
 
 
 def _distinct(name: str, given: object) -> tuple[Any, ...]:

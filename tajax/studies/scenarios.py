@@ -47,6 +47,8 @@ class Scenario:
         where: As for `fit`.
         success: A condition and a threshold, such as ("ate > 0", 0.975). A data set succeeds if the condition's
             posterior probability is above the threshold. The share that do is the power or the type I error.
+        missing: As for `fit`.
+        counts: As for `fit`.
     """
 
     name: str
@@ -59,6 +61,8 @@ class Scenario:
     design: Design | None = None
     where: str | None = None
     success: tuple[str, float] | None = None
+    missing: str = "error"
+    counts: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.simulate):

@@ -160,6 +160,8 @@ class Setup:
             "probes": np.nan_to_num(probes).tolist(),
             **({"design": scenario.design.columns} if scenario.design else {}),
             **({"where": scenario.where} if scenario.where else {}),
+            **({"missing": scenario.missing} if scenario.missing != "error" else {}),
+            **({"counts": scenario.counts} if scenario.counts else {}),
             **({"success": [self.rule.condition.text, self.rule.threshold]} if self.rule else {}),
         }
 

@@ -10,7 +10,7 @@ from tajax.errors import TajaxError
 from tajax.results.decisions.conditions import Rule
 from tajax.results.record import Record
 
-_ANALYSIS = ("functional", "prior", "proposal", "design", "where", "success")
+_ANALYSIS = ("functional", "prior", "proposal", "design", "where", "missing", "counts", "success")
 
 
 def _about(scenario: Record) -> Record:
