@@ -46,7 +46,6 @@ class Analysis:
     proposal: Proposal | None = None  # None for the Bayesian bootstrap
     model: Model | None = None  # if one serves all, and then its q
     q: InducedDensity | None = None
-    states_facts: bool = False  # whether the warnings of a `Posterior`'s diagnostics are wanted
     usual_rows: int = 0  # so many data sets have this size that it is worth kernels of its own
 
     def padded(self, table: Table) -> int:
@@ -120,7 +119,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
             return None
         warn_of_few_units(estimator)
         estimator.check_separation(prior.indices if prior else ())
-        facts = estimator.facts() if analysis.states_facts else {}
+        facts = estimator.facts()
         check_half_samples(estimator)
     table.shows(bool(messages))
     if model is not None and prior is not None:

@@ -19,11 +19,13 @@ from tajax.engine.arrays import Array, PyTree
 from tajax.engine.fusion import materialise
 from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status
+from tajax.expressions.expression import Expression
 from tajax.proposals.pseudo_values.base import NormalPseudoValues
 from tajax.proposals.pseudo_values.identities import Identities
 from tajax.proposals.pseudo_values.probes import Changes
 from tajax.proposals.pseudo_values.rule import CONCENTRATION
 from tajax.proposals.pseudo_values.scaled import Scaled, are_tied, induced_density
+from tajax.recipes.arithmetic_checks import watched
 from tajax.recipes.recipe import Report
 from tajax.recipes.stage import Solution
 
@@ -56,6 +58,7 @@ class Weigher:
     m: Density | None
     indices: tuple[int, ...] = static()  # of the prior's parameters
     concentration: float = static()
+    watched: tuple[Expression, ...] = static()  # by the checks of arithmetic
 
     def __call__(self, solved: Solution, own: Own) -> Weighed:
         def of_block(estimates: Array, numbers: Array) -> tuple[Array, Array, Array | None]:
@@ -153,7 +156,10 @@ def chunks(
             stack, scaled = found
         shared_m = first.weighting.m if first.weighting and analysis.q else None
         identities = Identities.of(stack.estimator, stack.bounds)
-        weigher = runtime.to_device(Weigher(stack.estimator.report, identities, shared_m, indices, concentration))
+        estimator = stack.estimator
+        weigher = runtime.to_device(
+            Weigher(estimator.report, identities, shared_m, indices, concentration, watched(estimator))
+        )
         units = np.array([member.table.unit_count for member in stack.members], float)
         states, noise = (
             np.array([random.stream(seeds[member.key], purpose) for member in stack.members])

@@ -10,18 +10,15 @@ import numpy as np
 from tajax.data.table import Needs, Table
 from tajax.draws.request import Request
 from tajax.engine.runtime import one_blas_thread
-from tajax.errors import TajaxError, collecting_warnings, warn
+from tajax.errors import TajaxError, collecting_warnings
 from tajax.formula.formula import other_columns
 from tajax.functionals.derived import joint_needs
 from tajax.functionals.interface import Functional
 from tajax.io.frames import ROW_NUMBER, NumberedSource, whole_frame
 from tajax.io.loading import Selection, load_table, open_source
+from tajax.methods.checks import Checked
 from tajax.recipes.estimator import Estimator
-from tajax.results.certainty import warn_of_certainty
-from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
-from tajax.samplers.pool import Chains
-from tajax.stages.few_clusters import warn_of_few_units
 
 _EVERY_ROW = Selection()
 
@@ -91,30 +88,10 @@ def read_data(data: object, functional: object, selection: Selection = _EVERY_RO
     return Reader(functional, selection, also)(data)
 
 
-def warn_of_few_draws(chains: Chains, request: Request, mend: str) -> None:
-    if (least := chains.effective.min()) < FEWEST_EFFECTIVE:
-        mend = "Raise draws." if least > request.total / 10 else mend
-        warn(f"Only {least:,.0f} of {request.total:,} draws are effective, so the summary is unreliable. {mend}")
-
-
 def robust_summary(names: Sequence[str], draws: np.ndarray) -> dict[str, dict[str, float]]:
     low, middle, high = np.quantile(draws.reshape(len(names), -1), [0.158655, 0.5, 0.841345], axis=1)
     found = {"median": middle, "robust_sd": (high - low) / 2}
     return {key: dict(zip(names, values.tolist(), strict=True)) for key, values in found.items()}
-
-
-def _warn_of_narrow_intervals(estimators: Sequence[Estimator], draws: np.ndarray, with_prior: Sequence[str]) -> None:
-    """In one warning, as one row that decides a parameter often leaves another with no spread at all."""
-    names = [name for each in estimators for name in each.names]
-    table = estimators[0].table
-    with collecting_warnings(quiet=True) as few_units:
-        explained = {name for each in estimators for name in warn_of_few_units(each, with_prior)}
-    with collecting_warnings(quiet=True) as no_spread:
-        if rest := [index for index, name in enumerate(names) if name not in explained]:
-            draws = draws[rest] if explained else draws
-            warn_of_certainty([names[index] for index in rest], draws, table.columns.values(), table.observations)
-    if no_spread or few_units:
-        warn(" ".join(no_spread + few_units))
 
 
 def assemble(
@@ -122,29 +99,26 @@ def assemble(
     functional: Functional,
     estimator: Estimator,
     request: Request,
-    chains: Chains,
+    checked: Checked,
     settings: Mapping[str, object],
-    diagnostics: Mapping[str, object],
     messages: list[str],
     selection: Selection,
-    with_prior: Sequence[int] = (),
     further: Sequence[Estimator] = (),
 ) -> Posterior:
     names = tuple(name for each in (estimator, *further) for name in each.names)
     table = estimator.table
-    _warn_of_narrow_intervals([estimator, *further], chains.draws, [names[index] for index in with_prior])
+    chains, diagnostics = checked.chains, dict(checked.diagnostics)
     common = {"functional": functional.describe(), "rows": table.observations, "dropped_rows": table.dropped}
     if table.design is not None:
         common |= {"rows": table.design["rows"], "design": {k: v for k, v in table.design.items() if k != "rows"}}
     if selection.where is not None:
         common |= {"where": selection.where, "excluded_rows": table.excluded}
-    facts = estimator.facts()
-    if facts.pop("may_have_no_mean", False):
-        facts |= robust_summary(names, chains.draws)
+    if diagnostics.pop("may_have_no_mean", False):
+        diagnostics |= robust_summary(names, chains.draws)
     ess = dict(zip(names, np.maximum(chains.effective, 1).tolist(), strict=True))
     return Posterior(
         dict(zip(names, chains.draws, strict=True)),
         {"method": method, **common, **settings, **dataclasses.asdict(request)},
-        {"ess": ess, "acceptance_rate": chains.acceptance_rate, **facts, **diagnostics},
+        {"ess": ess, "acceptance_rate": chains.acceptance_rate, **diagnostics},
         tuple(messages),
     )

@@ -7,9 +7,8 @@ from tajax.functionals.interface import Functional
 from tajax.io.files import Data
 from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data
-from tajax.recipes.arithmetic_checks import check_arithmetic
+from tajax.methods.checks import checked_bootstrap
 from tajax.results.posterior import Posterior
-from tajax.samplers.pool import Chains
 
 
 def bayesian_bootstrap(
@@ -37,13 +36,8 @@ def bayesian_bootstrap(
         estimator = functional.bind(table)
         request.check_memory(len(estimator.names))
         stream = DrawStream.bootstrap(estimator, seed)
-        theta = stream.take(request.total)
-        check_arithmetic(estimator, theta)
-        result = Chains.independent(theta, chains)
-        stream.warn_of_failures()
-        return assemble(
-            "bb", functional, estimator, request, result, {"sampler": "direct"}, stream.report(), messages, selection
-        )
+        checked = checked_bootstrap(estimator, stream, stream.take(request.total), request)
+        return assemble("bb", functional, estimator, request, checked, {"sampler": "direct"}, messages, selection)
 
 
 def plug_in(

@@ -130,9 +130,7 @@ def fit_each(
         log_m=log_m, prior_draws=prior_draws,
     )  # fmt: skip
     prior_for = traced_once(prior)
-    analysis = functools.partial(
-        Analysis, prior_for=prior_for, proposal=proposal or DirichletProcess(), states_facts=True
-    )
+    analysis = functools.partial(Analysis, prior_for=prior_for, proposal=proposal or DirichletProcess())
     is_plain = not also and predict is False and log_q is None and log_m is None and prior_draws is None
     is_plain &= sampler in ("auto", "importance", "mh") and not functional.learns_from_rows
     in_a_call = batching.datasets_in_a_call(request.total, len(groups))

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tajax.augmentation.checks import refuse_point_masses, warn_of_a_missed_spike, warn_of_an_unseen_mode
 from tajax.augmentation.induced import Effort, InducedDensity
 from tajax.augmentation.model import Model, Proposal
 from tajax.augmentation.priors import LogFunction, Prior, named_parameters, trace_log_function
@@ -20,23 +19,16 @@ from tajax.functionals.derived import Together
 from tajax.functionals.interface import Functional
 from tajax.io.files import Data
 from tajax.io.loading import Selection
-from tajax.methods.analysis import assemble, fitting, read_data, robust_summary, warn_of_few_draws
+from tajax.methods.analysis import assemble, fitting, read_data
+from tajax.methods.checks import checked_fit
 from tajax.methods.reweighting import reweighting_arrays
 from tajax.proposals.choice import check_sampler, model_for, proposal_posterior, traced_once
 from tajax.proposals.extra_outputs import ExtraOutputs
-from tajax.proposals.mixture.model import MixtureModel
-from tajax.proposals.posterior import ALONG_THE_CURVE, ProposalPosterior, Sampled
+from tajax.proposals.posterior import ProposalPosterior
 from tajax.recipes.estimator import Estimator
-from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.posterior import Posterior
 
-_CONFLICT = (
-    "The prior is much narrower than the data's information, or disagrees with the data. Check the prior and its "
-    'units, and use sampler="auto" or "smc". For a PythonEstimator, raise draws.'
-)
-_BEYOND = "The prior lies where even tilted draws are few. Check the prior and its units, or raise draws."
 _NO_EXTRAS = ExtraOutputs()
-_SLOW_MIXING = "The sampler moves slowly under this prior. Raise draws, or widen the prior."
 
 
 def fit(
@@ -139,11 +131,8 @@ def finished(
     own: Mapping[str, object] | None = None,
 ) -> Posterior:
     """Sample, check and record. `own` describes a `log_q` or a `log_m` that the user gave."""
-    if proposed.sampler != "auto" or isinstance(model, MixtureModel):
-        refuse_point_masses(p, 'sampler="auto" and a Dirichlet process')
-    sampled, table = proposed.sample(m), estimator.table
-    proposed.check_arithmetic(sampled)
-    diagnostics = _diagnose(sampled, table, request)
+    sampled, checked = checked_fit(model, proposed, p, m, request, extras.estimators)
+    table = estimator.table
     settings = {
         "prior": p and p.description,
         "discrete_prior": bool(p and p.discrete),
@@ -154,27 +143,9 @@ def finished(
         "sampler": sampled.sampler,
     }
     arrays = reweighting_arrays(sampled) | sampled.predictions | extras.context(table)
-    checked = chains = sampled.chains
-    if sampled.sampler == ALONG_THE_CURVE:  # draws that a spike made equal are no sign of degenerate data
-        checked = dataclasses.replace(chains, draws=sampled.unweighted.reshape(chains.draws.shape))
     posterior = assemble(
-        "tab",
-        functional,
-        estimator,
-        request,
-        checked,
-        settings,
-        diagnostics,
-        messages,
-        selection,
-        p.indices if p else (),
-        extras.estimators,
+        "tab", functional, estimator, request, checked, settings, messages, selection, extras.estimators
     )
-    if checked is not chains:
-        names = list(posterior.draws)
-        robust = robust_summary(names, chains.draws) if "median" in posterior.diagnostics else {}
-        draws = dict(zip(names, chains.draws, strict=True))
-        posterior = dataclasses.replace(posterior, draws=draws, diagnostics=posterior.diagnostics | robust)
     q = sampled.weighting and sampled.weighting.q
     return dataclasses.replace(
         posterior, proposal=model.proposal, log_q=q, _arrays=arrays, _tails=proposed.tails(sampled)
@@ -236,22 +207,3 @@ def _weighting(
     if own_log_q is None:
         return Weighting.of(model, prior, seed, earlier_q, Effort.for_draws(request.total, prior_draws))
     return Weighting.of(model, prior, seed, trace_log_function(own_log_q, [names[j] for j in prior.indices], "log_q"))
-
-
-def _diagnose(sampled: Sampled, table: Table, request: Request) -> dict[str, object]:
-    """Warn of whatever is doubtful, and return the diagnostics."""
-    chains, weighting, pool = sampled.chains, sampled.weighting, sampled.pool
-    mend = _CONFLICT if sampled.is_resampled else _SLOW_MIXING
-    if sampled.sampler == ALONG_THE_CURVE:
-        mend = _BEYOND
-    warn_of_few_draws(chains, request, mend)
-    if weighting is None or pool is None:
-        return sampled.diagnostics
-    diagnostics = sampled.diagnostics | ({"pareto_k": pool.pareto_k} if sampled.is_resampled else {})
-    diagnostics |= weighting.report(table)
-    if sampled.sampler == ALONG_THE_CURVE:  # which has seen all of the prior
-        return diagnostics
-    warn_of_a_missed_spike(weighting.prior, pool.theta, weighting.model.estimator.names)
-    if chains.effective.min() >= FEWEST_EFFECTIVE:
-        warn_of_an_unseen_mode(weighting.prior, pool, chains.draws, weighting.model.estimator.names)
-    return diagnostics

@@ -23,11 +23,12 @@ from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError
 from tajax.functionals.interface import Functional
 from tajax.io.loading import Selection
-from tajax.methods.analysis import assemble, fitting, read_data, warn_of_few_draws
+from tajax.methods.analysis import assemble, fitting, read_data
+from tajax.methods.checks import checked_pseudo_posterior
 from tajax.recipes.equations import Equations
 from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
-from tajax.samplers import adaptive, metropolis
+from tajax.samplers import adaptive
 from tajax.samplers.pool import Pool
 
 _DRAWS_PER_CALL = 2**12
@@ -202,11 +203,6 @@ def pseudo_posterior(
         p = None if prior is None else build_prior(prior, estimator.names)
         target = build_target(functional, estimator, p, likelihood_for)
         pool = as_pool(*weigh_together([target], [request.seed], request.total, batch=1)[0])
-        chains = metropolis.sample(pool, request.chains, request.draws, request.seed)
-        warn_of_few_draws(
-            chains, request, "The posterior is far from elliptical. Raise draws, or use fewer parameters."
-        )
+        checked = checked_pseudo_posterior(estimator, pool, p, request)
         settings = {"prior": p and p.description, "sampler": "mh", **target.likelihood.describe()}
-        return assemble(
-            method, functional, estimator, request, chains, settings, {}, messages, selection, p.indices if p else ()
-        )
+        return assemble(method, functional, estimator, request, checked, settings, messages, selection)

@@ -21,6 +21,46 @@ def _divisors(expression: Expression) -> Iterator[Expression]:
         yield from _divisors(operand)
 
 
+def _denominators(estimator: Estimator) -> Iterator[tuple[str, Expression]]:
+    """Those that are functions of the parameters, which they name by index; each with the name of its ratio."""
+    expressions = [value.expression for value in estimator.parameters.values()]
+    known = {name: Expression.name(str(index)) for index, each in enumerate(expressions) if (name := each.plain_name)}
+    for name, expression in zip(estimator.names, expressions, strict=True):
+        for divisor in _divisors(expression):
+            if divisor.names() and known.keys() >= set(divisor.names()):
+                yield name, divisor.substituted(known.get)
+
+
+def _ratios(estimator: Estimator) -> list[tuple[int, int]]:
+    """The indices of the parameters above and below."""
+    expressions = [value.expression for value in estimator.parameters.values()]
+    places = {each: expressions.index(each) for each in expressions} if estimator.draft.ratios else {}
+    return [(places[above], places[below]) for above, below in estimator.draft.ratios if {above, below} <= set(places)]
+
+
+def watched(estimator: Estimator) -> tuple[Expression, ...]:
+    """The functions of the parameters whose extremes over the draws `may_go_wrong` takes."""
+    indices = [*estimator.vouched_ranges, *(index for pair in _ratios(estimator) for index in pair)]
+    plain = (Expression.name(str(index)) for index in indices)
+    return tuple(dict.fromkeys([*plain, *(divisor for _, divisor in _denominators(estimator))]))
+
+
+def may_go_wrong(estimator: Estimator, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """False for each data set that `check_arithmetic` is sure to pass. The extremes are (data sets, `watched`)."""
+    ends = dict(zip(watched(estimator), zip(lowest.T, highest.T, strict=True), strict=True))
+    flags = np.zeros(len(lowest), bool)
+    for index, (low, high) in estimator.vouched_ranges.items():
+        least, most = ends[Expression.name(str(index))]
+        flags |= (least < low) | (most > high)
+    for pair in _ratios(estimator):
+        above, (least, most) = (ends[Expression.name(str(index))] for index in pair)
+        flags |= np.maximum(least, -most) <= _ROUNDING * np.abs(above).max(axis=0)
+    for _, divisor in _denominators(estimator):
+        least, most = ends[divisor]
+        flags |= ~((least > 0) | (most <= 0))
+    return flags
+
+
 def check_ranges(estimator: Estimator, theta: np.ndarray) -> None:
     for index, (low, high) in estimator.vouched_ranges.items():
         draws = theta[index]
@@ -34,23 +74,21 @@ def check_ranges(estimator: Estimator, theta: np.ndarray) -> None:
 
 def check_arithmetic(estimator: Estimator, theta: np.ndarray) -> None:
     """On draws (parameters, ·) that no prior has weighted."""
-    expressions = [value.expression for value in estimator.parameters.values()]
-    known = {name: row for each, row in zip(expressions, theta, strict=False) if (name := each.plain_name)}
-    unsteady, sizes = [], {}
-    if estimator.draft.ratios:
-        sizes = dict(zip(expressions, np.median(np.abs(theta[: len(expressions), :1000]), axis=1), strict=True))
-    for above, below in estimator.draft.ratios:
-        if sizes.get(below, np.inf) < _ROUNDING * sizes.get(above, 0):
+    for above, below in _ratios(estimator):
+        sizes = np.median(np.abs(theta[[above, below], :1000]), axis=1)
+        if sizes[1] < _ROUNDING * sizes[0]:
             raise TajaxError(
-                f"{estimator.names[expressions.index(below)]!r} is 0, as for a group with no events, so a ratio to it "
+                f"{estimator.names[below]!r} is 0, as for a group with no events, so a ratio to it "
                 "has no value. Use the difference, or tajax.fit with a prior on the ratio."
             )
     check_ranges(estimator, theta)
-    for name, expression in zip(estimator.names, expressions, strict=True):
-        for divisor in (each for each in _divisors(expression) if each.names() and known.keys() >= set(each.names())):
-            with np.errstate(all="ignore"):
-                if _NOTICEABLE < np.mean(divisor.evaluate(known, np) > 0) < 1 - _NOTICEABLE:
-                    unsteady.append(name)
+    named = {str(index): row for index, row in enumerate(theta)}
+    with np.errstate(all="ignore"):
+        unsteady = [
+            name
+            for name, divisor in _denominators(estimator)
+            if _NOTICEABLE < np.mean(divisor.evaluate(named, np) > 0) < 1 - _NOTICEABLE
+        ]
     if unsteady:
         warn(
             f"The denominator of {quoted(dict.fromkeys(unsteady), 4)} can be 0: it has both signs in the draws. Such a "

@@ -13,6 +13,7 @@ import numpy as np
 from tajax.errors import quoted, warn
 
 _SAMPLE = 2**12
+_GLANCE = 2**6
 _LAST_DIGITS = 8 * np.finfo(float).eps
 _FLOAT64_NOISE = 1e-11
 _COARSE_NOISE = 1e-5  # of float32, or of a stabilising ridge
@@ -34,6 +35,15 @@ def _spread(values: np.ndarray) -> _Spread:
     middle, width, far = (gaps[int(share * len(gaps))] for share in (0.5, 0.9, 0.99))
     repeats = np.count_nonzero(np.diff(gaps)) < 0.75 * len(sample)
     return _Spread(abs(centre), width, bool(repeats or far > 20 * middle))
+
+
+def may_be_certain(draws: np.ndarray) -> np.ndarray:
+    """For (data sets, parameters, ·): False where the spread is so plain that `warn_of_certainty` looks no further."""
+    ordered = np.sort(draws[..., :_GLANCE])
+    count = ordered.shape[-1]
+    widths = ordered[..., 3 * count // 4] - ordered[..., count // 4]
+    largest = np.abs(ordered[..., count // 2]).max(axis=1, initial=1)
+    return np.asarray(widths.min(axis=1) < 10 * _COARSE_NOISE * largest)
 
 
 def warn_of_certainty(

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tajax.batches.binding import Analysis, Member
+from tajax.batches.binding import Analysis
 from tajax.batches.weighing import Chunk, chunks
 from tajax.engine import batching
 from tajax.expressions.expression import Expression, one_parameter
-from tajax.proposals.pseudo_values.scaled import Scaled
+from tajax.methods.batched import Drawn
+from tajax.methods.checks import warn_of_few_draws
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import Region
 from tajax.studies.alone import Fit, fit_alone
 from tajax.studies.checkpoint import Row
@@ -29,15 +31,11 @@ def _analysis(plan: Plan, setup: Setup, task: Task) -> Analysis | None:
     return Analysis(setup.scenario.functional, setup.prior_for, setup.proposal, setup.model, setup.q, usual_rows=task.n)
 
 
-def _warn(fit: Fit, member: Member, scaled: Scaled | None, sample: np.ndarray, setup: Setup) -> None:
-    names = setup.estimator.names
-    if scaled is not None:
-        scaled.warn_of_dominant_units(names, setup.prior.indices if setup.prior else range(len(names)), member.table)
-    if member.weighting is not None:
-        member.weighting.judged(sample).report(member.table)
+def _warn_of_few_draws(fit: Fit, least: float) -> None:
+    warn_of_few_draws(least, fit.request)
 
 
-def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> None:
+def _measure(chunk: Chunk, analysis: Analysis, fits: dict[int, Fit], plan: Plan, setup: Setup) -> None:
     names = setup.estimator.names
     condition = setup.rule and setup.rule.condition.expression
     if chunk.stack.estimator.names != names:
@@ -48,21 +46,19 @@ def _measure(chunk: Chunk, fits: dict[int, Fit], plan: Plan, setup: Setup) -> No
     seeds = [fits[member.key].request.seed for member in chunk.members]
     judged = dict(setup.judged.values())
     parts = tuple(setup.regions.values())
-    places, summary, regions = summarised(chunk, seeds, judged, parts, condition, plan.sampler, plan.chains, plan.level)
+    places, summary, regions, flagged = summarised(chunk, seeds, judged, parts, condition, plan)
     of_each = zip(*(map(Region, *(np.asarray(part).tolist() for part in region)) for region in regions), strict=True)
     errors, risks, effective, probability = (
         part.tolist() for part in (summary.errors, summary.risks, summary.effective, summary.probability)
     )
     for j, (place, own_regions) in enumerate(zip(places, of_each, strict=True)):
-        if plan.sampler == "auto" and setup.prior and setup.prior.has_a_spike(np.asarray(summary.first[j])):
-            continue  # which `fit` meets with the likelihood's curve
+        fit = fits[chunk.members[place].key]
+        if analysis.proposal is not None and (least := summary.least_effective[j]) < FEWEST_EFFECTIVE:
+            fit.attempt(_warn_of_few_draws, least)
+        fit.attempt(Fit.record, setup, errors[j], risks[j], own_regions, effective[j], probability[j])
+    for place, (real, theta) in flagged.items():
         member = chunk.members[place]
-        fit = fits[member.key]
-        fit.warnings += member.warnings
-        if member.weighting or (chunk.scaled and chunk.scaled.is_dominated[place].any()):
-            fit.attempt(_warn, member, batching.unstack(chunk.scaled, place), summary.sample[j], setup)
-        if not fit.error:
-            fit.attempt(Fit.record, setup, errors[j], risks[j], own_regions, effective[j], probability[j])
+        fits[member.key].drawn = Drawn(analysis, member, batching.unstack(chunk.scaled, place), real, theta)
 
 
 def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
@@ -80,7 +76,7 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
         seeds = {dataset: fit.request.seed for dataset, fit in fits.items()}
         total = plan.draws[task.method] * plan.chains
         for chunk in chunks(analysis, tables, seeds, total, batching.datasets_in_a_call(total, plan.datasets)):
-            _measure(chunk, fits, plan, setup)
+            _measure(chunk, analysis, fits, plan, setup)
     fit_alone([fit for fit in fits.values() if not fit.error and not fit.rows], plan, setup, task)
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}
     return [

@@ -18,6 +18,7 @@ from tajax.draws.request import Request
 from tajax.engine import runtime
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.expressions.expression import find_parameter
+from tajax.methods.checks import check_prior_suits
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
 from tajax.methods.general_bayes import loss_for
 from tajax.methods.pseudo_posterior import LikelihoodFor, build_target
@@ -67,7 +68,8 @@ class Setup:
     @classmethod
     def _on_pilot(cls, plan: Plan, scenario: Scenario, pilot: Table) -> "Setup":
         # Each data set is judged by itself later, and with a prior "tab" copes with an arm that has no events.
-        estimator = scenario.functional.bind(pilot, may_be_separated=plan.draws.keys() <= {"tab", "bb"})
+        is_nonparametric = plan.draws.keys() <= {"tab", "bb"}
+        estimator = scenario.functional.bind(pilot, may_be_separated=is_nonparametric)
         request = Request(max(plan.draws.values()), plan.chains, plan.seed)
         request.check_memory(len(estimator.names))
         judged = {
@@ -77,7 +79,7 @@ class Setup:
         }
         if "joint" in judged and len(judged) > 1:
             raise TajaxError("The name 'joint' stands for the joint region. Rename that parameter.")
-        prior = None if scenario.prior is None else build_prior(scenario.prior, estimator.names)
+        prior = None if scenario.prior is None else build_prior(scenario.prior, estimator.names, is_nonparametric)
         setup = cls(scenario, pilot, estimator, judged, prior, None)
         if setup.rule is not None:
             setup.rule.condition.parameters(estimator.names)
@@ -88,6 +90,7 @@ class Setup:
         model = setup.model_for(pilot)
         with runtime.as_worker():  # for its checks alone, so nothing is compiled ahead
             proposal_posterior(model, model.estimator, plan.sampler, request)
+        check_prior_suits(model, prior, plan.sampler)
         if prior is not None:
             check_pairing(model, prior)
         base = getattr(setup.proposal, "base", None)

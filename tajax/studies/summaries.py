@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.batches.screening import Signs, doubts_q, flagged, signs_of
 from tajax.batches.weighing import Chunk, Own, Weigher, has_ties
 from tajax.engine import batching, random, runtime
 from tajax.engine.arrays import Array
@@ -14,20 +15,34 @@ from tajax.engine.fusion import materialise
 from tajax.engine.kernel import Kernel
 from tajax.expressions.exact_arithmetic import COMPARISONS
 from tajax.expressions.expression import Expression
+from tajax.proposals.dirichlet.posterior import LEAST_PLAIN_SHARE
 from tajax.recipes.stage import Solution
-from tajax.results.highest_density import SAMPLE, Grid, Region, sample_of
+from tajax.results.diagnostics import FEWEST_EFFECTIVE
+from tajax.results.highest_density import Grid, Region, sample_of
 from tajax.samplers import importance, metropolis
 from tajax.samplers.pareto import HEAVIEST_HARMLESS
+from tajax.studies.plan import Plan
+
+# Weights that pass the screen leave a chain at least one effective draw in twice the heaviest of them.
+_PLENTY = 2 * HEAVIEST_HARMLESS * FEWEST_EFFECTIVE
+_CHAINS_MARGIN = 1.5  # a chain's effective draws are also judged by its autocorrelations, which are noisy
 
 
 class Summary(NamedTuple):
     is_regular: Array  # if not, the rest means nothing
-    effective: Array  # draws
+    effective: Array  # Kish's number of draws
+    least_effective: Array  # over the parameters, once resampled
     errors: Array  # of the judged parameters' means
     risks: Array
     probability: Array  # of the rule's condition
     sample: Array  # of the posterior
-    first: Array  # of the draws, before any resampling
+
+
+class Summarised(NamedTuple):
+    places: np.ndarray  # of the data sets that no screen has flagged
+    summary: Summary  # of those
+    regions: list[Region]
+    flagged: dict[int, tuple[np.ndarray, np.ndarray]]  # by place: θ before the pseudo-values, and after them
 
 
 def comparisons(condition: Expression) -> Iterator[Expression]:
@@ -36,6 +51,16 @@ def comparisons(condition: Expression) -> Iterator[Expression]:
     else:
         for operand in condition.operands:
             yield from comparisons(operand)
+
+
+def _least_effective(resampled: Array, sources: Array) -> Array:
+    """As `effective_draws` counts them. The copies of a draw err together, so each counts for all of them."""
+    copies = jnp.zeros(len(sources), jnp.int32).at[sources].add(1, mode="drop").at[sources].get(mode="clip")
+    copies = materialise(copies.astype(float))
+    squares = (resampled - resampled.mean(axis=1, keepdims=True)) ** 2
+    return len(sources) * jnp.minimum(
+        jnp.min(squares.sum(axis=1) / jnp.sum(squares * copies, axis=1)), 1 / copies.mean()
+    )
 
 
 def _summarise(
@@ -49,23 +74,22 @@ def _summarise(
     sampler: str,
     judged: tuple[int, ...],
     condition: Expression | None,
-) -> tuple[Summary, Array]:
-    """Also returns the judged parameters' draws. The `condition` names parameters by their indices."""
-    _, theta, log_m, is_regular = weigher(solved, own)
-    total, first = theta.shape[1], theta[:, :SAMPLE]
-    effective: Array = np.asarray(float(total))
-    if log_m is not None:
-        weights = materialise(jnp.exp(log_m - log_m.max()))
+) -> tuple[tuple[Summary, Signs], Array, tuple[Array, Array]]:
+    """Also returns the judged parameters' draws, and the proposal's. The `condition` names parameters by index."""
+    weighed = weigher(solved, own)
+    signs, weights = signs_of(weighed, weigher, own)
+    real, theta, log_m, is_regular = weighed
+    total = theta.shape[1]
+    least_effective = signs.effective
+    if log_m is not None and weights is not None:
         running = materialise(jnp.cumsum(weights))
-        effective = running[-1] ** 2 / (weights @ weights)
-        is_regular &= total <= HEAVIEST_HARMLESS * running[-1]
-        if sampler == "auto":  # which would draw more
-            is_regular &= 2 * effective >= total
         if sampler == "mh":
             sources = metropolis.sources(log_m, running, levels, state)
         else:
             sources = importance.sources(running, levels[0])
         theta = jnp.stack(materialise([row.at[sources].get(mode="clip") for row in materialise(list(theta))]))
+        if total < _PLENTY:
+            least_effective = _least_effective(theta, sources)
     probability: Array = np.zeros(())
     if condition is not None:
         values = {str(index): row for index, row in enumerate(theta)}
@@ -75,9 +99,9 @@ def _summarise(
     draws = theta[np.array(judged)]
     errors = materialise(draws - truths[:, None])
     bias, risks = errors.mean(axis=1), jnp.mean(errors * errors, axis=1)
-    return Summary(
-        is_regular & jnp.isfinite(risks).all(), effective, bias, risks, probability, sample_of(theta), first
-    ), draws
+    is_regular &= jnp.isfinite(risks).all()
+    summary = Summary(is_regular, signs.effective, least_effective, bias, risks, probability, sample_of(theta))
+    return (summary, signs), draws, (real, weighed.theta)
 
 
 def _histograms(draws: Array, grids: tuple[Grid, ...], *, parts: tuple[tuple[int, ...], ...]) -> list[Array]:
@@ -101,29 +125,56 @@ def _randomness(sampler: str, seed: int, chains: int) -> tuple[np.ndarray, np.ui
     return np.array([importance.offset(seed)]), np.uint64(0)
 
 
+def _is_plain(chunk: Chunk, summary: Summary, signs: Signs, sampler: str, total: int) -> np.ndarray:
+    """For each member: whether a fit would only resample its draws, and doubt nothing but perhaps their number."""
+    count = len(chunk.members)
+    is_plain = ~flagged(chunk, signs) & np.asarray(summary.is_regular[:count])
+    effective, least = summary.effective[:count], summary.least_effective[:count]
+    is_few = least < FEWEST_EFFECTIVE
+    if sampler == "mh" and chunk.stack.prior is not None:
+        is_plain &= is_few | (least >= _CHAINS_MARGIN * FEWEST_EFFECTIVE)
+    if sampler == "auto":
+        # Between these shares a fit adds plain draws, of the same posterior. That matters only if it ends a warning.
+        is_plain &= effective >= LEAST_PLAIN_SHARE * total
+        is_plain &= ~is_few | (2 * effective >= total) | (total < FEWEST_EFFECTIVE)
+    for place in np.flatnonzero(is_plain):
+        is_plain[place] = not doubts_q(chunk.members[place], np.asarray(summary.sample[place]))
+    return is_plain
+
+
 def summarised(
     chunk: Chunk,
     seeds: list[int],
     judged: dict[int, float],
     parts: tuple[tuple[int, ...], ...],
     condition: Expression | None,
-    sampler: str,
-    chains: int,
-    level: float,
-) -> tuple[np.ndarray, Summary, list[Region]]:
-    """The places of the regular data sets, their summaries, and their regions for these `parts` of the `judged`."""
+    plan: Plan,
+) -> Summarised:
+    """With regions for these `parts` of the `judged`. A member that is neither summarised nor flagged goes alone."""
+    sampler, level, count = plan.sampler, plan.level, len(seeds)
     indices, truths = tuple(judged), np.array(list(judged.values()))
-    arguments = chunk.solved, chunk.own, *chunk.filled([_randomness(sampler, seed, chains) for seed in seeds])
-    summary, draws = _SUMMARISE.on_device(
-        arguments, chunk.weigher, truths, sampler=sampler, judged=indices, condition=condition
+    arguments = chunk.solved, chunk.own, *chunk.filled([_randomness(sampler, seed, plan.chains) for seed in seeds])
+    found, draws, unweighted = _SUMMARISE.on_device(
+        arguments,
+        chunk.weigher,
+        truths,
+        sampler="mh" if sampler == "mh" else "importance",
+        judged=indices,
+        condition=condition,
     )
-    summary = runtime.to_host(summary)
-    (places,) = np.nonzero((summary.is_regular & ~has_ties(summary.first))[: len(seeds)])
-    summary = batching.unstack(summary, places)
+    summary, signs = runtime.to_host(found)
+    is_usable = (signs.is_sound & ~has_ties(signs.first))[:count]
+    is_plain = is_usable & _is_plain(chunk, summary, signs, sampler, draws.shape[-1])
+    (places,) = np.nonzero(is_plain)
+    summary, others = batching.unstack(summary, places), {}
+    if doubtful := np.flatnonzero(is_usable & ~is_plain).tolist():
+        real, theta = runtime.to_host(unweighted)
+        others = {place: (real[place].copy(), theta[place].copy()) for place in doubtful}
     if not len(places):
-        return places, summary, []
+        return Summarised(places, summary, [], others)
     grids = tuple(Grid.around(summary.sample[:, [indices[j] for j in part]], level) for part in parts)
     nearest = np.minimum(np.searchsorted(places, np.arange(len(draws))), len(places) - 1)
     counts = _HISTOGRAMS((draws, batching.unstack(grids, nearest)), parts=parts)
-    found = zip(grids, counts, parts, strict=True)
-    return places, summary, [grid.regions(own[places], truths[list(part)], level) for grid, own, part in found]
+    each = zip(grids, counts, parts, strict=True)
+    regions = [grid.regions(own[places], truths[list(part)], level) for grid, own, part in each]
+    return Summarised(places, summary, regions, others)

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import functools
+import re
 
 import jax
 import numpy as np
@@ -26,6 +28,7 @@ from tajax.proposals.pseudo_values.identities import Identities
 from tajax.proposals.pseudo_values.model import Probed, column_range
 from tajax.stages.few_clusters import warn_of_few_units
 from tajax.studies import batches
+from tajax.studies.plan import Plan, Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::tajax.TajaxWarning")
 R, DEFAULT, CLUSTERS = np.random.default_rng, tajax.DirichletProcess(), tajax.Design(clusters="c")
@@ -76,7 +79,7 @@ def test_every_functional_that_takes_batches_is_tested():
 def test_a_batch_of_unequal_sizes_is_bound_at_once_to_each_data_sets_own_recipe(functional, design, monkeypatch):
     own, calls, plain = tables(functional, [300, 384, 333, 301], design), [], binding._stack
     monkeypatch.setattr(binding, "_stack", lambda *arguments: calls.append(1) or plain(*arguments))
-    (stack,) = stacks_of(Analysis(functional, proposal=DEFAULT, states_facts=True), own)
+    (stack,) = stacks_of(Analysis(functional, proposal=DEFAULT), own)
     assert len(calls) == 1 and [member.key for member in stack.members] == list(own)
     for place, table in own.items():
         estimator = functional.bind(table)
@@ -103,7 +106,7 @@ def test_the_checks_of_a_batch_say_of_each_data_set_what_they_say_of_it_alone(fu
             except tajax.TajaxError:
                 continue
         expected[key] = estimator.names, tuple(messages)
-    stacks = stacks_of(Analysis(functional, states_facts=True), own)
+    stacks = stacks_of(Analysis(functional), own)
     assert {each.key: (stack.estimator.names, each.warnings) for stack in stacks for each in stack.members} == expected
 
 
@@ -152,11 +155,45 @@ def both_ways(monkeypatch, *arguments, **settings):
     """A study's results in batches and with each data set alone, and how many the batches left to be fitted alone."""
     left, plain = collections.Counter(), batches.fit_alone
     monkeypatch.setattr(
-        batches, "fit_alone", lambda fits, *rest: left.update(fit.dataset for fit in fits) or plain(fits, *rest)
+        batches,
+        "fit_alone",
+        lambda fits, *rest: left.update(fit.dataset for fit in fits if not fit.drawn) or plain(fits, *rest),
     )
     together, count = tajax.study(*arguments, **settings).results, len(left)
     monkeypatch.setattr(batches, "_analysis", lambda *_: None)
     return together, tajax.study(*arguments, **settings).results, count
+
+
+def fits_of(scenario, n, method, datasets, draws=2500, sampler="auto"):
+    """What `fit` or the bootstrap gives for each of a study's data sets, under its seed: a posterior or an error."""
+    plan = Plan.of(scenario, n, method, datasets, draws, 4, 0, sampler, 0.95)
+    task = Task(0, n, method, 0, datasets)
+    door = tajax.bayesian_bootstrap
+    if method == "tab":
+        door = functools.partial(tajax.fit, prior=scenario.prior, proposal=scenario.proposal, sampler=sampler)
+    for dataset, data in enumerate(plan.simulations(task)):
+        try:
+            seed = plan.request(task, dataset).seed
+            yield door(data(), scenario.functional, design=scenario.design, draws=draws, seed=seed)
+        except tajax.TajaxError as error:
+            yield error
+
+
+def without_numbers(text):
+    return re.sub(r"-?\d[\d,.]*(e[-+]\d+)?", "#", text)
+
+
+def assert_matches_fits(results, fits, errors):
+    """In each data set's failure and warnings, and in its means to within so many Monte Carlo errors."""
+    for (_, rows), fit in zip(results.groupby("dataset"), fits, strict=True):
+        if isinstance(fit, tajax.TajaxError):
+            assert set(map(without_numbers, rows.failure)) == {without_numbers(str(fit))}
+            continue
+        assert set(rows.failure) == {""}
+        assert set(map(without_numbers, rows.warning)) == {without_numbers(" ".join(fit.warnings))}
+        for row in rows.dropna(subset="estimate").itertuples():
+            error = fit.sd()[row.parameter] / np.sqrt(min(fit.ess()[row.parameter], row.effective_draws))
+            assert abs(row.estimate - fit.mean()[row.parameter]) <= errors * error + 1e-9
 
 
 SLOPE = Scenario("slope", simulate, {"a": 0.5, "x": 1.0}, LINE, {"a": "Normal(0, 1)"}, success=("a > 0", 0.9))
@@ -188,6 +225,8 @@ def test_without_pseudo_values_a_batch_makes_the_very_draws_of_a_fit(scenario, m
     assert not left
     pd.testing.assert_frame_equal(together.drop(columns="size"), alone.drop(columns="size"), rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(together["size"], alone["size"], rtol=0.02)  # rounding can move a draw to another cell
+    # Other draws would be 1.4 errors apart. These differ by rounding, and in an estimated q.
+    assert_matches_fits(together, fits_of(scenario, 60, method, 6, 250, sampler), errors=0.5)
 
 
 @pytest.mark.slow
@@ -202,12 +241,61 @@ def test_the_default_gives_a_fits_warnings_and_failures_and_its_posterior(scenar
     together, alone, left = both_ways(monkeypatch, scenario, n, "tab", datasets=24, sampler="importance")
     assert left < 24 and (left or (together.warning != "").any())
     pd.testing.assert_frame_equal(together[["warning", "failure"]], alone[["warning", "failure"]])
+    # A fit has the same weights, and other pseudo-values.
+    fits = fits_of(scenario, n, "tab", 8, sampler="importance")
+    assert_matches_fits(together[together.dataset < 8], fits, errors=4 * np.sqrt(2))
     together, alone = (each.dropna(subset="estimate") for each in (together, alone))
     # The draws are the same but for float32's rounding, which is allowed a fifth of a Monte Carlo error.
     errors = np.sqrt((alone.risk - alone.error**2) / alone.effective_draws)
     assert np.all(np.abs(together.estimate - alone.estimate) < errors / 5)
     assert np.all(np.abs(together.probability - alone.probability) < 0.1 / np.sqrt(alone.effective_draws))
     np.testing.assert_allclose(together["size"], alone["size"], rtol=0.02)
+
+
+def rows(**columns):
+    return lambda rng, n: {name: draw(rng, n) for name, draw in columns.items()}
+
+
+NEAR_ONE = rows(y=lambda rng, n: rng.normal(1, 1, n))
+NEAR_ZERO = rows(y=lambda rng, n: rng.normal(0, 1, n))
+STANDARDISED = rows(y=lambda rng, n: stats.zscore(rng.normal(size=n)))
+TWICE = fn.Derived(fn.Mean("y"), {"r": "2 * mean"}, {"r": (0, 1)})
+SPIKE = "Mixture([0.5, 0.5], [Normal(0, 0.0001), Normal(0, 1)])"
+FAR_PEAK = "Mixture([1e-9, 1 - 1e-9], [Normal(0, 1), Normal(0.8, 0.02)])"  # six sds out, where no draw lands
+DOUBTS = {
+    "must lie between": (NEAR_ONE, TWICE, None, "tab", "auto"),
+    "lie between 0 and 1": (NEAR_ONE, TWICE, None, "bb", "auto"),
+    "denominator of 'r'": (NEAR_ZERO, fn.Derived(fn.Mean("y"), {"r": "1 / mean"}), None, "tab", "auto"),
+    "all equal": (rows(y=lambda rng, n: np.full(n, rng.normal())), fn.Mean("y"), None, "bb", "auto"),
+    "carry most": (rows(y=lambda rng, n: rng.lognormal(0, 3, n)), fn.Mean("y"), None, "tab", "auto"),
+    "so narrow": (NEAR_ZERO, fn.Mean("y"), {"mean": SPIKE}, "tab", "importance"),
+    "second mode": (STANDARDISED, fn.Mean("y"), {"mean": FAR_PEAK}, "tab", "importance"),
+    "draws are effective": (NEAR_ONE, fn.Mean("y"), {"mean": "Normal(0, 0.1)"}, "tab", "mh"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", DOUBTS)
+def test_every_door_raises_the_same_doubts(words, monkeypatch):
+    law, functional, prior, method, sampler = DOUBTS[words]
+    scenario = Scenario("s", law, {"mean": 0.0}, functional, prior)
+    *ways, _ = both_ways(monkeypatch, scenario, 60, method, datasets=4, sampler=sampler)
+    fits = list(fits_of(scenario, 60, method, 4, sampler=sampler))
+    for results in ways:
+        assert (results.warning + results.failure).str.contains(words).any()
+        said = [str(fit) if isinstance(fit, tajax.TajaxError) else " ".join(fit.warnings) for fit in fits]
+        assert list((results.warning + results.failure).map(without_numbers)) == list(map(without_numbers, said))
+
+
+@pytest.mark.slow
+def test_a_group_keeps_the_warnings_of_its_fit():
+    frames = [pd.DataFrame(rough(R(seed), 24)).assign(site=seed) for seed in range(12)]
+    for functional, prior in [(LINE, {"a": "Normal(0, 1)"}), (fn.Derived(fn.Mean("x"), {"r": "1 / mean"}), None)]:
+        each = tajax.fit_each(pd.concat(frames), functional, prior, by="site", draws=2500)
+        assert any(group.warnings for group in each.values())
+        for site, group in each.items():
+            alone = tajax.fit(frames[site], functional, prior, draws=2500, seed=group.settings["seed"])
+            assert [text[:30] for text in group.warnings] == [text[:30] for text in alone.warnings]
 
 
 @pytest.mark.slow

@@ -25,7 +25,8 @@ from tajax.results.weighted_draws import Tails, WeightedDraws
 from tajax.samplers.pareto import looks_unbounded
 from tajax.samplers.pool import Chains, Pool, effective_draws
 
-_CHEAP_OVERSAMPLING, _MOST_OVERSAMPLING = 3, 8
+LEAST_PLAIN_SHARE = 1 / 6  # of the draws must be effective for "auto" to stay with plain ones
+_MOST_OVERSAMPLING = 8
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -185,7 +186,7 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
 
     def _suffices(self, pool: Pool | None, weighting: Weighting) -> bool:
         """Whether a few times as many plain draws will do."""
-        if pool is None or pool.effective < self.request.total / 2 / _CHEAP_OVERSAMPLING:
+        if pool is None or pool.effective < LEAST_PLAIN_SHARE * self.request.total:
             return False
         if weighting.prior is not None and weighting.prior.has_a_spike(pool.theta):
             return False
