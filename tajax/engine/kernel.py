@@ -12,6 +12,7 @@ from jax.stages import Compiled, Lowered
 from tajax.engine import cache, cache_keys, internals, runtime, source
 from tajax.engine.arrays import PyTree
 from tajax.engine.progress import announce_compiling
+from tajax.errors import TajaxError
 
 # Each holds up to some hundreds of memory mappings, of which Linux allows a process 65,530.
 MOST_KEPT = 64
@@ -115,4 +116,13 @@ class Kernel:
 
     def __call__(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
         """Run with explicit transfers, and return NumPy arrays."""
-        return runtime.to_host(self.on_device(*arguments, **settings))
+        try:
+            return runtime.to_host(self.on_device(*arguments, **settings))
+        except jax.errors.JaxRuntimeError as error:
+            if "callback" not in str(error).lower():
+                raise
+            raise TajaxError(
+                f"A callback to Python failed ({str(error).strip().splitlines()[-1]}). JAX may run one on a thread of "
+                "its own, where float64 is off. Write the function with jax.numpy alone. For an estimator in NumPy, "
+                "SciPy or any other library, use a PythonEstimator."
+            ) from error
