@@ -9,7 +9,7 @@ from tajax.data.design import Design, Units
 from tajax.data.table import Table
 from tajax.errors import TajaxError
 from tajax.io.cells import missing_marks, tidy
-from tajax.io.source import Cells
+from tajax.io.source import ROW_NUMBER, Cells
 
 _MOST_COPIES = 10**7
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -137,6 +137,8 @@ def _as_plain_rows(table: Table, units: np.ndarray, masses: np.ndarray) -> Table
     """Equal clusters that each repeat one row say what those rows do."""
     firsts = np.zeros(len(masses), np.intp)
     if np.ptp(masses[masses > 0]) > 0:
+        return None
+    if table.counts is not None and ROW_NUMBER in table.columns:  # a Python function may rest on the number of rows
         return None
     firsts[units[::-1]] = np.arange(len(table))[::-1]
     for rows in (slice(64), slice(None)):  # a few rows nearly always settle it

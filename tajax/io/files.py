@@ -170,6 +170,12 @@ class _ParquetSource(Source):
         cells.categories = {name: [] for name in names if name in self.factors} | cells.categories
         return dataclasses.replace(cells, decimal=self.decimal, missing_values=self.missing_values)
 
+    def typed_frame(self) -> pd.DataFrame:
+        with _reading(self.path, "Parquet"):
+            frame = pd.read_parquet(self.path)
+        levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        return (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+
 
 class _StataSource(MemorySource):
     """As in Stata itself, a date or a labelled column is its numbers."""
@@ -179,6 +185,22 @@ class _StataSource(MemorySource):
             self.path = path
             self.frame = pd.read_stata(path, convert_dates=False, convert_categoricals=False)
         super().__init__(self.frame)
+
+    def typed_frame(self) -> pd.DataFrame:
+        with _reading(self.path, "Stata"):
+            frame = pd.read_stata(self.path, convert_categoricals=False)
+            try:
+                labelled = dict(pd.read_stata(self.path).items())
+            except ValueError:  # some values share a label
+                labelled = {}
+                for key in frame.columns:
+                    with contextlib.suppress(ValueError):
+                        labelled[key] = pd.read_stata(self.path, columns=[key])[key]
+        for key, column in labelled.items():
+            # An age whose only label is for "refused" stays a number.
+            if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.inferred_type == "string":
+                frame[key] = column
+        return frame
 
     def value_labels(self, name: str) -> dict[float, str]:
         key = self.frame.columns[self.names.index(name)]

@@ -20,15 +20,23 @@ from tajax.io.source import Cells, Source
 class _Whole:
     """The source of all groups, which is read once for each set of columns."""
 
-    def __init__(self, source: Source, data: object, by: str) -> None:
-        self.source, self.data, self.by = source, data, by
+    def __init__(self, source: Source, by: str) -> None:
+        self.source, self.by = source, by
+        self.labels = source.read([by])
         self._cells: dict[tuple[str, ...], Cells] = {}
         self.frame: pd.DataFrame | None = None
+
+    def read_from(self, source: Source) -> None:
+        self.source, self._cells = source, {}
 
     def read(self, names: Sequence[str]) -> Cells:
         if (key := tuple(names)) not in self._cells:
             # With the labels, so that the columns' lengths and indexes are checked against theirs.
-            self._cells[key] = self.source.read(list(dict.fromkeys([*names, self.by])))
+            cells = self.source.read(list(dict.fromkeys([*names, self.by])))
+            now, first = (pd.Series(each.columns[self.by]) for each in (cells, self.labels))
+            if not now.equals(first):
+                raise TajaxError("The columns have different indexes. Put them in one pandas frame.")
+            self._cells[key] = cells
         return self._cells[key]
 
 
@@ -65,8 +73,6 @@ class GroupSource(Source):
 
     def read(self, names: Sequence[str]) -> Cells:
         cells = self.whole.read(names)
-        if len(cells.columns[self.whole.by]) != len(self._codes):
-            raise TajaxError("The columns have different indexes. Put them in one pandas frame.")
         if self._is_a_domain:
             return cells
         columns = {name: cells.columns[name][self._rows] for name in names}
@@ -113,8 +119,8 @@ def split(data: object, source: Source, by: object, missing: str, design: Design
     if not isinstance(by, str):
         raise TajaxError(f"by must be the name of one column, not {by!r:.60}. To cross two, join them in a new one.")
     header = _header(by, source)
-    whole = _Whole(source, data, header)
-    cells = whole.read([header])
+    whole = _Whole(source, header)
+    cells = whole.labels
     codes, texts = read_column(header, header, cells, Needs(factors=(header,)))
     if np.any(empty := np.isnan(codes)):
         positions = np.flatnonzero(empty) if cells.positions is None else cells.positions[empty]

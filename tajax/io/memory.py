@@ -1,5 +1,6 @@
 """The sources that are already in memory: frames, mappings of columns, and a column by itself."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,7 @@ class MemorySource(Source):
         columns: list[object]
         levels: dict[str, object] = {}
         if isinstance(data, Mapping):
-            keys, columns = list(data), list(data.values())
+            keys, columns = list(data), _in_one_order(list(data.values()))
         elif isinstance(data, pd.DataFrame):  # Narwhals refuses a repeated name, even if unused
             keys = list(data.columns)
             columns = [values for _, values in data.items()]
@@ -35,6 +36,7 @@ class MemorySource(Source):
             keys, columns = data.column_names, _with_declared_orders(data)
         elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+            data = frame.to_native()  # a query may give its rows in another order each time that it runs
             keys = list(frame.columns)
             columns = [values.to_native() for values in frame.iter_columns()]
         elif _is_one_column(data):
@@ -45,6 +47,7 @@ class MemorySource(Source):
                 f"Cannot read data of type {type(data).__name__}{shape}. Pass a pandas or Polars frame, "
                 'a mapping of columns such as {"y": values}, the values of one column, or the path of a file.'
             )
+        self.data = data
         self.names = [normal_name(key) for key in keys]
         self.index_names = list(levels)
         self.columns = dict(zip([*self.names, *levels], [*columns, *levels.values()], strict=True))
@@ -52,9 +55,9 @@ class MemorySource(Source):
     def read(self, names: Sequence[str]) -> Cells:
         cells = Cells({}, decimal=self.decimal, missing_values=self.missing_values)
         given = {name: self.columns[name] for name in names}
-        if aligned := _aligned(given):
-            cells.hint = f" The Series {quoted(aligned)} have different indexes, and were matched by them."
-        for name, values in (given | aligned).items():
+        if matched := aligned(given):
+            cells.hint = f" The Series {quoted(matched)} have different indexes, and were matched by them."
+        for name, values in (given | matched).items():
             cells.columns[name], order = _unpack(name, values)
             if order is not None:
                 cells.categories[name] = order
@@ -76,7 +79,18 @@ def _is_arrow(values: object) -> bool:
     return arrow is not None and isinstance(values, arrow.Array | arrow.ChunkedArray)
 
 
-def _aligned(columns: Mapping[str, object]) -> dict[str, pd.Series]:
+def _in_one_order(columns: list[object]) -> list[object]:
+    """Series that have the same labels in different orders are matched once, so that all readings of them agree."""
+    series = {str(place): each for place, each in enumerate(columns) if isinstance(each, pd.Series)}
+    if len(series) == len(columns):
+        with contextlib.suppress(TajaxError):  # those at fault may never be read
+            matched = list(aligned(series).values())
+            if matched and all(len(each) == len(matched[0]) for each in series.values()):
+                return list(matched)
+    return columns
+
+
+def aligned(columns: Mapping[str, object]) -> dict[str, pd.Series]:
     """The pandas Series among the columns, matched by index as in a frame; nothing if they match already."""
     series = {name: values for name, values in columns.items() if isinstance(values, pd.Series)}
     indexes = [values.index for values in series.values()]

@@ -4,8 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tajax.io.cells import MISSING_VALUES
+
+ROW_NUMBER = "(row)"  # the name of a column of the rows' places in a frame that a Python function is to see
 
 
 @dataclasses.dataclass
@@ -40,6 +43,10 @@ class Source:
 
     def read(self, names: Sequence[str]) -> Cells:
         raise NotImplementedError
+
+    def typed_frame(self) -> pd.DataFrame | None:
+        """All of a file that declares its columns' types, with its labels and dates as pandas reads them."""
+        return None
 
     def domain(self) -> np.ndarray | None:
         """Which rows to analyse, if the others count only in the design."""

@@ -14,8 +14,9 @@ from tajax.errors import TajaxError, collecting_warnings
 from tajax.formula.formula import other_columns
 from tajax.functionals.derived import joint_needs
 from tajax.functionals.interface import Functional
-from tajax.io.frames import ROW_NUMBER, NumberedSource, whole_frame
+from tajax.io.frames import FrameSource
 from tajax.io.loading import Selection, load_table, open_source
+from tajax.io.source import ROW_NUMBER
 from tajax.methods.checks import Checked
 from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
@@ -67,9 +68,9 @@ class Reader:
         source, frame = open_source(data, self.expected), None
         functionals, needs = self._for_columns(tuple(source.names))
         if ROW_NUMBER in needs.columns:
-            frame = whole_frame(data, source)
+            source = FrameSource(source)
+            frame = source.frame
             needs |= Needs(either=tuple(name for each in functionals for name in each.gaps_read(frame)))
-            source = NumberedSource(source, len(frame))
         table = load_table(source, needs, self.selection)
         table = table if frame is None else dataclasses.replace(table, frame=frame)
         for each in functionals:
