@@ -57,7 +57,7 @@ class PythonStages:
         seconds = count * sum(each.seconds for each in self.calls.values())
         table = self.estimator.table
         for stage, each in {} if runtime.is_worker() else self.calls.items():
-            self.shared[stage].expect(seconds, table.shares[None, each.rows])
+            self.shared[stage].expect(seconds, table.shares[each.rows])
         with progress(label, count * len(self.calls), show=seconds > _LONG_RUN or None) as advance:
             for first in range(0, count, length := max(_MOST_WEIGHTS // len(table), 16)):
                 last = min(first + length, count)
@@ -76,6 +76,8 @@ class PythonStages:
         self.errors, self.warned = collections.Counter(), collections.Counter()
 
     def warn_once(self, attempted: int, left_out: int, cause: str) -> None:
+        for each in self.calls.values():
+            each.call.check_frame()
         sentences = []
         if left_out:
             sentences.append(

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-import functools
 import pickle
+import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -13,6 +13,7 @@ import pandas as pd
 from tajax.errors import TajaxError, catching_warnings, one_line
 
 FrameFunction: TypeAlias = Callable[[pd.DataFrame, np.ndarray], object]
+_CHECKING = 0.03  # the share of the time that goes to checking that the frame is as it was
 
 
 def by_name(result: object, name: str | None = None) -> dict[str, float]:
@@ -22,7 +23,13 @@ def by_name(result: object, name: str | None = None) -> dict[str, float]:
     if isinstance(result, Mapping | pd.Series):
         found: dict[str, float] = {}
         for key, value in result.items():
-            found |= by_name(value, str(key) if name is None else f"{name}[{key}]")
+            entries = by_name(value, str(key) if name is None else f"{name}[{key}]")
+            if repeated := entries.keys() & found.keys():
+                raise TajaxError(
+                    f"The function returns two values named {min(repeated)!r}. Give each a name of its own, as in "
+                    '{"first": first.params, "second": second.params}.'
+                )
+            found |= entries
         return found
     if (array := np.asarray(result)).dtype.kind not in "biuf" or array.ndim > 1:
         raise TypeError(f"it must return a number, or a mapping or Series of numbers, not {result!r:.60}")
@@ -38,51 +45,86 @@ def changed_its_input() -> TajaxError:
     )
 
 
+def is_unchanged(copy: pd.DataFrame, original: pd.DataFrame) -> bool:
+    """As `equals`, by which an Arrow column that holds NaN differs from itself."""
+
+    def is_same(ours: pd.Series, theirs: pd.Series) -> bool:
+        if ours.equals(theirs):
+            return True
+        return isinstance(theirs.dtype, pd.ArrowDtype) and pickle.dumps(ours.array) == pickle.dumps(theirs.array)
+
+    if copy.equals(original):
+        return True
+    pairs = zip(copy.items(), original.items(), strict=True)
+    return copy.columns.equals(original.columns) and all(is_same(ours, theirs) for (_, ours), (_, theirs) in pairs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class View:
+    """The frame that a function sees, and how the weights of a table's rows become those of the frame's."""
+
+    frame: pd.DataFrame
+    copies: np.ndarray | None = None  # of each of the table's rows, which share its weight equally
+    places: np.ndarray | None = None  # in the frame, of each of the table's rows; those in one place add up
+    mean_weight: float = 1.0
+
+    def weights(self, of_rows: np.ndarray) -> np.ndarray:
+        if self.copies is not None:
+            of_rows = np.repeat(of_rows / self.copies, self.copies)
+        if self.places is not None:
+            of_rows = np.bincount(self.places, of_rows)
+        with np.errstate(all="ignore"):
+            return of_rows / (of_rows.mean(dtype=float) / self.mean_weight)
+
+
 class Results(NamedTuple):
     values: np.ndarray  # (calls, parameters); NaN where it raised
     has_raised: np.ndarray
     errors: collections.Counter[str]  # how many calls raised each
     warned: collections.Counter[str]  # by each call's first warning
+    seconds: float  # in the calls themselves
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class FrameCall:
-    """A function with the rows that it is to see."""
+    """A function with the rows that it is to see. All calls get one copy of them, which is checked now and then."""
 
-    function: FrameFunction
-    frame: pd.DataFrame
-    names: tuple[str, ...]
+    def __init__(self, function: FrameFunction, view: View, names: tuple[str, ...]) -> None:
+        self.function, self.view, self.names = function, view, names
+        self._copy: pd.DataFrame | None = None
+        self._until_check = 0.0  # seconds of calls
+
+    def __reduce__(self) -> tuple[type["FrameCall"], tuple[FrameFunction, View, tuple[str, ...]]]:
+        return FrameCall, (self.function, self.view, self.names)
+
+    def check_frame(self) -> None:
+        began = time.perf_counter()
+        if self._copy is not None and not is_unchanged(self._copy, self.view.frame):
+            raise changed_its_input()
+        self._until_check = (time.perf_counter() - began) / _CHECKING
 
     def __call__(self, weights: np.ndarray) -> Results:
-        """Once for each row of `weights`, which it scales to a mean of 1."""
+        """Once for each row of `weights`, on any scale."""
         values = np.full((len(weights), len(self.names)), np.nan)
         has_raised = np.zeros(len(weights), bool)
-        results = Results(values, has_raised, collections.Counter(), collections.Counter())
-        frame = self.frame.copy()
-        with np.errstate(invalid="ignore"):
-            weights = np.ascontiguousarray(weights / weights.mean(axis=1, keepdims=True, dtype=float))
+        errors, warned = collections.Counter[str](), collections.Counter[str]()
+        if self._copy is None:
+            self._copy = self.view.frame.copy()
         with catching_warnings("always") as caught:  # which also keeps other threads out of the function
-            for index, row in enumerate(weights):
+            began = time.perf_counter()
+            for index, row in enumerate(map(self.view.weights, weights)):
                 if not np.isfinite(row).all():  # as when a draw gives a group no weight; θ then has no value
                     continue
                 try:
-                    found = by_name(self.function(frame, row))
+                    found = by_name(self.function(self._copy, row))
                     values[index] = [found[name] for name in self.names]
                 except Exception as error:  # the user's own code
                     has_raised[index] = True
-                    results.errors[one_line(error)] += 1
+                    errors[one_line(error)] += 1
                 if caught:
-                    results.warned[one_line(caught[0].message)] += 1
+                    warned[one_line(caught[0].message)] += 1
                     caught.clear()
-        if not frame.equals(self.frame):
-            raise changed_its_input()
-        return results
-
-
-@functools.lru_cache(maxsize=32)
-def _unpickled(call: bytes) -> FrameCall:
-    return pickle.loads(call)  # noqa: S301  (from the process that started this one)
-
-
-def call_pickled(call: bytes, weights: np.ndarray) -> Results:
-    return _unpickled(call)(weights)
+            seconds = time.perf_counter() - began
+            self._until_check -= seconds
+            if self._until_check <= 0:
+                self.check_frame()
+        return Results(values, has_raised, errors, warned, seconds)

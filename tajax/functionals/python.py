@@ -14,8 +14,9 @@ from tajax.errors import TajaxError, catching_warnings, unknown
 from tajax.expressions.expression import normal_name
 from tajax.functionals.interface import Functional
 from tajax.functionals.user_function import Layout, column_names
-from tajax.io.frames import ROW_NUMBER
-from tajax.recipes.python_function import Placeholder, PythonCall, called, tried
+from tajax.io.source import ROW_NUMBER
+from tajax.recipes.python_function import Placeholder, PythonCall, tried
+from tajax.recipes.python_views import answer, reads_the_index, view_for, with_fresh_index
 from tajax.recipes.sample import DependsOn, Sample, Traits
 from tajax.recipes.values import DrawValue
 
@@ -25,9 +26,9 @@ class PythonEstimator(Functional):
     """θ = function(frame, weights), for a function written with any library. It is called once for each draw.
 
     Args:
-        function: Takes a pandas frame, with the labels and types that the data have, and a NumPy vector of weights
-            whose mean is 1. Returns a mapping or a Series, or a number, which is named `estimate`. Every step must use
-            the weights, and it must change neither argument.
+        function: Takes a pandas frame, with the data's labels and types, a row for each observation and a fresh index,
+            and a NumPy vector of weights whose mean is 1. Returns a mapping or a Series, or a number, which is named
+            `estimate`. Every step must use the weights, and it must change neither argument.
         bounds: (lower, upper) for the parameters that have a bounded range.
         may_be_missing: Columns whose missing values the function deals with itself.
 
@@ -61,26 +62,31 @@ class PythonEstimator(Functional):
         gappy = [key for key in frame.columns[frame.isna().any().to_numpy()] if normal_name(key) not in allowed]
         if not gappy:
             return []
+        filled = frame.copy(deep=False)
         with catching_warnings():
-            filled = frame.ffill().bfill()
+            for place in np.flatnonzero(frame.columns.isin(gappy)):
+                filled.isetitem(place, frame.iloc[:, place].ffill().bfill().array)
+        filled = filled if reads_the_index(self.function, filled) else with_fresh_index(filled)
 
         def without(columns: list[str]) -> dict[str, float] | None:
-            try:
-                return called(self.function, filled.drop(columns=columns), np.ones(len(frame)))
-            except Exception:  # the user's own code
-                return None
+            return answer(self.function, filled.drop(columns=columns), np.ones(len(frame)))
+
+        def read_among(columns: list[str]) -> list[str]:
+            if without(columns) == whole:
+                return []
+            half = len(columns) // 2
+            return read_among(columns[:half]) + read_among(columns[half:]) if half else columns
 
         # A function that fails, or never gives the same answer twice, is told so later.
-        if (whole := without([])) is None or without(gappy) == whole or without([]) != whole:
+        if (whole := without([])) is None or not (read := read_among(gappy)) or without([]) != whole:
             return []
-        return [normal_name(key) for key in gappy if without([key]) != whole]
+        return list(map(normal_name, read))
 
     def _tried(self, table: Table, rows: np.ndarray | slice, among: str) -> tuple[PythonCall, bool]:
         assert table.frame is not None
-        frame = table.frame.iloc[table.columns[ROW_NUMBER][rows].astype(np.intp)]
-        if not frame.index.is_unique and table.frame.index.is_unique:  # counts under a design repeat rows
-            frame = frame.reset_index(drop=True)
-        return tried(self.function, frame, table.shares[rows], rows, among)
+        frame = table.frame.take(table.columns[ROW_NUMBER][rows].astype(np.intp))
+        shares, counts = table.shares[rows], None if table.counts is None else table.counts[rows]
+        return tried(self.function, view_for(self.function, frame, shares, counts), shares, rows, among)
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         whole = sample.draft.table

@@ -1,14 +1,12 @@
 """A stage that no kernel can run: a user's Python function of a frame and weights."""
 
-import time
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from tajax.engine.atoms import Measure
-from tajax.engine.python_calls import FrameCall, FrameFunction, by_name, changed_its_input
+from tajax.engine.python_calls import FrameCall, FrameFunction, View, by_name, changed_its_input, is_unchanged
 from tajax.engine.random import host_generator
 from tajax.engine.runtime import pytree, static
 from tajax.errors import TajaxError, catching_warnings, listed, one_line, quoted
@@ -44,26 +42,26 @@ class PythonCall(NamedTuple):
     seconds: float  # for one call
 
 
-def called(function: FrameFunction, frame: pd.DataFrame, weights: np.ndarray) -> dict[str, float]:
+def called(function: FrameFunction, view: View, weights: np.ndarray) -> dict[str, float]:
     """One careful call. Its warnings are left to the draws, which count them."""
-    own_frame, own_weights = frame.copy(), weights / weights.mean()
+    own_frame, own_weights = view.frame.copy(), view.weights(weights)
     given = own_weights.copy()
     with catching_warnings():
         result = by_name(function(own_frame, own_weights))
-    if not (own_frame.equals(frame) and np.array_equal(own_weights, given)):
+    if not (is_unchanged(own_frame, view.frame) and np.array_equal(own_weights, given)):
         raise changed_its_input()
     return result
 
 
-def on_the_data(function: FrameFunction, frame: pd.DataFrame, weights: np.ndarray, among: str) -> dict[str, float]:
+def on_the_data(function: FrameFunction, view: View, weights: np.ndarray, among: str) -> dict[str, float]:
     try:
-        result = called(function, frame, weights)
+        result = called(function, view, weights)
     except TajaxError:
         raise
     except Exception as error:  # the user's own code
         raise TajaxError(
             f"The function failed on the data themselves{among} ({one_line(error)}). It is called as "
-            f"function(frame, weights), and the frame has the columns {quoted(frame.columns)}."
+            f"function(frame, weights), and the frame has the columns {quoted(view.frame.columns)}."
         ) from error
     if not result:
         raise TajaxError("The function returned no number. Return one, or a mapping or Series of them.")
@@ -87,19 +85,17 @@ def movement(call: FrameCall, weights: np.ndarray, estimate: np.ndarray) -> np.n
 
 
 def tried(
-    function: FrameFunction, frame: pd.DataFrame, weights: np.ndarray, rows: np.ndarray | slice, among: str
+    function: FrameFunction, view: View, weights: np.ndarray, rows: np.ndarray | slice, among: str
 ) -> tuple[PythonCall, bool]:
     """Refuse a function that is not one of its arguments alone. Also returns whether the weights move it."""
-    first = on_the_data(function, frame, weights, among)
-    call = FrameCall(function, frame, tuple(first))
+    first = on_the_data(function, view, weights, among)
+    call = FrameCall(function, view, tuple(first))
     estimate = np.array(list(first.values()))
-    began = time.perf_counter()
-    again = call(np.stack([weights, weights])).values
-    seconds = (time.perf_counter() - began) / 2
+    again = call(np.stack([weights, weights]))
     moved = movement(call, weights, estimate)
-    if not np.all(np.abs(again - estimate) <= _REPEAT_TOLERANCE * moved + 1e-12 * np.abs(estimate)):
+    if not np.all(np.abs(again.values - estimate) <= _REPEAT_TOLERANCE * moved + 1e-12 * np.abs(estimate)):
         raise TajaxError(
             "The function gives another answer when it is called again with the same weights, and that noise would "
             "pass for uncertainty. Fix its seeds, as with random_state=0, and keep no state between calls."
         )
-    return PythonCall(call, rows, estimate, seconds), bool(moved.any())
+    return PythonCall(call, rows, estimate, max(again.seconds / 2, 1e-6)), bool(moved.any())

@@ -6,16 +6,15 @@ start, so the threads begin alone, and hand their batches over once one is ready
 
 import contextlib
 import functools
-import os
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 
 import cloudpickle
 
-from tajax.engine import runtime, source
-from tajax.engine.machine import before_exit, cores, end_with, host_memory
+from tajax.engine import helpers, runtime, source
+from tajax.engine.machine import cores
 from tajax.errors import TajaxError, collecting_warnings
 from tajax.studies.batches import run_batch
 from tajax.studies.checkpoint import Row
@@ -23,11 +22,6 @@ from tajax.studies.plan import Plan, Task
 from tajax.studies.setup import Setup, SharedQ
 
 _WORTH_STARTING = 8.0  # seconds of work that seem to be left
-_IDLE = 20.0  # seconds after which a process ends; until then it serves the next study too
-_MEMORY_EACH = 2**31
-# Only a study on the CPU starts processes. They would not inherit a choice that was made through `jax.config` or
-# `jax.default_device`, and each would take most of a GPU's memory.
-_ON_THE_CPU = {"JAX_PLATFORMS": "cpu"}
 
 
 @functools.lru_cache(maxsize=1)
@@ -47,46 +41,32 @@ def _run_in_a_process(job: bytes, task: Task | None) -> list[Row]:
         return [] if task is None else run_batch(plan, setups[task.scenario], task)
 
 
-def _process_count() -> int:
-    if not (chosen := os.environ.get("TAJAX_PROCESSES", "")):
-        return min(cores(), host_memory() // _MEMORY_EACH) - 1
-    if not chosen.isdecimal():
-        raise TajaxError(f"TAJAX_PROCESSES must be a whole number, not {chosen!r}.")
-    return min(int(chosen), cores() - 1)
-
-
 class _Processes:
-    last_used = -_IDLE
+    last_used = -helpers.IDLE
 
     def __init__(self, plan: Plan, setups: list[Setup], shared: list[SharedQ | None], batches: int) -> None:
         self.plan, self.setups, self.shared = plan, setups, shared
-        self.count = _process_count() if runtime.on_cpu() and not runtime.is_worker() else 0
+        self.count = helpers.count() if runtime.on_cpu() and not runtime.is_worker() else 0
         self.free, self.lock = threading.Semaphore(0), threading.Lock()
         self.left, self.durations = batches, list[float]()
-        self.started: tuple[Executor, bytes] | None = None
+        self.job: bytes | None = None
 
     def _is_worth_starting(self) -> bool:
         """The first batches include compiling, so the pace is taken from the last few."""
         recent, threads = self.durations[cores() :][-4:], cores()
         is_long = len(recent) > 1 and sum(recent) / len(recent) * self.left / threads >= _WORTH_STARTING
-        return self.count > 0 and (is_long or time.monotonic() - _Processes.last_used < _IDLE / 2)
+        return self.count > 0 and (is_long or time.monotonic() - _Processes.last_used < helpers.IDLE / 2)
 
     def _start(self) -> None:
-        import loky
-
         def announce(future: Future) -> None:
             if future.exception() is None:
                 self.free.release()
 
         described = repr([setup.describe(self.plan) for setup in self.setups])
-        job = cloudpickle.dumps((self.plan, self.shared, source.digest(), described))
-        pool = loky.get_reusable_executor(
-            self.count, timeout=_IDLE, initializer=end_with, initargs=(os.getpid(),), env=_ON_THE_CPU
-        )
-        before_exit(functools.partial(pool.shutdown, kill_workers=True))
-        self.started = pool, job
-        for _ in range(self.count):
-            pool.submit(_run_in_a_process, job, None).add_done_callback(announce)
+        self.job = cloudpickle.dumps((self.plan, self.shared, source.digest(), described))
+        helpers.pool.begin(_run_in_a_process, self.job, None).add_done_callback(announce)
+        for _ in range(self.count - 1):
+            helpers.pool.submit(_run_in_a_process, self.job, None).add_done_callback(announce)
 
     def run(self, task: Task) -> tuple[Task, list[Row]]:
         self.left, began = self.left - 1, time.monotonic()
@@ -94,9 +74,8 @@ class _Processes:
         with contextlib.suppress(Exception):
             if self._is_worth_starting() and self.lock.acquire(blocking=False):
                 self._start()
-            if self.started and self.free.acquire(blocking=False):
-                pool, job = self.started
-                rows = pool.submit(_run_in_a_process, job, task).result()
+            if self.job and self.free.acquire(blocking=False):
+                rows = helpers.pool.submit(_run_in_a_process, self.job, task).result()
                 self.free.release()
                 _Processes.last_used = time.monotonic()
                 return task, rows

@@ -21,7 +21,6 @@ from tajax.engine import kernel as kernels
 from tajax.engine.blocking import Blocking, choose_blocking
 from tajax.engine.kernel import Kernel
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
-from tajax.studies import processes
 from tests.batches.test_batches import simulate
 from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of
 from tests.oracles import TEN
@@ -242,16 +241,3 @@ with jax.default_device(jax.devices()[1]):
 def test_data_are_copied_once_to_each_further_device():
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", SEVERAL_DEVICES], cwd=ROOT, env=environment, check=True)
-
-
-@pytest.mark.slow
-def test_a_studys_processes_keep_to_the_cpu(monkeypatch):
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    helpers = processes._Processes(types.SimpleNamespace(scenarios=[]), [], [], 0)
-    helpers.count = 1
-    helpers._start()
-    pool, _ = helpers.started
-    try:
-        assert pool.submit(lambda: jax.config.jax_platforms).result() == "cpu" and helpers.free.acquire(timeout=60)
-    finally:
-        pool.shutdown()
