@@ -81,7 +81,7 @@ class Stack:
     estimator: Estimator
     prior: Prior | None
     solver: Solver
-    bounds: np.ndarray
+    bounds: np.ndarray  # where pseudo-values are drawn, with those of the parts that tie the parameters
 
     def kind(self) -> Hashable:
         report, weighting = self.estimator.report, self.members[0].weighting
@@ -134,7 +134,7 @@ def _stack(analysis: Analysis, keys: list[int], tables: list[Table], table: Tabl
     recipe = estimator.prepared(rows, process.own_atoms)
     is_fast = recipe.has_fast_solve and estimator.suits_float32(rows)
     arguments = (recipe, process, rows)
-    bounds = estimator.bounds(functools.partial(column_range, table)) if model is None else model.bounds
+    bounds = estimator.with_parts.bounds(functools.partial(column_range, table)) if model is None else model.bounds
     if table.sizes is not None:  # one data set by itself shows which arrays lack the first axis
         estimator = analysis.functional.bind(tables[0])
         rows = estimator.rows(tables[0], size)

@@ -142,7 +142,7 @@ def under(stack: Stack, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
             some = places[first : first + size]
             own = (*batching.take_padded((recipe, rows), some, size), count * (np.arange(size) < len(some)))
             values, status, _ = _KERNELS[_given, quickly](own, given, blocking=blocking, safeguarded=safeguarded)
-            theta = stack.estimator.report.theta(values[: len(some), :, :count].swapaxes(0, 1), np)
+            theta = stack.estimator.with_parts.report.theta(values[: len(some), :, :count].swapaxes(0, 1), np)
             is_solved = (status[: len(some), :count] == Status.OK) & np.isfinite(theta).all(axis=0)
             pieces.append(np.where(is_solved, theta, np.nan).swapaxes(0, 1))
         return np.concatenate(pieces)

@@ -57,6 +57,7 @@ class Weigher:
     identities: Identities
     m: Density | None
     indices: tuple[int, ...] = static()  # of the prior's parameters
+    shown: int = static()  # how many parameters there are; the report goes on to any parts that tie them
     concentration: float = static()
     watched: tuple[Expression, ...] = static()  # by the checks of arithmetic
 
@@ -70,7 +71,8 @@ class Weigher:
                     restored, is_valid = self.identities.restored_with(jnp, theta, own.law, self.indices, own.units)
                     theta = materialise(jnp.where(materialise(is_valid), restored, real))
             m = own.m or self.m
-            return real, theta, None if m is None else m.log_density(theta[np.array(self.indices)])
+            log_m = None if m is None else m.log_density(theta[np.array(self.indices)])
+            return real[: self.shown], theta[: self.shown], log_m
 
         real, theta, log_m = batching.over_blocks(of_block, solved.values, _BLOCK)
         is_sound = jnp.all(solved.status == Status.OK.value) & jnp.isfinite(real).all() & jnp.isfinite(theta).all()
@@ -155,10 +157,11 @@ def chunks(
                 continue
             stack, scaled = found
         shared_m = first.weighting.m if first.weighting and analysis.q else None
-        identities = Identities.of(stack.estimator, stack.bounds)
         estimator = stack.estimator
+        drawn = estimator if scaled is None else estimator.with_parts
+        identities, shown = Identities.of(drawn, stack.bounds), len(estimator.names)
         weigher = runtime.to_device(
-            Weigher(estimator.report, identities, shared_m, indices, concentration, watched(estimator))
+            Weigher(drawn.report, identities, shared_m, indices, shown, concentration, watched(estimator))
         )
         units = np.array([member.table.unit_count for member in stack.members], float)
         states, noise = (

@@ -13,7 +13,7 @@ from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable, other_columns
 from tajax.functionals.interface import Functional, column_name
 from tajax.io.frames import ROW_NUMBER
-from tajax.recipes.estimator import Estimator
+from tajax.recipes.estimator import PART, Estimator
 from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.values import DrawValue
 from tajax.stages.average import average
@@ -45,7 +45,8 @@ class PredictionPowered(Functional):
     Args:
         of: Any smooth functional.
         predictions: For each column that is empty in the unlabelled rows, the column that predicts it in every row.
-        weight: λ. By default it is chosen once for each parameter, to make its variance least.
+        weight: λ. By default it is chosen once for each parameter, to make its variance least, and a parameter
+            that is a formula of others, such as a contrast, is computed from them.
 
     >>> import tajax
     >>> from tajax.functionals import Mean
@@ -136,6 +137,11 @@ class PredictionPowered(Functional):
         sample.draft.observed_by.update(dict.fromkeys(self._pairs, self._indicator))
         return labelled
 
+    def _inner(self, sample: Sample) -> Mapping[str, DrawValue]:
+        """The parameters of `of`. Where λ is chosen, also the parts that tie them."""
+        parameters = self.of.recipe(sample)
+        return Estimator(sample.draft, parameters).with_parts.parameters if self.weight is None else parameters
+
     def _on_labels(self, labelled: Sample) -> Mapping[str, DrawValue]:
         # An unlabelled row weighs nothing here, but 0 times NaN is NaN.
         filled = {
@@ -143,7 +149,7 @@ class PredictionPowered(Functional):
             for name, prediction in self._pairs.items()
         }
         first = len(labelled.draft.traits)
-        parameters = with_stand_ins(labelled, self.of.recipe, filled)
+        parameters = with_stand_ins(labelled, self._inner, filled)
         if any(traits.depends_on is DependsOn.RANKS for traits in labelled.draft.traits[first:]):
             raise TajaxError(
                 "PredictionPowered needs a smooth functional, and a quantile is none. Use the Mean of I(y <= t), with "
@@ -154,7 +160,7 @@ class PredictionPowered(Functional):
     def _corrections(self, sample: Sample, labelled: Sample, names: Sequence[str]) -> list[DrawValue]:
         stand_ins = {name: Expression.name(prediction) for name, prediction in self._pairs.items()}
         try:
-            whole, part = (with_stand_ins(rows, self.of.recipe, stand_ins) for rows in (sample, labelled))
+            whole, part = (with_stand_ins(rows, self._inner, stand_ins) for rows in (sample, labelled))
         except TajaxError as error:
             swap = f"{quoted(self._pairs.values())} in the place of {quoted(self._pairs)}"
             raise TajaxError(f"With {swap}: {error}") from error
@@ -182,18 +188,24 @@ class PredictionPowered(Functional):
         labelled = self._labelled(sample)
         plain = self._on_labels(labelled)
         weights = self._best_weights(sample) if self.weight is None else [float(self.weight)] * len(plain)
-        by_name = {f"{name}{sample.words}": weight for name, weight in zip(plain, weights, strict=True)}
+        # With a λ of its own, a difference of two means would no longer be their difference.
+        formulas = Estimator(sample.draft, plain).ties.formulas if self.weight is None else {}
+        weights = [0.0 if j in formulas else weight for j, weight in enumerate(weights)]
+        shown = [name for name in plain if not name.startswith(PART)]
+        free = [(name, weights[j]) for j, name in enumerate(plain) if j not in formulas and name in shown]
+        by_name = {f"{name}{sample.words}": weight for name, weight in free}
         sample.record(lambda: {"labelled_rows": _count(sample.draft.table, self._indicator), "lambda": by_name})
         if not any(weights):
-            return dict(plain)
+            return {name: plain[name] for name in shown}
         corrections = self._corrections(sample, labelled, list(plain))
         for pair in self._pairs.items():
             if all(is_binary(sample.table.columns[name]) for name in pair):
                 # Unreported. It says that θ rests on how the two meet, so that few disagreements do not pass for none.
                 average(labelled, labelled.column(pair[0]) * labelled.column(pair[1]))
-        return {
-            name: plain[name] + weight * each for name, weight, each in zip(plain, weights, corrections, strict=True)
-        }
+        values = [own + weight * each for own, weight, each in zip(plain.values(), weights, corrections, strict=True)]
+        for j, formula in formulas.items():
+            values[j] = DrawValue(formula.substituted(lambda index: values[int(index)].expression))
+        return dict(zip(shown, values, strict=False))
 
 
 def _count(table: Table, indicator: str) -> int:

@@ -12,7 +12,7 @@ from tajax.errors import TajaxError, number_between
 from tajax.functionals.interface import Functional, column_name
 from tajax.functionals.means import two_groups
 from tajax.recipes.sample import Sample
-from tajax.recipes.values import DrawValue
+from tajax.recipes.values import DrawValue, apply
 from tajax.stages.kaplan_meier import check_times
 from tajax.stages.wins import Outcome, wins
 
@@ -88,5 +88,5 @@ class WinRatio(Functional):
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         second = two_groups(sample, column_name(self.group), "against").is_second
         won, lost = wins(sample, second, [self._outcome(sample, *each) for each in self._outcomes])
-        net = won - lost
+        net = (won - lost) / apply("maximum", won + lost, 1)  # pseudo-values may take their sum a little past 1
         return {"win_ratio": won / lost, "win_odds": (1 + net) / (1 - net), "net_benefit": net}

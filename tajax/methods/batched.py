@@ -92,7 +92,7 @@ class Drawn:
             if (model := self.member.model) is None:
                 assert self.scaled is not None
                 estimator = functional.bind(table, may_be_separated=True)
-                probed = Probed(self.scaled, DrawStream.bootstrap(estimator, 0))
+                probed = Probed(self.scaled, DrawStream.bootstrap(estimator.with_parts, 0))
                 pseudo_values = PseudoValueModel.of(functional, proposal, estimator, probed)
                 proposed = mixed = _StoredPseudoValues(pseudo_values, estimator, *rest)
                 mixed.real = self.real

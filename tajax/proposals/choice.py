@@ -64,6 +64,7 @@ def model_for(
         return _of_rows(functional, proposal, estimator, prior)
     if base is not None:
         is_its_own = base.is_for(functional.describe(), functional.functions) and estimator.names == base.names
+        is_its_own = is_its_own and len(estimator.with_parts.names) == len(base.law.centre)
         if is_its_own and not (wants_rows or needs_unseen_rows(estimator) or _is_discrete(estimator, prior)):
             return PseudoValueModel.of(functional, proposal, estimator, None)
         # Pseudo-values of one functional say nothing of another, so the default is chosen again.
@@ -92,7 +93,7 @@ def needs_made_up_rows(estimator: Estimator, prior: Prior | None) -> bool:
 def _hides_its_spread(estimator: Estimator, probed: Probed) -> bool:
     """Whether a parameter does not move with the weights, though unseen rows would move it."""
     is_plain = np.array([value.expression.plain_name is not None for value in estimator.parameters.values()])
-    is_still = ~np.asarray(probed.law.root).any(axis=1)
+    is_still = ~np.asarray(probed.law.root)[: len(is_plain)].any(axis=1)
     layout = estimator.table.layout
     is_unseen = bool(is_still.all() or np.any(is_still & is_plain))  # a derived one may be a step function of others
     return is_unseen and estimator.takes_made_up_rows and not (layout is not None and layout.has_a_census)

@@ -22,8 +22,10 @@ from tajax.expressions.ranges import range_of
 from tajax.recipes.recipe import Recipe, Report
 from tajax.recipes.sample import ColumnBounds, DependsOn, Draft, Summary
 from tajax.recipes.stage import Solution
+from tajax.recipes.ties import Ties
 from tajax.recipes.values import DrawValue, Leaf, leaves
 
+PART = "(part)"  # begins the name of an estimate that ties parameters, and is none itself
 _LIGHTEST_IN_A_GROUP = 1e-6  # however light a group is, its own atoms decide its estimates
 _DEEPEST_IN_FLOAT32 = 4.5  # the weight of atom k is about exp(−k/φ)
 _FLOAT32_SPREADS = (1e-15, 1e15)  # beyond these, a product of two inputs may leave its range
@@ -105,6 +107,26 @@ class Estimator:
     def summaries_in_any_group(self) -> list[Summary | None]:
         plain = (value.expression.plain_name for value in self.parameters.values())
         return [None if name is None else self.draft.estimates[name][1] for name in plain]
+
+    @functools.cached_property
+    def ties(self) -> Ties:
+        """Two stages that take the mean of one column in one group count as one estimate."""
+        draft, firsts, same = self.draft, dict[object, str](), {}
+        for name in self._estimates:
+            if (summary := draft.estimates[name][1]) is not None and summary.kind == "mean":
+                group = draft.groups[Leaf.named(name).number]
+                same[name] = Expression.name(firsts.setdefault((summary, group and draft.source(group)), name))
+        return Ties.among([value.expression.substituted(same.get) for value in self.parameters.values()])
+
+    @functools.cached_property
+    def _with_parts(self) -> "Estimator":
+        parts = {f"{PART} {place}": DrawValue(part) for place, part in enumerate(self.ties.parts, len(self.names))}
+        return Estimator(self.draft, {**self.parameters, **parts})
+
+    @property
+    def with_parts(self) -> "Estimator":
+        """With the estimates that tie its parameters as further parameters, which no result shows."""
+        return self._with_parts if self.ties.parts else self
 
     def bounds(self, of_column: ColumnBounds) -> np.ndarray:
         """The range (parameters, 2) of θ, given that of each column."""

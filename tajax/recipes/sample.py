@@ -103,6 +103,10 @@ class Draft:
     atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
     facts: list[Callable[[], dict[str, object]]] = dataclasses.field(default_factory=list)
 
+    def source(self, expression: Expression) -> Expression:
+        """An expression of the inputs, as one of the data's columns."""
+        return expression.substituted(lambda name: self.inputs[Leaf.named(name).number].expressions[0])
+
     def evaluate(self, expression: Expression, columns: Columns) -> np.ndarray:
         """The fixed part of a value, for each row."""
         used = range(len(self.inputs)) if varies(expression) else {leaf.number for leaf in leaves(expression)}
@@ -182,7 +186,7 @@ class Sample:
 
     def source(self, value: RowValue) -> Expression:
         """The same value as an expression of the data's columns."""
-        return _fixed(value).substituted(lambda name: self.draft.inputs[Leaf.named(name).number].expressions[0])
+        return self.draft.source(_fixed(value))
 
     def input_of(self, value: RowValue) -> int:
         """The number of an input that holds this value, for a stage that sorts the rows by it on the host."""

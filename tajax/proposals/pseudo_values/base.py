@@ -102,7 +102,7 @@ class PseudoValueBase(ParameterBase):
     """What a filled-in proposal holds as its base. It serves only the functional that it was made for."""
 
     names: tuple[str, ...]
-    law: NormalPseudoValues
+    law: NormalPseudoValues  # of those parameters, and then of any parts that tie them
     functional: dict[str, object]  # as it describes itself
     functions: tuple[object, ...] = ()  # the user's own, which a description only names
 
@@ -112,7 +112,7 @@ class PseudoValueBase(ParameterBase):
     def describe(self) -> dict[str, str]:
         words = {}
         law = self.law
-        for name, centre, row, ends in zip(self.names, law.centre, law.root, law.link.bounds, strict=True):
+        for name, centre, row, ends in zip(self.names, law.centre, law.root, law.link.bounds, strict=False):
             scale = ("", ", on the log scale", ", on the logit scale")[np.isfinite(ends).sum()]
             if not (sd := math.hypot(*row)):
                 words[name] = "none: it falls on a few exact values"

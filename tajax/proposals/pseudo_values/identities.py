@@ -24,20 +24,6 @@ _LONGEST_STEP = 1.0
 _FARTHEST = 2.0  # over √n: a few posterior sds
 
 
-def _size(expression: Expression) -> int:
-    return 1 + sum(map(_size, expression.operands))
-
-
-def _in_terms_of(expression: Expression, free: dict[Expression, int]) -> Expression | None:
-    """With each free parameter named by its index; None if it needs an estimate that is no parameter."""
-    if expression in free:
-        return Expression.name(str(free[expression]))
-    operands = [found for part in expression.operands if (found := _in_terms_of(part, free)) is not None]
-    if expression.plain_name is not None or len(operands) < len(expression.operands):
-        return None
-    return dataclasses.replace(expression, operands=tuple(operands))
-
-
 @pytree
 class Identities:
     bounds: Array  # (parameters, 2)
@@ -45,14 +31,7 @@ class Identities:
 
     @classmethod
     def of(cls, estimator: Estimator, bounds: np.ndarray) -> "Identities":
-        expressions = [value.expression for value in estimator.parameters.values()]
-        free, formulas = dict[Expression, int](), {}
-        for index in sorted(range(len(expressions)), key=lambda index: _size(expressions[index])):
-            if (formula := _in_terms_of(expressions[index], free)) is None:
-                free[expressions[index]] = index
-            else:
-                formulas[index] = formula
-        return cls(bounds, tuple(formulas.items()))
+        return cls(bounds, tuple(estimator.ties.formulas.items()))
 
     def restored(
         self, theta: np.ndarray, law: NormalPseudoValues, kept: Sequence[int], units: int

@@ -41,13 +41,14 @@ def wants_exact_shares(estimator: Estimator, indices: Sequence[int]) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Probed:
-    """The default's base for one estimator, and the bootstrap's stream, with nothing drawn."""
+    """The default's base for one estimator with its parts, and the bootstrap's stream, with nothing drawn."""
 
     scaled: Scaled
     stream: DrawStream
 
     @classmethod
     def of(cls, estimator: Estimator, is_for_drawing: bool = True) -> "Probed":
+        estimator = estimator.with_parts
         table, stream = estimator.table, DrawStream.bootstrap(estimator, seed=0)
         if is_for_drawing and runtime.on_cpu():  # where the kernel does not depend on how many draws are wanted
             stream.compile_ahead(1)
@@ -122,13 +123,13 @@ class PseudoValueModel(Model):
         return induced_density(self.law, indices, self.concentration, estimate, self.reference.unit_count)
 
     def bootstrap(self, estimator: Estimator, seed: int) -> DrawStream:
-        if self.probed is not None and estimator is self.estimator:
+        if self.probed is not None and estimator is self.estimator.with_parts:
             return self.probed.stream.restarted(seed)
         return DrawStream.bootstrap(estimator, seed)
 
     def law_for(self, joint: Estimator) -> NormalPseudoValues:
         """For an estimator that has further parameters after the model's own, which keep their law."""
-        if (size := len(self.estimator.names)) == len(joint.names):
+        if (size := len(self.law.centre)) == len(joint.names):
             return self.law
         whole = Probed.of(joint).law
         # In the order in which the model's own root is triangular, so that the two share their first normals.

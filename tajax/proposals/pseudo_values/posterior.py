@@ -22,6 +22,7 @@ from tajax.proposals.pseudo_values.base import NormalPseudoValues, squared_stick
 from tajax.proposals.pseudo_values.identities import Identities
 from tajax.proposals.pseudo_values.model import PseudoValueModel, column_range
 from tajax.recipes.arithmetic_checks import check_arithmetic
+from tajax.recipes.estimator import Estimator
 from tajax.recipes.stage import Solution
 from tajax.samplers.pool import Chains
 
@@ -66,17 +67,26 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
     draws_as_a_batch = False  # a study sets this, so that a data set gets the same draws whichever way it goes
 
     def _start(self) -> None:
-        self.law = self.model.law_for(self.joint)
-        self.stream = self.model.bootstrap(self.joint, self.request.seed)
-        bounds = self.joint.bounds(functools.partial(column_range, self.joint.table))
-        self.identities = Identities.of(self.joint, bounds)
+        # Pseudo-values are drawn for the parts that tie parameters too. The model's own come before any further ones.
+        self.whole = self.estimator.with_parts
+        if self.joint is not self.estimator:
+            self.whole = Estimator(self.joint.draft, {**self.whole.parameters, **self.joint.parameters}).with_parts
+        self.shown = [self.whole.names.index(name) for name in self.joint.names]
+        self.law = self.model.law_for(self.whole)
+        self.stream = self.model.bootstrap(self.whole, self.request.seed)
+        bounds = self.whole.bounds(functools.partial(column_range, self.whole.table))
+        self.identities = Identities.of(self.whole, bounds)
         self.kept = list[int]()
         self.real: np.ndarray | None = None  # the first bootstrap draws
 
     def sample(self, weighting: Weighting | None) -> Sampled:
         self.kept = list(weighting.indices) if weighting and weighting.prior else []
+        judged = self.kept or range(len(self.estimator.names))
+        own, now = self.estimator.with_parts.ties.formulas, self.whole.ties.formulas
+        # A further functional must not change a parameter that only it has made a formula of.
+        self.kept = self.kept + [j for j in range(len(self.estimator.names)) if j in now.keys() - {*own, *self.kept}]
         sampled = super().sample(weighting)
-        self.model.warn_of_dominant_units(self.estimator, self.kept or range(len(self.estimator.names)))
+        self.model.warn_of_dominant_units(self.estimator, judged)
         return sampled
 
     def check_arithmetic(self, sampled: Sampled) -> None:
@@ -99,7 +109,7 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
         first, real = self.stream.attempted, self.stream.take(count)
         self.real = real if self.real is None else self.real
         mixed = self._mixed(real, first)
-        return self._restored(mixed, real)
+        return self._tied(mixed, real)
 
     def _mix(self, index: int) -> Mix:
         along = np.asarray(self.law.root[index] / (np.linalg.norm(self.law.root[index]) or 1))
@@ -109,19 +119,23 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
             normals = generator.standard_normal(real.shape) if len(real) > 1 else np.zeros(real.shape)
             normals += along[:, None] * (scores[1] - along @ normals)
             normals *= spreads[np.minimum((special.ndtr(scores[0]) * len(spreads)).astype(np.intp), len(spreads) - 1)]
-            return self._restored(np.asarray(self.law.mixed(real, share, normals, np)), real)
+            return self._tied(np.asarray(self.law.mixed(real, share, normals, np)), real)
 
         return mix
 
-    def _restored(self, theta: np.ndarray, real: np.ndarray | None = None) -> np.ndarray:
+    def _restored(self, theta: np.ndarray) -> np.ndarray:
+        return self._tied(theta, theta) if len(theta) == len(self.whole.names) else theta
+
+    def _tied(self, theta: np.ndarray, real: np.ndarray) -> np.ndarray:
+        """The draws with their formulas true, and without the parts."""
         if not self.identities.formulas:
             return theta
         # A draw that its pseudo-values take out of a derived parameter's range goes without them.
         restored, is_valid = self.identities.restored(theta, self.law, self.kept, self.joint.table.unit_count)
-        return np.where(is_valid, restored, theta if real is None else real)
+        return np.where(is_valid, restored, real)[self.shown]
 
     def _temper(self, weighting: Weighting) -> tuple[Chains, Weighting, dict[str, object]]:
-        model, joint = self.model, self.joint
+        model, joint = self.model, self.whole
         atoms = _Normals(len(joint.names) + 1)
         tolerance = model.proposal.tolerance / 30
         process = StickBreaking.of(model.concentration, atoms, tolerance, None, is_padded=True)
@@ -133,5 +147,6 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
                 chains.draws.reshape(len(joint.names), -1), self.law, self.kept, joint.table.unit_count
             )
             nearest = np.maximum.accumulate(np.where(is_valid, np.arange(len(is_valid)), np.argmax(is_valid)))
-            chains = dataclasses.replace(chains, draws=restored[:, nearest].reshape(chains.draws.shape))
+            draws, effective = restored[:, nearest].reshape(chains.draws.shape), chains.effective
+            chains = dataclasses.replace(chains, draws=draws[self.shown], find_effective=lambda: effective[self.shown])
         return chains, weighting, diagnostics
