@@ -74,6 +74,9 @@ def numpy_win_ratio(each: int, draws: int) -> Side:
         [data[name][data["arm"] == arm] for name in ("time", "died", "score")] for arm in (1, 0)
     )
 
+    # By Gehan's rule a censored time is just after a death at that time.
+    time, times = (np.where(dead, x, np.nextafter(x, np.inf)) for x, dead in ((time, died), (times, deaths)))
+
     def results(rows: slice) -> np.ndarray:
         won = (time[rows, None] > times) & deaths
         lost = (time[rows, None] < times) & died[rows, None]

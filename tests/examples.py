@@ -173,6 +173,7 @@ def pairs_won_and_lost(d, outcomes, arm="a", horizon=np.inf):
     for name, event in ((each, None) if isinstance(each, str) else each for each in outcomes):
         seen = np.ones(len(treated), bool) if event is None else (d[event] == 1) & (d[name] <= horizon)
         gaps, is_open = d[name][treated, None] - d[name][~treated], ~won & ~lost
+        gaps = np.where(gaps == 0, 1.0 * seen[~treated] - seen[treated, None], gaps)  # censoring outlasts an event
         won, lost = won | is_open & (gaps > 0) & seen[~treated], lost | is_open & (gaps < 0) & seen[treated, None]
     return won, lost
 

@@ -62,7 +62,7 @@ def _tied(blocks: Blocks, ranks: np.ndarray, is_event: np.ndarray, is_treated: n
     keys = np.where(is_event, ranks + 1, 0)
     rows, labels = _sorted(blocks, keys)
     yield Blocks(rows, np.cumsum(_starts(labels, keys[rows])))
-    # A censored time, and an event in the other arm that is no earlier.
+    # A censored time, and a later event in the other arm.
     if is_event.all():
         return
     rows, labels = _sorted(Blocks(rows, 2 * labels + (is_treated == is_event)[rows]), 2 * ranks + is_event)
@@ -90,7 +90,8 @@ def wins_and_losses(sides: np.ndarray, outcomes: Sequence[tuple[np.ndarray, np.n
     is_treated, (rows,) = sides > 0, np.nonzero(np.abs(sides) > 0)
     blocks = Blocks(rows, np.zeros(len(rows), np.int64))
     for count, (values, events) in enumerate(outcomes, 1):
-        ranks, is_event = np.unique(values, return_inverse=True)[1], events == 1
+        is_event = events == 1
+        ranks = 2 * np.unique(values, return_inverse=True)[1] + ~is_event  # at one time, events come first
         yield [_chains(blocks, ranks, is_event, may_win) for may_win in (is_treated, ~is_treated)]
         if count < len(outcomes):
             blocks = _joined(_tied(blocks, ranks, is_event, is_treated), is_treated)

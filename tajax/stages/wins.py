@@ -94,8 +94,9 @@ def _results(first: Array, second: Array) -> tuple[Array, Array]:
     """Whether the first atoms beat the second, and lose to them. Each is (2 × outcomes, …), as the stage keeps it."""
     wins = losses = jnp.zeros((), bool)
     for j in reversed(range(0, len(first), 2)):
-        better = (first[j] > second[j]) & (second[j + 1] == 1)
-        worse = (first[j] < second[j]) & (first[j + 1] == 1)
+        is_event, other_is_event, is_level = first[j + 1] == 1, second[j + 1] == 1, first[j] == second[j]
+        better = ((first[j] > second[j]) | (is_level & ~is_event)) & other_is_event
+        worse = ((first[j] < second[j]) | (is_level & ~other_is_event)) & is_event
         wins, losses = better | (wins & ~worse), worse | (losses & ~better)
     return wins, losses
 
@@ -152,7 +153,10 @@ class Outcome(NamedTuple):
 
 
 def wins(sample: Sample, treated: RowValue, outcomes: Sequence[Outcome]) -> tuple[DrawValue, DrawValue]:
-    """The chances of a win and of a loss. A pair is decided by the first outcome whose lower value is not censored."""
+    """The chances of a win and of a loss. A pair is decided by the first outcome whose lower value is not censored.
+
+    By Gehan's rule, a value that is censored lies above an event at the same value.
+    """
     sides = (2 * treated - 1) * (1 if sample.group is None else sample.group)
     columns = [(values, 0 * values + 1 if events is None else events) for values, events in outcomes]
     on_rows = [(sample.values(values), sample.values(events)) for values, events in columns]

@@ -12,6 +12,7 @@ import tajax
 from tajax import functionals as fn
 from tajax.cli import main
 from tajax.draws.stream import DrawStream
+from tajax.stages import wins
 from tajax.stages.chains import wins_and_losses
 from tests.draws.test_devices import as_on_a_gpu
 from tests.examples import EXAMPLES, ROOT, make_data, pairs_won_and_lost, table_of, win_statistics
@@ -52,7 +53,7 @@ def test_the_streptomycin_trial_has_its_known_wins():
 @slow
 def test_the_colon_trial_has_its_known_wins_from_the_command_line_too(capsys):
     functional, two = fn.WinRatio([("days", "died"), ("relapse_days", "relapsed")], "arm"), "arm != 'levamisole'"
-    assert tajax.plug_in(COLON, functional, where=two)["win_ratio"] == pytest.approx(43_718 / 29_771, rel=1e-12)
+    assert tajax.plug_in(COLON, functional, where=two)["win_ratio"] == pytest.approx(43_718 / 29_772, rel=1e-12)
     flags = "--functional win_ratio --outcomes days,died --outcomes relapse_days,relapsed --group arm --draws 500"
     main(["fit", str(COLON), *flags.split(), "--where", two, "--prior", "win_ratio=LogNormal(0, 1)"])
     posterior = tajax.fit(COLON, functional, {"win_ratio": "LogNormal(0, 1)"}, where=two, draws=500)
@@ -68,6 +69,22 @@ def test_chains_that_run_through_many_tiles_give_the_sums_over_all_pairs():
     assert stream.first.recipe.stages[0].sweep.tiles > 16
     expected = np.transpose([win_statistics(data, each, outcomes, np.inf) for each in weights.T])
     np.testing.assert_allclose(stream.under(lambda some: weights[:, some], 2), expected, rtol=2e-6)
+
+
+def test_a_patient_censored_at_the_time_of_a_death_outlived_it():
+    data = {"t": [12, 12, 5, 12, 12, 3], "d": [1, 0, 1, 0, 1, 1], "a": [0, 0, 0, 1, 1, 1]}
+    # The treated win 2, 1 and 0 of their three pairs, and lose 0, 1 and 3.
+    for horizon in (None, 12):
+        found = tajax.plug_in(data, fn.WinRatio([("t", "d")], "a", horizon))
+        assert (found["win_ratio"], found["net_benefit"]) == pytest.approx((3 / 4, -1 / 9))
+
+
+def test_made_up_rows_are_compared_by_the_same_rule():
+    times, events, scores = np.random.default_rng(0).integers(0, [[3], [2], [2]], (3, 40))
+    data = {"t": times, "d": events, "s": scores, "a": np.arange(40) % 2}
+    atoms = np.array([times, events, scores, np.ones(40)])
+    found = wins._results(atoms[:, 1::2, None], atoms[:, None, ::2])
+    assert np.array_equal(found, pairs_won_and_lost(data, [("t", "d"), "s"]))
 
 
 def test_an_event_at_the_horizon_counts_and_a_later_one_does_not():
