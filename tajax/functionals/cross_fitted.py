@@ -1,58 +1,28 @@
 """Double machine learning (Chernozhukov and others, Econometrics Journal 2018)."""
 
-import copy
 import dataclasses
 import re
-from collections.abc import Callable, Sequence
-from typing import ClassVar, Protocol
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from tajax.data.labels import level_labels
 from tajax.data.table import Needs, Table, is_binary
 from tajax.engine.random import host_generator, stream
-from tajax.errors import TajaxError, one_line, warn, whole_number
+from tajax.errors import TajaxError, warn, whole_number
 from tajax.formula.formula import Formula
 from tajax.functionals.aipw import AverageTreatmentEffect
 from tajax.functionals.interface import Functional, column_name
+from tajax.functionals.learners import Learner, check_learner, is_classifier, predictions
 from tajax.recipes.sample import Sample
 from tajax.recipes.values import DrawValue, apply, where
 from tajax.stages.average import average
 
 
-class Learner(Protocol):
-    """As in scikit-learn. A classifier also has `predict_proba`, and a regressor `predict`."""
-
-    fit: Callable[..., object]
-
-
 def _text(item: object) -> str:
     """Without addresses, so that it is the same in every process."""
     return re.sub(r" at 0x\w+", "", repr(item))
-
-
-def _fresh(learner: Learner) -> Learner:
-    """An unfitted copy with every seed set, so that the same data give the same posterior."""
-    if not hasattr(learner, "get_params"):
-        return copy.deepcopy(learner)
-    from sklearn.base import clone
-
-    fresh = clone(learner)
-    unset = (key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None)
-    return fresh.set_params(**dict.fromkeys(unset, 0))
-
-
-def _predictions(learner: Learner, x: np.ndarray, y: np.ndarray, weights: np.ndarray, new: np.ndarray) -> np.ndarray:
-    is_classifier = hasattr(learner, "predict_proba")
-    if is_classifier and np.ptp(y) == 0:  # as in an arm with no events, which most classifiers refuse
-        return np.full(len(new), y[0])
-    options = {"sample_weight": weights / weights.mean()} if np.ptp(weights) else {}
-    model = _fresh(learner)
-    model.fit(x, y.astype(int) if is_classifier else y, **options)
-    found = np.asarray(getattr(model, "predict_proba" if is_classifier else "predict")(new), float)
-    if not np.isfinite(found).all():
-        raise ValueError("it predicts NaN or infinity")
-    return found[:, 1] if is_classifier else found.reshape(len(new))
 
 
 def _features(formula: Formula, table: Table) -> np.ndarray:
@@ -70,7 +40,8 @@ class CrossFittedEffect(Functional):
     Args:
         outcome: The outcome's formula, without the treatment. Its terms are the learner's features.
         treatment: The propensity's formula, with the 0/1 treatment on its left.
-        outcome_model: A scikit-learn regressor, or for a 0/1 outcome a classifier. It is fitted in each arm.
+        outcome_model: A scikit-learn regressor, or for a 0/1 outcome a classifier that has `predict_proba`. It is
+            fitted in each arm.
         propensity_model: A classifier that has `predict_proba`.
         folds: How many, or a column that gives each row's. A cluster stays within one fold.
         clip: The propensity is kept within [clip, 1 − clip].
@@ -95,19 +66,10 @@ class CrossFittedEffect(Functional):
         self._formulas.needs(())
         if not isinstance(self.folds, str):
             whole_number("folds", self.folds, 2)
-        for name, methods, example in (
-            ("outcome_model", ("predict", "predict_proba"), "RandomForestRegressor()"),
-            ("propensity_model", ("predict_proba",), "RandomForestClassifier()"),
-        ):
-            learner = getattr(self, name)
-            if (
-                isinstance(learner, type)
-                or not hasattr(learner, "fit")
-                or not any(hasattr(learner, x) for x in methods)
-            ):
-                raise TajaxError(
-                    f"{name} must be a learner with fit and {methods[0]}, such as {example}, not {learner!r:.60}."
-                )
+        check_learner("outcome_model", self.outcome_model, ("predict", "predict_proba"), "RandomForestRegressor()")
+        check_learner("propensity_model", self.propensity_model, ("predict_proba",), "RandomForestClassifier()")
+        if not is_classifier(self.propensity_model):  # a pipeline's class has the method whatever its last step is
+            raise TajaxError("propensity_model must be a classifier with fit and predict_proba, and is a regressor.")
 
     @property
     def _formulas(self) -> AverageTreatmentEffect:
@@ -145,7 +107,7 @@ class CrossFittedEffect(Functional):
 
     def needs(self, available: Sequence[str]) -> Needs:
         needs = self._formulas.needs(available) | Needs(factors=self._fold_columns)
-        is_classified = hasattr(self.outcome_model, "predict_proba")
+        is_classified = is_classifier(self.outcome_model)
         return needs | self._formulas.outcome_model.binary_needs if is_classified else needs
 
     def with_columns(self, available: Sequence[str]) -> Functional:
@@ -180,7 +142,7 @@ class CrossFittedEffect(Functional):
         a = rows.values(rows.indicator(formulas.arm, "treatment"))
         response = formulas.outcome_model.left
         y, folds = rows.values(rows.column(response)), self._folds(table, a)
-        if hasattr(self.outcome_model, "predict_proba") and not is_binary(y):
+        if is_classifier(self.outcome_model) and not is_binary(y):
             raise TajaxError(f"outcome_model is a classifier, but {response.label} is not 0 or 1. Pass a regressor.")
         for label, held in folds.items():
             if not 0 < a[held].sum() < held.sum():
@@ -194,13 +156,9 @@ class CrossFittedEffect(Functional):
         for (name, features, target, may_teach), column in zip(tasks, learnt, strict=True):
             for label, held in folds.items():
                 seen = ~held & may_teach
-                try:
-                    column[held] = _predictions(
-                        getattr(self, name), features[seen], target[seen], shares[seen], features[held]
-                    )
-                except Exception as error:  # the user's own code
-                    mend = " Under sampling weights it must take sample_weight." * bool(np.ptp(shares))
-                    raise TajaxError(f"{name} failed for fold {label} ({one_line(error)}). Check it.{mend}") from error
+                column[held] = predictions(
+                    name, label, getattr(self, name), features[seen], target[seen], shares[seen], features[held]
+                )
         columns = dict(zip(self._learnt, learnt, strict=True))
         if not all(np.allclose(table.columns.get(name, values), values) for name, values in columns.items()):
             raise TajaxError(

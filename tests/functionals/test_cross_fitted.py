@@ -3,12 +3,19 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from sklearn.ensemble import (
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.svm import SVC
 
 import tajax
 from tajax import functionals as fn
@@ -119,3 +126,54 @@ def test_poor_overlap_is_warned_of():
 def test_input_with_no_answer_is_refused(make, options, message):
     with pytest.raises(tajax.TajaxError, match=message):
         tajax.plug_in(DATA, make(), **options)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        SVC(),
+        RidgeClassifier(),
+        VotingClassifier([("one", LogisticRegression())]),
+        make_pipeline(StandardScaler(), SVC()),
+        GridSearchCV(SVC(), {"C": [1]}, cv=2),
+    ],
+)
+def test_hard_labels_do_not_serve_as_probabilities(learner):
+    for arguments in ((learner, KnownPropensity()), (KnownOutcome(), learner)):
+        with pytest.raises(tajax.TajaxError, match="predict_proba"):
+            learnt(DATA, effect(*arguments, outcome="d ~ x"))
+
+
+def test_a_stack_serves_though_it_gains_its_methods_only_when_fitted():
+    line = StackingRegressor([("line", LinearRegression())], cv=2)
+    chance = StackingClassifier([("logit", LogisticRegression())], cv=2)
+    found, held = learnt(DATA, effect(line, chance, folds="fold")), DATA["fold"] == 0
+    x, seen = DATA["x"][:, None], ~held & (DATA["a"] == 1)
+    np.testing.assert_allclose(found[0, held], line.fit(x[seen], DATA["y"][seen]).predict(x[held]))
+    np.testing.assert_allclose(found[2, held], chance.fit(x[~held], DATA["a"][~held]).predict_proba(x[held])[:, 1])
+
+
+def test_sampling_weights_reach_the_last_step_of_a_pipeline_wherever_it_stands():
+    def weighted(learner):
+        return learnt(DATA, effect(learner, KnownPropensity(), folds=2), design=tajax.Design(weights="cost"))
+
+    steps = make_pipeline(StandardScaler(), LinearRegression())
+    search = GridSearchCV(steps, {"standardscaler__with_mean": [True]}, cv=2)
+    for learner in (steps, make_pipeline(StandardScaler(), steps), search, VotingRegressor([("one", steps)])):
+        np.testing.assert_allclose(weighted(learner), weighted(LinearRegression()))
+    with pytest.raises(tajax.TajaxError, match="must take sample_weight"):
+        weighted(make_pipeline(StandardScaler(), KNeighborsRegressor()))
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        StackingRegressor([("line", LinearRegression())], cv=KFold(2, shuffle=True)),
+        GridSearchCV(KNeighborsRegressor(), {"n_neighbors": [2, 3, 4]}, cv=KFold(2, shuffle=True)),
+        GridSearchCV(Pipeline([("last", LinearRegression())]), {"last": [RandomForestRegressor(1)]}, cv=2),
+    ],
+)
+def test_splitters_and_the_candidates_of_a_search_are_seeded_too(learner):
+    functional = effect(learner, KnownPropensity(), folds=2)
+    assert np.array_equal(learnt(DATA, functional), learnt(DATA, functional))
+    assert getattr(learner.cv, "random_state", None) is None
