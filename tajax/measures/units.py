@@ -10,6 +10,7 @@ from tajax.engine import random
 from tajax.engine.arrays import Array, DType, Index
 from tajax.engine.atoms import RowDesign, Strata
 from tajax.engine.fusion import materialise
+from tajax.engine.runtime import on_cpu
 
 
 def gamma_factors(shapes: Array, exponentials: Array, gammas: Array) -> Array:
@@ -30,9 +31,24 @@ def calibrated(strata: Strata, exponentials: Array, gammas: Array | None) -> Arr
     return rescaled(strata, raw)
 
 
+def _totals(strata: Strata, raw: Array) -> Array:
+    """Of each stratum that has units: (strata, draws)."""
+    count = len(strata.sizes)
+    if on_cpu():
+        return jax.ops.segment_sum(raw, strata.of_units, count, indices_are_sorted=True)
+
+    # A GPU adds a scatter's terms in no fixed order, so one seed would not give the same draws twice.
+    def within_a_stratum(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
+
+    running = lax.associative_scan(within_a_stratum, (jnp.asarray(strata.of_units)[:, None], raw))[1]
+    ends = jnp.searchsorted(strata.of_units, jnp.arange(count), side="right", method="scan_unrolled")
+    return jnp.take(running, ends - 1, axis=0, mode="clip")
+
+
 def rescaled(strata: Strata, raw: Array) -> Array:
     raw = materialise(raw)
-    totals = jax.ops.segment_sum(raw, strata.of_units, len(strata.sizes), indices_are_sorted=True)
+    totals = _totals(strata, raw)
     spreads, sizes = (x.astype(raw.dtype)[:, None] for x in (strata.spreads, strata.sizes))
     slopes, floors = materialise(
         (materialise(spreads * sizes / totals)[strata.of_units], (1 - spreads)[strata.of_units])
