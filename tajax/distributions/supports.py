@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
@@ -42,6 +43,20 @@ def parts(distribution: Distribution) -> list[Distribution]:
     return [vars(distribution)["base_dist"]] if is_wrapper else []
 
 
+def _names_holding(distribution: Distribution, value: object) -> list[str]:
+    """The attributes behind a public property. They are found by their value, as their names are private."""
+    return [name for name, stored in vars(distribution).items() if stored is value]
+
+
+def _replace(distribution: Distribution, old: object, new: object) -> None:
+    if not (names := _names_holding(distribution, old)):
+        raise TajaxError(
+            f"NumPyro {numpyro.__version__} builds a {type(distribution).__name__} in a way that tajax does not know. "
+            "Upgrade tajax, or install numpyro==0.22."
+        )
+    vars(distribution).update(dict.fromkeys(names, new))
+
+
 class Components(NamedTuple):
     weights: ArrayLike
     distributions: list[Distribution]
@@ -59,7 +74,7 @@ def components(distribution: Distribution) -> Components | None:
 
     def one(index: int) -> Distribution:
         part = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) == 0 else leaf[index % len(leaf)], family)
-        vars(part)["_batch_shape"] = ()
+        _replace(part, part.batch_shape, ())
         return part
 
     return Components(distribution.mixing_distribution.probs, [one(index) for index in range(count)])
@@ -143,8 +158,8 @@ def _conditions(distribution: Distribution, value: Array) -> Iterator[tuple[cons
         yield _support(distribution), value
     elif isinstance(distribution, dist.FoldedDistribution):
         yield constraints.nonnegative, value
-    elif isinstance(distribution, dist.MixtureGeneral) and distribution._support is not None:
-        yield distribution._support, value
+    elif isinstance(distribution, dist.MixtureGeneral) and _names_holding(distribution, distribution.support):
+        yield _support(distribution), value  # it was given one, and does not just report its first component's
     elif _is_transformed(distribution):
         for step in reversed(list(_steps(vars(distribution)["transforms"]))):
             if not isinstance(step, transforms.AffineTransform):  # whose codomain ignores a traced scale's sign
@@ -156,18 +171,17 @@ def _conditions(distribution: Distribution, value: Array) -> Iterator[tuple[cons
 class _Confined:
     """Stands in for a distribution inside another, with no density outside its support."""
 
-    _validate_args = True  # tells a mixture not to apply the reported support as well
-
     def __init__(self, distribution: Distribution, observed: bool = False) -> None:
         inner = [_Confined(part, observed) for part in parts(distribution)]
         self._original, self._observed, self._inner = distribution, observed, inner
         self._copy = copy.copy(distribution)
-        vars(self._copy)["_validate_args"] = False
+        # What holds this one must not apply the reported support as well.
+        self.support = constraints.independent(constraints.real, distribution.event_dim)
+        Distribution.__init__(self._copy, distribution.batch_shape, distribution.event_shape, validate_args=False)
         if isinstance(distribution, dist.MixtureGeneral):
-            vars(self._copy)["_component_distributions"] = inner
+            _replace(self._copy, distribution.component_distributions, inner)
         elif inner:
-            is_mixture = isinstance(distribution, dist.MixtureSameFamily)
-            vars(self._copy)["_component_distribution" if is_mixture else "base_dist"] = inner[0]
+            _replace(self._copy, parts(distribution)[0], inner[0])
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._original, name)

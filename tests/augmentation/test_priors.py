@@ -187,3 +187,20 @@ def test_a_scenario_takes_text():
         return tajax.study([scenario], [20], methods=["tab"], datasets=2, draws=500).metrics
 
     assert metrics("Beta(2, 2)", "Bernoulli(0.5)").equals(metrics(dist.Beta(2, 2), dist.Bernoulli(0.5)))
+
+
+def test_a_mixture_keeps_to_a_support_that_it_was_given_and_to_no_other():
+    points, parts = np.array([-1.0, 0.5, 2.5]), (dist.Uniform(0, 1), dist.Uniform(2, 3))
+    np.testing.assert_allclose(np.exp(logs({"m": mixture(*parts)}, points)), [0, 1 / 3, 2 / 3])
+    cut = mixture(dist.HalfNormal(), dist.Normal(), support=constraints.positive)
+    assert np.isfinite(logs({"m": cut}, points)).tolist() == [False, True, True]
+
+
+def test_a_mixture_whose_components_cannot_be_confined_is_refused():
+    class Rebuilt(dist.MixtureGeneral):
+        @property
+        def component_distributions(self):
+            return list(super().component_distributions)
+
+    with pytest.raises(TajaxError, match="in a way that tajax does not know"):
+        logs({"m": Rebuilt(dist.Categorical(np.full(2, 0.5)), [dist.Normal(), dist.Cauchy()])}, POINTS)
