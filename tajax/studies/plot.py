@@ -1,12 +1,12 @@
 """The plots of coverage and of success."""
 
 import functools
-import itertools
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 
+from tajax.errors import listed
 from tajax.results.display.plots import Figure, legend, panels
 
 _STYLES = {
@@ -60,19 +60,14 @@ def coverage_figure(metrics: pd.DataFrame, level: float) -> Figure:
     return figure
 
 
-def _common_name(names: pd.Series) -> str:
-    """What the scenarios' names share, up to a comma."""
-    pieces = zip(*(name.split(", ") for name in names), strict=False)
-    return ", ".join(same[0] for same in itertools.takewhile(lambda each: len(set(each)) == 1, pieces))
-
-
 def success_figure(table: pd.DataFrame) -> Figure:
-    """A panel for each analysis and method. With one true effect, n takes its place on the axis."""
-    cells = list(table.groupby(["analysis", "method"], sort=False))
+    """A panel for each curve and method. With one true effect, n takes its place on the axis."""
+    cells = list(table.groupby(["analysis", "parameter", "curve", "method"], sort=False))
+    has_several = len({key[:-1] for key, _ in cells}) > 1
     figure, grid = panels(max(len(cells), 1), 3 if len(cells) != 4 else 2, height=3.3)
     sizes = sorted(set(table.n))
     colours = colormaps["viridis"](np.linspace(0.8, 0, len(sizes)) if sizes[1:] else [0.3])
-    for axes, ((_, method), cell) in zip(grid, cells, strict=False):
+    for axes, ((*_, curve, method), cell) in zip(grid, cells, strict=False):
         draw = functools.partial(axes.errorbar, marker="o", markersize=4, linewidth=1.4)
         if cell.truth.nunique() > 1:
             for n, rows in cell.sort_values("truth").groupby("n"):
@@ -84,7 +79,8 @@ def success_figure(table: pd.DataFrame) -> Figure:
             draw(rows.n, rows.success, 2 * rows.success_se, color=_STYLES[method][1])
             axes.set_xlabel("rows in a data set")
         axes.axhline(1 - cell.threshold.iloc[0], color="0.4", linewidth=1, linestyle="--", label="1 − threshold")
-        title = ": ".join(filter(None, [_common_name(cell.scenario), _STYLES[method][0]]))
+        name = curve or (listed(list(cell.scenario.unique()), 2) if has_several else "")
+        title = ": ".join(filter(None, [name, _STYLES[method][0]]))
         axes.set_title(f"{title}\n{cell.rule.iloc[0]}", fontsize=10, parse_math=False)
         axes.set(ylim=(-0.02, 1.02), ylabel="share of successes, ± 2 s.e.")
     legend(figure, grid)

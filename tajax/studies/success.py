@@ -9,6 +9,7 @@ import pandas as pd
 from tajax.errors import TajaxError
 from tajax.results.decisions.conditions import Rule
 from tajax.results.record import Record
+from tajax.studies.curves import curve_names
 
 _ANALYSIS = ("functional", "prior", "proposal", "design", "where", "missing", "counts", "success")
 
@@ -36,8 +37,8 @@ def _about(scenario: Record) -> Record:
 
 
 def success_frame(metrics: pd.DataFrame, settings: Record) -> pd.DataFrame:
-    """A row for each scenario with a rule, size and method. Those of one `analysis` differ in their truth alone."""
+    """A row for each scenario with a rule, size and method. An `analysis` has a `curve` for each family of truths."""
     about = pd.DataFrame([_about(scenario) for scenario in settings["scenarios"] if "success" in scenario])
-    # Scenarios that differ in something else, such as the noise, repeat a truth, and each repeat is a curve apart.
-    about["analysis"] += about.groupby(["analysis", "truth"]).cumcount().astype(str)
+    for _, alike in about.groupby(["analysis", "parameter"]):
+        about.loc[alike.index, "curve"] = curve_names(list(alike.scenario), list(alike.truth))
     return metrics.merge(about, on=["scenario", "parameter"])

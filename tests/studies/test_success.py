@@ -13,6 +13,7 @@ from tajax import TajaxError
 from tajax import functionals as fn
 from tajax.config.reading import validated
 from tajax.config.study import Study, read_study
+from tajax.studies.curves import curve_names
 from tajax.studies.success import success_frame
 from tests.examples import ROOT
 
@@ -76,6 +77,37 @@ SMALL = {"sizes": 30, "methods": "bb", "datasets": 3}
 def test_a_truth_on_the_boundary_is_no_effect(truth, condition, meaning):
     result = tajax.study(dataclasses.replace(COIN, truth={"mean": truth}, success=(condition, 0.9)), **SMALL)
     assert success_frame(result.metrics, result.settings)["which is"].item() == meaning
+
+
+@pytest.mark.parametrize(
+    ("names", "truths", "curves"),
+    [
+        ("sd 1, null|sd 3, null|sd 3, effect|sd 1, effect", [0, 0, 1, 1], "sd 1|sd 3|sd 3|sd 1"),
+        ("null_sd1|null_sd3|effect_sd3|effect_sd1", [0, 0, 1, 1], "sd1|sd3|sd3|sd1"),
+        ("sd 0.5 no effect|sd 1.5 no effect|sd 1.5 effect|sd 0.5 effect", [0, 0, 3, 1], "sd 0.5|sd 1.5|sd 1.5|sd 0.5"),
+        ("t, d = 0, sd = 1|t, d = 0, sd = 2|t, d = 1, sd = 2", [0, 0, 1], "t, sd = 1|t, sd = 2|t, sd = 2"),
+        ("null|small effect|large effect", [0, 1, 2], "||"),
+        ("sd 1, null|sd 3, effect", [0, 1], "sd 1, null|sd 3, effect"),
+        ("a|b|c|d", [0, 0, 1, 1], "a|b|c|d"),
+    ],
+)
+def test_names_decide_which_scenarios_share_a_curve(names, truths, curves):
+    assert curve_names(names.split("|"), truths) == curves.split("|")
+
+
+def test_each_null_is_drawn_with_its_own_effect():
+    def scenario(sd, name, mean):
+        def simulate(rng, n):
+            return {"y": rng.normal(mean, sd, n)}
+
+        return tajax.Scenario(f"sd {sd}, {name}", simulate, {"mean": mean}, fn.Mean("y"), success=("mean > 0", 0.9))
+
+    cases = [(1, "null", 0), (3, "null", 0), (3, "effect", 0.5), (1, "effect", 0.5)]
+    result = tajax.study([scenario(*case) for case in cases], 30, "bb", datasets=50, draws=500)
+    shares = result.metrics.set_index("scenario").success
+    for sd, axes in zip((1, 3), result.plot_success().axes, strict=True):
+        assert axes.get_title().startswith(f"sd {sd}: ")
+        assert list(axes.lines[0].get_ydata()) == [shares[f"sd {sd}, null"], shares[f"sd {sd}, effect"]]
 
 
 def test_a_rule_cannot_be_added_to_a_study_half_done(tmp_path):
