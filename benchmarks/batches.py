@@ -38,7 +38,7 @@ def power_study(draws: int, datasets: int = _DATASETS) -> Job:
 
     warnings.simplefilter("ignore", tajax.TajaxWarning)
     return lambda: tajax.study(
-        power_scenario(), _ROWS, "tab", datasets=datasets, draws=draws // 4
+        power_scenario(), _ROWS, "tab", datasets=datasets, draws=draws // 4, sampler="mh"
     ).metrics.success.item()
 
 

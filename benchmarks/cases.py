@@ -265,7 +265,7 @@ def _our_study() -> Side:
     scenario = _study_scenario()
 
     def run(seed: int) -> np.ndarray:
-        results = study(scenario, [20, 50], "tab", datasets=_STUDY_DATASETS, draws=100_000).results
+        results = study(scenario, [20, 50], "tab", datasets=_STUDY_DATASETS, draws=100_000, sampler="mh").results
         return np.vstack([results["size"].to_numpy().reshape(-1, 3).T, results.risk.to_numpy().reshape(-1, 3).T[:2]])
 
     return run

@@ -176,9 +176,9 @@ def _in_batches() -> dict[str, Callable[[], object]]:
     clustered = dataclasses.replace(power, simulate=in_clusters, design=tajax.Design(clusters="c"))
     sites = in_clusters(np.random.default_rng(0), 2000)
     return {
-        "power study": lambda: tajax.study(power, 100, "tab", datasets=256),
+        "power study": lambda: tajax.study(power, 100, "tab", datasets=256, sampler="mh"),
         "study of a risk ratio": lambda: tajax.study(risks, 100, "tab", datasets=32, draws=250, sampler="importance"),
-        "study in clusters": lambda: tajax.study(clustered, 200, "tab", datasets=32, draws=250),
+        "study in clusters": lambda: tajax.study(clustered, 200, "tab", datasets=32, draws=250, sampler="mh"),
         "fit_each": lambda: tajax.fit_each(sites, power.functional, power.prior, by="c", draws=250),
     }
 

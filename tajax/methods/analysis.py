@@ -38,6 +38,13 @@ class Read(NamedTuple):
     functional: Functional
     also: dict[str, Functional]
 
+    def prepared(self) -> "Read":
+        """With the columns that the functionals make, such as a learner's predictions."""
+        table = self.table
+        for each in (self.functional, *self.also.values()):
+            table = each.prepare(table)
+        return self._replace(table=table)
+
 
 class Reader:
     """Reads data for a functional and any further ones. What follows from the columns' names is worked out once."""
@@ -65,6 +72,9 @@ class Reader:
         return self._by_names[names]
 
     def __call__(self, data: object) -> Read:
+        return self.loaded(data).prepared()
+
+    def loaded(self, data: object) -> Read:
         source, frame = open_source(data, self.expected), None
         functionals, needs = self._for_columns(tuple(source.names))
         if ROW_NUMBER in needs.columns:
@@ -73,8 +83,6 @@ class Reader:
             needs |= Needs(either=tuple(name for each in functionals for name in each.gaps_read(frame)))
         table = load_table(source, needs, self.selection)
         table = table if frame is None else dataclasses.replace(table, frame=frame)
-        for each in functionals:
-            table = each.prepare(table)
         return Read(table, functionals[0], dict(zip(self.labels, functionals[1:], strict=True)))
 
 

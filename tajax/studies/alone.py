@@ -36,6 +36,7 @@ class Fit:
     dataset: int
     request: Request
     table: Table | None = None
+    fingerprint: list[float] = dataclasses.field(default_factory=list)
     drawn: Drawn | None = None  # by a batch, which flagged it
     estimator: Estimator | None = None  # a competitor's, with its target, which shares kernel calls with others
     target: Target | None = None

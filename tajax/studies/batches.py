@@ -13,7 +13,8 @@ from tajax.methods.checks import warn_of_few_draws
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import Region
 from tajax.studies.alone import Fit, fit_alone
-from tajax.studies.checkpoint import Row
+from tajax.studies.checkpoint import FINGERPRINT, Row
+from tajax.studies.fingerprints import fingerprint
 from tajax.studies.plan import Plan, Task, reader_for
 from tajax.studies.setup import Setup
 from tajax.studies.summaries import comparisons, summarised
@@ -67,7 +68,10 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     reader = reader_for(setup.scenario)
 
     def read(fit: Fit, simulate: Callable[[], object]) -> None:
-        fit.table = reader(simulate()).table
+        loaded = reader.loaded(simulate())
+        if plan.is_saved:
+            fit.fingerprint = fingerprint(loaded.table)
+        fit.table = loaded.prepared().table
 
     for fit, simulate in zip(fits.values(), plan.simulations(task), strict=True):
         fit.attempt(read, simulate)
@@ -80,7 +84,11 @@ def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     fit_alone([fit for fit in fits.values() if not fit.error and not fit.rows], plan, setup, task)
     cell = {"scenario": setup.scenario.name, "n": task.n, "method": task.method}
     return [
-        cell | {"dataset": fit.dataset} | row | {"warning": " ".join(fit.warnings), "failure": fit.error}
+        cell
+        | {"dataset": fit.dataset}
+        | row
+        | {"warning": " ".join(fit.warnings), "failure": fit.error}
+        | ({FINGERPRINT: fit.fingerprint} if plan.is_saved else {})
         for fit in fits.values()
         for row in fit.rows or [{"parameter": name} for name in setup.regions]
     ]

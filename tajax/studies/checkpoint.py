@@ -16,6 +16,7 @@ from tajax.studies.plan import Task
 _FORMAT, _VERSION = "tajax study checkpoint", 2
 _RESULTS = ("results.csv", "metrics.csv", "run.json", "coverage.png", "success.png")
 _OPTIONAL = ("design", "where", "missing", "counts", "success")
+FINGERPRINT = "data"  # the key, in a row, that tells which data it came from
 Row = dict[str, object]  # one data set's results for one parameter
 Rows = dict[tuple[str, int, str, int], list[Row]]
 
@@ -89,6 +90,10 @@ class Checkpoint:
 
     def settings(self) -> Record:
         return self._read_header()[1]
+
+    def sampler(self) -> str | None:
+        """That of the study begun here, if there is one."""
+        return self.settings().get("sampler") if self.header.exists() else None
 
     def _read_header(self) -> tuple[int, Record]:
         try:

@@ -12,6 +12,7 @@ from tajax.data.table import Table
 from tajax.draws.request import Request
 from tajax.engine import random
 from tajax.engine.batching import chosen_batch_size, datasets_in_a_call
+from tajax.engine.machine import host_memory
 from tajax.errors import TajaxError, number_between, one_line, unknown, whole_number
 from tajax.io.loading import Selection
 from tajax.methods.analysis import Reader
@@ -22,6 +23,7 @@ METHODS = ("tab", "bb", "bel", "gb")
 _DRAWS_PER_BATCH = 2**21
 _ROWS_SIMULATED_AT_ONCE = 2**15
 _BATCHES = 8
+_BYTES_OF_A_FIT = 2**10  # in the results
 _FEWEST_IN_A_BATCH, _MOST_IN_A_BATCH = 25, 256
 
 
@@ -49,6 +51,7 @@ class Plan:
     seed: int
     sampler: str
     level: float
+    is_saved: bool = False  # if so, the rows record which data they came from
 
     @classmethod
     def of(
@@ -77,11 +80,14 @@ class Plan:
         requests = {m: Request.of(draws[m] if isinstance(draws, Mapping) else draws, chains, seed) for m in methods}
         if min(request.total for request in requests.values()) < 100:
             raise TajaxError("A region needs at least 100 draws. Raise draws.")
+        most = host_memory() // (_BYTES_OF_A_FIT * len(scenarios) * len(sizes) * len(methods))
+        if whole_number("datasets", datasets, 2) > most:
+            raise TajaxError(f"The results of {datasets:,} data sets would not fit in memory. Use at most {most:,}.")
         return cls(
             scenarios,
             tuple(whole_number("Each of the sizes", n, 1) for n in sizes),
             {method: request.draws for method, request in requests.items()},
-            whole_number("datasets", datasets, 2),
+            int(datasets),
             int(chains),
             int(seed),
             sampler,
@@ -115,13 +121,17 @@ class Plan:
                 first = stop
         return tasks
 
-    def _generator(self, scenario: Scenario, n: int, dataset: int | str) -> np.random.Generator:
+    def generator(self, scenario: Scenario, n: int, dataset: int | str) -> np.random.Generator:
         """Every method sees the same data set, and other scenarios or sizes do not change it."""
         return random.host_generator(self.seed, "data", scenario.name, n, dataset)
 
     def _simulated(self, scenario: Scenario, n: int, dataset: int | str) -> object:
+        return self.simulated(scenario, n, self.generator(scenario, n, dataset))
+
+    @staticmethod
+    def simulated(scenario: Scenario, n: int, generator: np.random.Generator) -> object:
         try:
-            return scenario.simulate(self._generator(scenario, n, dataset), n)
+            return scenario.simulate(generator, n)
         except TajaxError:
             raise
         except Exception as error:  # the user's own code
@@ -131,14 +141,16 @@ class Plan:
         return reader_for(scenario)(self._simulated(scenario, n, dataset)).table
 
     def simulations(self, task: Task) -> Iterator[Callable[[], object]]:
-        """For each of the task's data sets, a function that gives its data or raises."""
-        scenario, n = self.scenarios[task.scenario], task.n
+        return self.simulations_of(self.scenarios[task.scenario], task.n, task.datasets)
+
+    def simulations_of(self, scenario: Scenario, n: int, datasets: Sequence[int]) -> Iterator[Callable[[], object]]:
+        """For each of these data sets, a function that gives its data or raises."""
         if not isinstance(scenario.simulate, BatchSimulator):
-            yield from (functools.partial(self._simulated, scenario, n, dataset) for dataset in task.datasets)
+            yield from (functools.partial(self._simulated, scenario, n, dataset) for dataset in datasets)
             return
         step = max(_ROWS_SIMULATED_AT_ONCE // n, 1)
-        for first in range(0, len(task.datasets), step):
-            generators = [self._generator(scenario, n, dataset) for dataset in task.datasets[first : first + step]]
+        for first in range(0, len(datasets), step):
+            generators = [self.generator(scenario, n, dataset) for dataset in datasets[first : first + step]]
             made = scenario.simulate.datasets(generators, n)
             yield from (functools.partial(made.__getitem__, place) for place in range(len(made)))
 

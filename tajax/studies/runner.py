@@ -1,5 +1,6 @@
 """Run, or resume, a simulation study."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from tajax.engine.progress import progress as show_progress
 from tajax.errors import collecting_warnings, warn
 from tajax.studies.checkpoint import Checkpoint, Row, by_dataset
 from tajax.studies.cluster import connected, count_workers, run_on_cluster
+from tajax.studies.fingerprints import check_finished_data, check_uses_its_generator
 from tajax.studies.plan import Plan, Task
 from tajax.studies.processes import run_here
 from tajax.studies.result import StudyResult
@@ -29,7 +31,7 @@ def study(
     draws: int | Mapping[str, int] = 2_500,
     chains: int = 4,
     seed: int = 0,
-    sampler: str = "mh",
+    sampler: str | None = None,
     level: float = 0.95,
     out: str | os.PathLike[str] | None = None,
     client: "Client | str | None" = None,
@@ -47,7 +49,7 @@ def study(
         draws: The draws in each chain: one number, or one for each method.
         chains: The number of chains.
         seed: The seed for data and draws alike.
-        sampler: For "tab": any of those of `fit`.
+        sampler: For "tab": any of those of `fit`. By default "auto", or that of the study which is resumed.
         level: The probability of the highest-density regions.
         out: A folder for the results and the checkpoint. Running again with the same one resumes.
         client: A Dask client, or a scheduler's address. By default the study uses this machine's devices.
@@ -59,26 +61,32 @@ def study(
     >>> round(result.metrics["size"].item(), 1)  # 2 × 1.96/√100
     0.4
     """
+    checkpoint = None if out is None else Checkpoint(Path(out).expanduser())
+    if sampler is None:
+        sampler = (checkpoint and checkpoint.sampler()) or "auto"
     plan = Plan.of(scenarios, sizes, methods, datasets, draws, chains, seed, sampler, level)
+    plan = dataclasses.replace(plan, is_saved=checkpoint is not None)
     with connected(client) as cluster, runtime.one_blas_thread():
         setups = [Setup.of(plan, scenario) for scenario in plan.scenarios]
+        for scenario in plan.scenarios:
+            check_uses_its_generator(plan, scenario)
         settings = {name: getattr(plan, name) for name in ("datasets", "draws", "chains", "seed", "sampler", "level")}
         settings |= {
             "sizes": list(plan.sizes),
             "methods": list(plan.draws),
             "scenarios": [setup.describe(plan) for setup in setups],
         }
-        checkpoint = None if out is None else Checkpoint(Path(out).expanduser())
         rows = {}
         if checkpoint is not None:
             checkpoint.start(settings)
             rows = checkpoint.rows()
+            check_finished_data(plan, rows, str(checkpoint.out))
 
         tasks = plan.tasks(rows.__contains__)
         total = len(plan.scenarios) * len(plan.sizes) * len(plan.draws) * plan.datasets
         left = sum(len(task.datasets) for task in tasks)
         with show_progress("Fits", total, total - left, progress) as advance:
-            for task, finished in _run(plan, setups, _interleaved(tasks), cluster, saved=out is not None):
+            for task, finished in _run(plan, setups, _interleaved(tasks), cluster):
                 if checkpoint is not None:
                     checkpoint.save(task, finished)
                 rows |= by_dataset(finished)
@@ -101,7 +109,7 @@ def _interleaved(tasks: list[Task]) -> list[Task]:
 
 
 def _run(
-    plan: Plan, setups: list[Setup], tasks: list[Task], cluster: "Client | None", saved: bool
+    plan: Plan, setups: list[Setup], tasks: list[Task], cluster: "Client | None"
 ) -> Iterator[tuple[Task, list[Row]]]:
     if not tasks:
         return
@@ -109,6 +117,6 @@ def _run(
         shared = estimate_qs(plan, setups)
         setups = [setup.with_q(q) for setup, q in zip(setups, shared, strict=True)]
     if cluster is not None:
-        yield from run_on_cluster(cluster, plan, setups, shared, tasks, saved)
+        yield from run_on_cluster(cluster, plan, setups, shared, tasks, plan.is_saved)
     else:
         yield from run_here(plan, setups, shared, tasks)

@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import json
 import os
@@ -21,8 +22,12 @@ from tajax.augmentation.induced import InducedDensity
 from tajax.cli import main
 from tajax.config.study import read_study
 from tajax.engine.machine import cores
-from tajax.studies import processes
+from tajax.io.loading import Selection
+from tajax.methods.analysis import Reader
+from tajax.studies import fingerprints, processes
 from tajax.studies.batches import run_batch
+from tajax.studies.plan import Plan
+from tajax.studies.result import StudyResult
 from tests.examples import ROOT
 from tests.studies import unfinished
 
@@ -177,6 +182,97 @@ def test_a_changed_function_is_refused(tmp_path):
         )
 
 
+def rare(rate):
+    return dataclasses.replace(NORMAL, simulate=lambda rng, n: {"y": rng.normal(size=n) + (rng.random(n) < rate)})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_edit_that_changes_few_data_sets_is_refused_and_rounding_is_not(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(StudyResult, "write", lambda *_: None)  # whose picture is slow
+    first = tajax.study(rare(0.02), out=tmp_path, seed=seed, **SMALL).results
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.json")}
+    with pytest.raises(TajaxError, match="now give other numbers"):
+        tajax.study(rare(0.025), out=tmp_path, seed=seed, **SMALL)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.json")}
+    rounded = dataclasses.replace(NORMAL, simulate=lambda *given: {"y": np.float32(rare(0.02).simulate(*given)["y"])})
+    assert tajax.study(rounded, out=tmp_path, seed=seed, **SMALL).results.equals(first)
+
+
+@pytest.mark.parametrize("column", ["y", "gappy", "label", "w", "cluster"])
+def test_a_fingerprint_shows_one_changed_cell_of_whatever_the_analysis_sees(column):
+    rng, n = np.random.default_rng(0), 40
+    data = pd.DataFrame({"y": 1e6 + rng.normal(size=n), "w": rng.random(n) + 1, "cluster": np.arange(n) % 8})
+    data = data.assign(gappy=np.where(np.arange(n) % 2, 0, np.nan), label=["a", "b"] * 20)
+    edited = data.copy()
+    edited.loc[4, column] = {"y": data.y[4] + 0.001, "gappy": 0, "label": "c", "w": 1, "cluster": 5}[column]
+    selection = Selection(design=tajax.Design(clusters="cluster", weights="w"))
+    built_in = fn.AIPWMean("gappy ~ y + label", "~ y")
+    for functional in (built_in, fn.PythonEstimator(lambda frame, weights: weights @ frame.y)):
+        table, other = (Reader(functional, selection).loaded(each).table for each in (data, edited))
+        earlier = json.loads(json.dumps(fingerprints.fingerprint(table)))
+        assert fingerprints._matches(table, earlier) and not fingerprints._matches(other, earlier)
+
+
+def test_a_stored_checkpoint_with_fingerprints_resumes_and_refuses_an_edit(tmp_path, monkeypatch):
+    monkeypatch.setattr(StudyResult, "write", lambda *_: None)
+    shutil.copytree(ROOT / "tests/stored/study-2-fingerprints", out := tmp_path / "study")
+    settings = SMALL | {"datasets": 4, "out": out}
+    assert tajax.study(rare(0.02), **settings).results.equals(tajax.load_study(out).results)
+    with pytest.raises(TajaxError, match="first in data set"):
+        tajax.study(rare(0.03), **settings)
+
+
+def test_a_resumed_study_keeps_its_sampler(tmp_path, monkeypatch):
+    monkeypatch.setattr(StudyResult, "write", lambda *_: None)
+    assert tajax.study(NORMAL, **SMALL).settings["sampler"] == "auto"
+    tajax.study(NORMAL, out=tmp_path, sampler="mh", **SMALL)
+    assert tajax.study(NORMAL, out=tmp_path, **SMALL).settings["sampler"] == "mh"
+    with pytest.raises(TajaxError, match="sampler was 'mh'"):
+        tajax.study(NORMAL, out=tmp_path, sampler="auto", **SMALL)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The prior and the data disagree")
+def test_by_default_a_study_follows_a_sceptical_prior_as_far_as_fit_does():
+    def simulate(rng, n):
+        return {"arm": np.arange(n) % 2, "y": np.arange(n) % 2 + rng.normal(size=n)}
+
+    effect, prior = fn.MeanDifference("y", "arm"), {"difference": "Normal(0, 0.12)"}
+    scenario = Scenario("trial", simulate, {"difference": 1.0}, effect, prior, success=("difference > 0", 0.975))
+    results = tajax.study(scenario, 100, "tab", datasets=4).results
+    plan = Plan.of(scenario, 100, "tab", 4, 2500, 4, 0, "auto", 0.95)
+    for row, data in zip(results.itertuples(), plan.simulations_of(scenario, 100, range(4)), strict=True):
+        fit = tajax.fit(data(), effect, prior, draws=2500)
+        error = fit.sd()["difference"] * np.sqrt(1 / row.effective_draws + 1 / fit.ess()["difference"])
+        assert row.effective_draws > 400 and abs(row.estimate - fit.mean()["difference"]) < 4 * error
+
+
+@pytest.mark.parametrize(
+    ("simulate", "fault"),
+    [
+        (lambda rng, n: {"y": np.random.default_rng(1).normal(size=n)}, "same data set"),
+        (lambda rng, n: {"y": np.random.default_rng().normal(size=n)}, "other data each time"),
+    ],
+)
+def test_a_simulator_must_take_its_randomness_from_its_generator(simulate, fault):
+    with pytest.raises(TajaxError, match=f"ignores its generator.*{fault}"):
+        tajax.study(dataclasses.replace(NORMAL, simulate=simulate), **SMALL)
+    with pytest.warns(TajaxWarning, match=f"uses its generator, but.*{fault}"):
+        tajax.study(dataclasses.replace(NORMAL, simulate=lambda rng, n: simulate(rng.random(), n)), **SMALL)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda rng, n: {"y": np.arange(n) + (rng.random(n) < 0.005)},
+        lambda rng, n: {"y": rng.spawn(1)[0].normal(size=n)},
+        lambda rng, n: {"y": copy.deepcopy(rng).normal(size=n)},
+    ],
+)
+def test_rare_events_and_generators_made_from_ours_raise_no_alarm(simulate):
+    assert tajax.study(dataclasses.replace(NORMAL, simulate=simulate), **SMALL).metrics.warned.item() == 0
+
+
 def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests/stored/study-1", out := tmp_path / "study")
     stored = pd.read_csv(out / "metrics.csv")
@@ -195,7 +291,7 @@ def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
     # That release had another default. Every other fit gives what it gave, but for float32's rounding.
     is_default = (results.method == "tab") & (results.scenario != "mean")
     np.testing.assert_allclose(results.estimate[~is_default], expected.estimate[~is_default], rtol=1e-6)
-    assert results.estimate[is_default].equals(unfinished.run(None).results.estimate[is_default])
+    assert results.estimate[is_default].equals(unfinished.run(None, "mh").results.estimate[is_default])
 
 
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
@@ -208,7 +304,8 @@ def test_batches_of_the_old_default_are_run_again_aloud_and_their_files_are_kept
         resumed = unfinished.run(out).results
     assert all(path.read_bytes() == content for path, content in before.items())
     new, fresh = (
-        each.set_index(["scenario", "method", "dataset"]).estimate for each in (resumed, unfinished.run(None).results)
+        each.set_index(["scenario", "method", "dataset"]).estimate
+        for each in (resumed, unfinished.run(None, "mh").results)
     )
     assert new["slope", "tab"].equals(fresh["slope", "tab"]) and np.all(new["slope", "tab"] != old["slope", "tab"])
     assert new["mean", "tab"].equals(old["mean", "tab"]) and new["slope", "bb"].equals(old["slope", "bb"])
@@ -225,7 +322,9 @@ def test_checkpoint_format_2_opens():
 @pytest.mark.parametrize("sampler", ["auto", "smc"])
 def test_a_study_tempers_a_prior_in_conflict(sampler):
     y = np.repeat([1.0, 0], [5, 45])
-    scenario = Scenario("coin", lambda rng, n: {"y": y}, {"mean": 0.5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)})
+    scenario = Scenario(
+        "coin", lambda rng, n: {"y": rng.permutation(y)}, {"mean": 0.5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)}
+    )
     with pytest.warns(TajaxWarning, match="disagree.*from the right posterior"):
         results = tajax.study(scenario, 50, "tab", datasets=2, draws=1000, sampler=sampler).results
     exact = stats.beta(205, 245)
@@ -274,6 +373,8 @@ def test_q_is_estimated_once_for_a_proposal_and_for_each_data_set_by_default(mon
         ({"scenarios": dataclasses.replace(NORMAL, truth={"mu": 0})}, "Scenario 'normal': Unknown parameter 'mu'"),
         ({"scenarios": dataclasses.replace(NORMAL, simulate=lambda n: 0)}, "Simulating the data failed"),
         ({"scenarios": dataclasses.replace(NORMAL, functional=fn.Mean("x"))}, "Unknown column 'x'"),
+        ({"datasets": 10**12}, "would not fit in memory"),
+        ({"draws": 10**10}, "GiB of memory"),
         ({"client": 8786}, "client must be"),
     ],
 )

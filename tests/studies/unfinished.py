@@ -16,11 +16,11 @@ def square(atoms, weights):
     return weights @ atoms["x"] ** 2
 
 
-def run(out):
+def run(out, sampler=None):
     proposal = tajax.DirichletProcess(0.5, {"y": dist.Normal(0, 10)})
     scenarios = [
         Scenario("mean", simulate, {"mean": 1.0}, fn.Mean("y"), prior={"mean": dist.Normal(0, 3)}, proposal=proposal),
         Scenario("slope", simulate, {"x": 2.0}, fn.LinearRegression("y ~ x")),
         Scenario("square", simulate, {"square": 1.0}, fn.Statistic(square, "square")),
     ]
-    return tajax.study(scenarios, 30, ("tab", "bb"), datasets=2, draws=500, out=out)
+    return tajax.study(scenarios, 30, ("tab", "bb"), datasets=2, draws=500, out=out, sampler=sampler)
