@@ -213,13 +213,16 @@ def test_a_fingerprint_shows_one_changed_cell_of_whatever_the_analysis_sees(colu
         assert fingerprints._matches(table, earlier) and not fingerprints._matches(other, earlier)
 
 
-def test_a_stored_checkpoint_with_fingerprints_resumes_and_refuses_an_edit(tmp_path, monkeypatch):
+def test_a_stored_checkpoint_with_fingerprints_resumes_only_while_they_match(tmp_path, monkeypatch):
     monkeypatch.setattr(StudyResult, "write", lambda *_: None)
     shutil.copytree(ROOT / "tests/stored/study-2-fingerprints", out := tmp_path / "study")
     settings = SMALL | {"datasets": 4, "out": out}
     assert tajax.study(rare(0.02), **settings).results.equals(tajax.load_study(out).results)
-    with pytest.raises(TajaxError, match="first in data set"):
-        tajax.study(rare(0.03), **settings)
+    rows = json.loads((path := out / "checkpoint/batch-0-30-bb-0.json").read_text())
+    rows[2]["data"][1] += 0.01
+    path.write_text(json.dumps(rows))
+    with pytest.raises(TajaxError, match="first in data set 2 "):
+        tajax.study(rare(0.02), **settings)
 
 
 def test_a_resumed_study_keeps_its_sampler(tmp_path, monkeypatch):
