@@ -43,7 +43,7 @@ def with_fresh_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def reads_the_index(function: FrameFunction, frame: pd.DataFrame) -> bool:
-    """Whether it needs the user's index: it fails without, or pairs the rows with other data by their labels."""
+    """Whether it needs the user's index: it fails without, or groups the rows or pairs them by their labels."""
     if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
         return False
     weights = host_generator("trial").uniform(0.5, 1.5, (1, len(frame)))
@@ -58,6 +58,9 @@ def reads_the_index(function: FrameFunction, frame: pd.DataFrame) -> bool:
     if labelled is None or agree(fresh, labelled):
         return False
     if fresh is None:
+        return True
+    elsewhere = frame.set_axis(pd.RangeIndex(len(frame), 2 * len(frame)))
+    if agree(fresh, _answers(function, View(elsewhere), weights)):  # it does not take the index for positions
         return True
     # Of the two, the right one keeps each row with its own weight, and so does not depend on the order of the rows.
     backwards, weights = frame.iloc[::-1], weights[:, ::-1]

@@ -123,6 +123,11 @@ def test_a_function_that_reads_the_index_keeps_it():
     def by_level(frame, weights):
         return np.average(frame.index.get_level_values("x"), weights=weights)
 
+    def of_largest_group(frame, weights):
+        totals = frame.assign(x=frame.x * weights, w=weights).groupby(level=0).sum()
+        return totals.x.max() / totals.w.max()
+
+    assert estimate(ROWS.set_axis(ROWS.arm.to_numpy()), of_largest_group) == pytest.approx(TREATED)
     assert estimate(ROWS, from_outside, where="arm == 1") == pytest.approx(TREATED)
     assert estimate(ROWS.set_index("x"), by_level, where="arm == 1") == pytest.approx(TREATED)
 
