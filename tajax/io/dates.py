@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,7 @@ def as_text(cell: datetime.date | datetime.timedelta | np.datetime64 | np.timede
     return str(pd.Timestamp(cell)).removesuffix(" 00:00:00")
 
 
-def to_days(text: str) -> float | None:
-    """The days from the origin to an ISO date, in UTC if it has a zone; None for any other text."""
+def _since_origin(text: str) -> datetime.timedelta | None:
     if not (match := _ISO.fullmatch(text)):
         return None
     year, month, day, time = match.groups("")
@@ -36,7 +35,17 @@ def to_days(text: str) -> float | None:
         moment = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time.removesuffix(' UTC')}")
     except ValueError:
         return None
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _ORIGIN) / datetime.timedelta(days=1)
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _ORIGIN
+
+
+def to_days(text: str) -> float | None:
+    """The days from the origin to an ISO date, in UTC if it has a zone; None for any other text."""
+    return None if (span := _since_origin(text)) is None else span / datetime.timedelta(days=1)
+
+
+def to_moments(texts: Iterable[str]) -> np.ndarray:
+    """ISO dates, in UTC if they have a zone, and NaT for any other text."""
+    return np.datetime64(_ORIGIN.date()) + np.array([_since_origin(text) for text in texts], "timedelta64[us]")
 
 
 def array_to_days(moments: np.ndarray) -> np.ndarray:

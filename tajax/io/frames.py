@@ -55,7 +55,7 @@ def _from_text(name: str, cells: Cells) -> pd.Series:
     is_missing = _missing_cells(column, cells.missing_values)
     labels = column[~is_missing]
     if all(dates.to_days(label) is not None for label in labels):
-        column = pd.to_datetime(column.mask(is_missing), format="mixed", yearfirst=True, utc=True).dt.tz_localize(None)
+        column = pd.Series(dates.to_moments(column))
     elif labels.str.lower().isin(("true", "false")).all():
         column = (column.str.lower() == "true").astype(float if is_missing.any() else bool)
     return column.mask(is_missing).take(rows).reset_index(drop=True)
