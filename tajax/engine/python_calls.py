@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import pickle
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -51,7 +50,10 @@ def is_unchanged(copy: pd.DataFrame, original: pd.DataFrame) -> bool:
     def is_same(ours: pd.Series, theirs: pd.Series) -> bool:
         if ours.equals(theirs):
             return True
-        return isinstance(theirs.dtype, pd.ArrowDtype) and pickle.dumps(ours.array) == pickle.dumps(theirs.array)
+        if not isinstance(ours.dtype, pd.ArrowDtype) or not isinstance(theirs.dtype, pd.ArrowDtype):
+            return False
+        # Arrow's arrays cannot be changed, so a copy shares them until it is written to.
+        return ours.array.__arrow_array__() is theirs.array.__arrow_array__()
 
     if copy.equals(original):
         return True

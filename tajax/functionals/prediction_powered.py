@@ -12,7 +12,7 @@ from tajax.errors import TajaxError, collecting_warnings, number_between, quoted
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable, other_columns
 from tajax.functionals.interface import Functional, column_name
-from tajax.io.frames import ROW_NUMBER
+from tajax.io.source import ROW_NUMBER
 from tajax.recipes.estimator import PART, Estimator
 from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.values import DrawValue

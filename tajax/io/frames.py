@@ -91,8 +91,9 @@ def _in_memory(source: MemorySource) -> tuple[pd.DataFrame, Source]:
     if isinstance(data, Mapping) and len(source.columns) < len(data):
         raise TajaxError("Some columns have names that differ only in their spaces or their type. Rename them.")
     try:
-        if not isinstance(data, Mapping):
-            return nw.from_native(data, eager_only=True).to_pandas(), source
+        if isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame):
+            return frame.to_pandas(), source
+        assert isinstance(data, Mapping)
         source = copy.copy(source)
         source.columns = source.columns | aligned(source.columns)
         return pd.DataFrame({key: source.columns[normal_name(key)] for key in data}), source
