@@ -18,8 +18,10 @@ from tajax.draws.given import GivenSolver, solve_given
 from tajax.draws.stream import DrawStream
 from tajax.engine import batching, cache, runtime
 from tajax.engine import kernel as kernels
+from tajax.engine.atoms import Strata
 from tajax.engine.blocking import Blocking, choose_blocking
 from tajax.engine.kernel import Kernel
+from tajax.measures.units import rescaled
 from tajax.samplers.metropolis import SEGMENT, accepted_steps
 from tests.batches.test_batches import simulate
 from tests.examples import EXAMPLES, ROOT, make_data, rows_model_of
@@ -51,6 +53,10 @@ def assert_fit_for_a_gpu(module):
     calls = set(re.findall(r"custom_call @([\w.]+)", module))
     assert all(name.startswith("cu") for name in calls), calls  # cuSOLVER and cuBLAS; no callback to the host
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", module)
+    # Several floats that one scatter adds to one place come in no fixed order.
+    scatters = re.findall(r'"stablehlo\.scatter"(.*?)stablehlo\.return.*?-> tensor<(\w+)>', module, re.DOTALL)
+    for scatter, result in scatters:
+        assert "unique_indices = true" in scatter or "stablehlo.add" not in scatter or not re.search(r"f\d+$", result)
     assert all("HIGHEST" in line for line in module.splitlines() if "dot_general" in line and "xf32>" in line)
 
 
@@ -62,6 +68,20 @@ def test_the_check_can_fail():
         assert_fit_for_a_gpu(
             lowered_for_cuda(Kernel(lambda x: jax.numpy.dot(x, x, precision="default")), np.ones((2, 2), "f4"))
         )
+    with pytest.raises(AssertionError):
+        scattered = Kernel(lambda x, places: jax.ops.segment_sum(x, places, 2))
+        assert_fit_for_a_gpu(lowered_for_cuda(scattered, np.ones(3), np.zeros(3, int)))
+
+
+def test_a_gpu_adds_up_the_strata_in_a_fixed_order():
+    sizes = np.array([1, 5, 2, 0, 3, 0])
+    of_units = np.repeat(np.arange(6, dtype=np.int32), sizes)
+    strata = Strata(of_units, sizes * 1.0, np.ones(6), None, of_units)
+    raw = np.random.default_rng(0).exponential(size=(11, 4))
+    assert_fit_for_a_gpu(lowered_for_cuda(Kernel(rescaled), strata, raw))
+    with runtime.float64_with_jax_defaults(), as_on_a_gpu():
+        found = jax.jit(lambda: rescaled(strata, raw))()
+    np.testing.assert_allclose(found, raw / [raw[of_units == each].mean(axis=0) for each in of_units], rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -131,7 +151,7 @@ def whole_fits():
 def clustered_study():
     effect, prior = fn.MarginalEffect("y ~ a + x", "a"), {"difference": "Normal(0, 1)"}
     scenario = tajax.Scenario("trial", simulate, {"difference": 0.5}, effect, prior, design=tajax.Design(clusters="c"))
-    return tajax.study(scenario, 100, "tab", datasets=3, draws=100, sampler="importance").results
+    return tajax.study(scenario, 100, "tab", datasets=3, draws=250, sampler="importance").results
 
 
 @pytest.mark.slow
