@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
-from lifelines import KaplanMeierFitter
 from scipy import optimize
 from scipy.special import expit
 from sklearn import metrics
@@ -101,13 +100,20 @@ def effect_on_the_treated(d, w):
 
 
 def kaplan_meier(d, w):
-    with warnings.catch_warnings(action="ignore"):  # of weights that are not counts
-        return KaplanMeierFitter().fit(d["t"], d["d"], weights=w)
+    """The times at which the curve steps, from 0, and its value after each."""
+    with warnings.catch_warnings(action="ignore"):  # of its standard errors, as the weights are not counts
+        curve = sm.SurvfuncRight(d["t"], d["d"], freq_weights=w)
+    return np.append(0, curve.surv_times), np.append(1, curve.surv_prob)
+
+
+def survival(d, w, horizon=12):
+    times, curve = kaplan_meier(d, w)
+    return [curve[times <= horizon][-1]]
 
 
 def restricted_mean(d, w, horizon=12):
-    curve = kaplan_meier(d, w).survival_function_.iloc[:, 0]
-    return [np.diff(np.minimum(np.append(curve.index, np.inf), horizon)) @ curve.to_numpy()]
+    times, curve = kaplan_meier(d, w)
+    return [np.diff(np.minimum(np.append(times, np.inf), horizon)) @ curve]
 
 
 def restricted_means(d, w):
@@ -242,7 +248,7 @@ EXAMPLES = {
     "ipw": Example(fn.WeightedEffect("y", "a ~ x"), weighted_effect),
     "matched": Example(fn.MatchedEffect("y", "a ~ x", bandwidth=0.04), matched_effect),
     "att": Example(fn.EffectOnTheTreated("y ~ x", "a ~ x"), effect_on_the_treated),
-    "survival": Example(fn.SurvivalProbability("t", "d", 12), lambda d, w: [kaplan_meier(d, w).predict(12)]),
+    "survival": Example(fn.SurvivalProbability("t", "d", 12), survival),
     "rmst": Example(fn.RestrictedMeanSurvival("t", "d", 12), restricted_mean),
     "mean": Example(fn.Mean(["y", "x"]), lambda d, w: [np.average(d[name], weights=w) for name in "yx"]),
     "mean_variance": Example(

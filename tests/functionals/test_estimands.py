@@ -10,8 +10,6 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
-from lifelines import CoxPHFitter
-from lifelines.datasets import load_rossi
 from scipy import stats
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
@@ -128,14 +126,21 @@ def test_a_doubly_robust_risk_ratio():
 
 
 @slow
-def test_cox_on_rossis_tied_times():
-    rossi = load_rossi()
-    terms = [name for name in rossi if name not in ("week", "arrest")]
-    expected = sm.PHReg(rossi.week, rossi[terms], rossi.arrest, ties="breslow").fit()
-    functional = fn.CoxRegression("~ .", "week", "arrest")
-    np.testing.assert_allclose(list(tajax.plug_in(rossi, functional).values()), expected.params, atol=1e-6)
-    error = CoxPHFitter().fit(rossi, "week", "arrest", robust=True).standard_errors_["fin"]
-    assert_matches(functional, "fin", expected.params[0], error, rossi)
+def test_cox_with_tied_times():
+    rows, terms = DATA[["t", "d", "a", "x", "dose"]], ["a", "x", "dose"]
+    model = sm.PHReg(rows.t, rows[terms], rows.d, ties="breslow")
+    expected, functional = model.fit(), fn.CoxRegression("~ .", "t", "d")
+    np.testing.assert_allclose(list(tajax.plug_in(rows, functional).values()), expected.params, atol=1e-6)
+    # The sandwich, from each row's score residual.
+    x, at_risk = rows[terms].to_numpy(), rows.t.to_numpy() >= rows.t.to_numpy()[:, None]
+    shares = at_risk * np.exp(x @ expected.params)
+    shares /= shares.sum(axis=1, keepdims=True)
+    means, expected_events = shares @ x, shares.T * rows.d.to_numpy()
+    scores = rows.d.to_numpy()[:, None] * (x - means) - (
+        expected_events.sum(axis=1)[:, None] * x - expected_events @ means
+    )
+    error = np.linalg.norm(scores @ expected.cov_params()[0])
+    assert_matches(functional, "a", expected.params[0], error, rows)
 
 
 @slow

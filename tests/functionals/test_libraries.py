@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from lifelines.utils import restricted_mean_survival_time
 from scipy import stats
 from statsmodels.nonparametric.kernel_regression import KernelReg
 from statsmodels.treatment.treatment_effects import TreatmentEffect
@@ -12,7 +11,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 import tajax
 from tajax import TajaxError, TajaxWarning
 from tajax import functionals as fn
-from tests.examples import EXAMPLES, kaplan_meier, make_data
+from tests.examples import EXAMPLES, make_data
 
 DATA = make_data()
 X, A, Y = sm.add_constant(DATA["x"]), DATA["a"], DATA["y"]
@@ -53,12 +52,10 @@ def test_matching_is_statsmodels_kernel_regression():
     assert ours("matched") == pytest.approx(np.mean(np.where(A == 1, Y - zero, one - Y)), rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_lifelines_restricted_mean_with_tied_times():
+def test_scipys_restricted_mean_with_tied_times():
     assert pd.DataFrame(DATA).groupby("t").d.nunique().max() == 2
-    assert ours("rmst") == pytest.approx(
-        restricted_mean_survival_time(kaplan_meier(DATA, np.ones(120)), t=12), rel=1e-4
-    )
+    curve = stats.ecdf(stats.CensoredData.right_censored(DATA["t"], DATA["d"] == 0)).sf
+    assert ours("rmst") == pytest.approx(curve.evaluate(np.arange(12)).sum(), rel=1e-6)  # the times are whole
 
 
 @pytest.mark.parametrize("kind", ["quantile", "att", "rmst"])

@@ -6,7 +6,6 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from lifelines import CoxPHFitter
 
 import tajax
 from tajax import functionals as fn
@@ -121,7 +120,7 @@ def test_a_group_that_lacks_the_cause_is_warned_of():
 
 
 @slow
-def test_stratified_cox_models_match_statsmodels_and_lifelines():
+def test_stratified_cox_models_match_statsmodels():
     frame = pd.DataFrame(DATA).assign(sex=np.resize(["f", "m"], 120), pair=np.arange(120) // 2)
     frame["t_untied"] = frame.t + np.arange(120) / 1000
     for text, strata in (("strata(site, sex)", frame.site + 10 * (frame.sex == "m")), ("strata(pair)", frame.pair)):
@@ -129,7 +128,8 @@ def test_stratified_cox_models_match_statsmodels_and_lifelines():
         ours = tajax.plug_in(frame, fn.CoxRegression(f"~ a + x + {text}", "t", "d"))
         np.testing.assert_allclose(list(ours.values()), theirs, rtol=1e-5)
     few = frame[["t_untied", "d", "a", "x", "site"]]
-    theirs = CoxPHFitter().fit(few, "t_untied", "d", strata="site").params_.to_dict()
+    theirs = sm.PHReg(few.t_untied, few[["a", "x"]], few.d, strata=few.site).fit().params
+    theirs = dict(zip(["a", "x"], theirs, strict=True))
     assert tajax.plug_in(few, fn.CoxRegression("~ . + strata(site)", "t_untied", "d")) == pytest.approx(
         theirs, rel=1e-4
     )
