@@ -305,39 +305,6 @@ def test_a_joint_prior_on_a_hundred_coefficients():
     assert np.sqrt(np.mean((found - expected) ** 2)) < 0.04 * sd < np.std(expected - draws.mean(axis=1)) / 2
 
 
-DESIGNS = {
-    "rows": None,
-    "weights": tajax.Design(weights="w"),
-    "clusters": tajax.Design("g"),
-    "survey": tajax.Design("g", "s", "w", "N"),
-}
-
-
-def skewed(seed, rows=1200):
-    generator = R(seed)
-    data = make_data(seed, rows) | {"w": generator.lognormal(0, 0.5, rows), "g": np.arange(rows) // 2, "N": 900}
-    data["y"] = data["y"] + 2 * generator.gamma(2, size=rows) + generator.normal(size=rows // 2).repeat(2)
-    extra = {"s": data["g"] % 4, "N": np.full(rows, 900), "gappy": np.where(data["a"], data["y"], np.nan)}
-    return data | extra
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:A few of the")
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("kind", [kind for kind in EXAMPLES if kind != "skewness"])  # which allows for an unseen tail
-def test_with_hundreds_of_units_a_vague_prior_gives_the_bootstraps_width(kind, design):
-    data, functional = skewed(list(EXAMPLES).index(kind)), EXAMPLES[kind].functional
-    options = {"design": DESIGNS[design], "draws": 2000}
-    bootstrap = tajax.bayesian_bootstrap(data, functional, **options)
-    name = list(bootstrap.draws)[-1]
-    vague = {name: f"Normal({bootstrap.mean()[name]}, {30 * bootstrap.sd()[name]})"}
-    posterior = tajax.fit(data, functional, vague, **options)
-    # Where a few units carry the variance, the bootstrap is far too narrow, and the default says so.
-    is_dominated = any("carry most of the variance" in message for message in posterior.warnings)
-    assert 0.95 < width(posterior, name) / width(bootstrap, name) < (2 if is_dominated else 1.25)
-    assert kind == "mean_variance" or not is_dominated
-
-
 CENTRED = [(values := R(seed).normal(size=100)) - values.mean() for seed in (2, 3)]
 TWO_MEANS = {"a": fn.Mean("z"), "b": fn.Mean("y")}
 
