@@ -375,8 +375,8 @@ def _say(kind: str, message: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     gc.set_threshold(50_000)  # importing and tracing make millions of objects, and next to no garbage
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # an ASCII terminal must not turn a θ into a crash
-            stream.reconfigure(errors="replace")
+        if hasattr(stream, "reconfigure"):  # an ASCII terminal must not turn a label into a crash
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", TajaxWarning)

@@ -12,11 +12,24 @@ from contextvars import ContextVar
 from typing import Literal
 
 
-class TajaxError(ValueError):
+def encodable(text: str) -> str:
+    """Text that `print` can write. Our own words are ASCII, but a name or label of the user's may need escapes."""
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+class _Message(Exception):
+    def __str__(self) -> str:
+        return encodable(super().__str__())
+
+
+class TajaxError(_Message, ValueError):
     """Bad input. The message names the cause and the mend."""
 
 
-class TajaxWarning(UserWarning):
+class TajaxWarning(_Message, UserWarning):
     """A result that is doubtful. The message says why and what to change."""
 
 

@@ -12,7 +12,7 @@ from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.density.interface import Density, Estimate, log_density
 from tajax.draws.stream import DrawStream
 from tajax.engine.random import host_generator
-from tajax.errors import TajaxError, listed, quoted, warn
+from tajax.errors import TajaxError, encodable, listed, quoted, warn
 from tajax.samplers.pool import normalised
 
 _TAIL_SHARE = 0.002  # of the posterior, in the part of q that is extrapolated
@@ -101,7 +101,7 @@ class InducedDensity:
 
     def __repr__(self) -> str:
         origin = f"from {self.prior_draws:,} prior draws" if self.prior_draws else "exact"
-        return f"log q({', '.join(self.parameters)}), {origin}"
+        return encodable(f"log q({', '.join(self.parameters)}), {origin}")
 
     def with_draws(self, count: int) -> "InducedDensity":
         """The estimate from `count` prior draws in all. This object stays as it is, since fits may share it."""
@@ -172,7 +172,7 @@ class InducedDensity:
         if self.stream is not None and self.stream.failed_share > 0.1:
             warn(
                 f"{self.stream.failed_share:.0%} of the prior draws were left out of q, because "
-                f"{self.stream.commonest_failure}. That is harmless only if their θ lies far from the posterior. "
+                f"{self.stream.commonest_failure}. That is harmless only if their values lie far from the posterior. "
                 "Raise the concentration, or add a small ridge to the functional."
             )
 

@@ -94,7 +94,7 @@ def _basis(parser: Parser, name: str, call: ast.Call) -> Basis:
     known = ARGUMENTS.get(name, ())
     given = [*zip(known, call.args[1:], strict=False), *((str(each.arg), each.value) for each in call.keywords)]
     if len(call.args) - 1 > len(known) or len(dict(given)) < len(given) or dict(given).keys() - set(known):
-        raise parser.error(f"write {name}({', '.join(['x', *(f'{key}=…' for key in known)])})")
+        raise parser.error(f"write {name}({', '.join(['x', *(f'{key}=...' for key in known)])})")
     return Basis(name, tuple((key, constant(node)) for key, node in given))
 
 

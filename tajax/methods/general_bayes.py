@@ -68,7 +68,7 @@ def _moment_loss(table: Table, columns: list[str], with_variance: bool, rate: np
     if isinstance(rate, np.ndarray):
         if rate.shape != (size, size) or not np.allclose(rate, rate.T) or not np.linalg.eigvalsh(rate)[0] > 0:
             raise TajaxError(
-                f"learning_rate must be a number, or a symmetric positive definite {size} × {size} matrix."
+                f"learning_rate must be a number, or a symmetric positive definite {size} by {size} matrix."
             )
         matrix = to_units.T @ rate @ to_units
     elif rate is not None:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from tajax.errors import listed, unknown
+from tajax.errors import encodable, listed, unknown
 from tajax.results.posterior import SUMMARY_COLUMNS, Posterior
 
 Label: TypeAlias = str | int | float  # as in `data`, of which results know nothing
@@ -98,4 +98,4 @@ class Posteriors(Mapping[Label, Posterior]):
             lines.append(f"These are the first {_MOST_PRINTED} of {len(self):,} groups; summary() has all.")
         if self.failures:
             lines.append(f"Failed: {listed(list(self.failures))}")
-        return "\n".join(lines)
+        return encodable("\n".join(lines))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tajax.engine import machine, runtime
-from tajax.errors import TajaxError, warn
+from tajax.errors import TajaxError, encodable, warn
 from tajax.results.display.text import spreadsheet_safe
 from tajax.results.record import Record
 from tajax.results.storage import replacing, write_text
@@ -89,9 +89,10 @@ class StudyResult:
             columns = ["scenario", "n", "method", "rule", "success", "success_se", "which is"]
             tables.append(success_frame(self.metrics, self.settings)[columns])
         shares = dict.fromkeys(("coverage", "success", "success_se"), "{:.3f}".format)
-        return "\n\n".join(
+        texts = (
             table.to_string(index=False, float_format="{:.3g}".format, na_rep="", formatters=shares) for table in tables
         )
+        return encodable("\n\n".join(texts))
 
 
 def load_study(out: str | os.PathLike[str]) -> StudyResult:

@@ -163,7 +163,7 @@ def test_a_second_fit_compiles_nothing_and_the_result_can_be_saved(method, compi
         (tajax.empirical_likelihood, {"y": [2, 2, 2]}, "mean_variance", None, "do not vary"),
         (tajax.empirical_likelihood, Y, "quantile", {"quantile": dist.Uniform(8, 9)}, "no mass where"),
         (functools.partial(tajax.general_bayes, learning_rate=-1), Y, "mean_variance", None, "learning_rate must be"),
-        (functools.partial(tajax.general_bayes, learning_rate=np.eye(3)), Y, "mean_variance", None, "2 × 2 matrix"),
+        (functools.partial(tajax.general_bayes, learning_rate=np.eye(3)), Y, "mean_variance", None, "2 by 2 matrix"),
     ],
 )
 def test_bad_requests(method, data, kind, prior, message):

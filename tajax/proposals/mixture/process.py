@@ -50,7 +50,7 @@ class DirichletProcessMixture(Proposal):
     def __post_init__(self) -> None:
         number_between("concentration", self.concentration, 0, 1e3)
         if whole_number("components", self.components, 2) * whole_number("nodes", self.nodes, 4) > 2**22:
-            raise TajaxError("components × nodes may be at most 4,194,304. Lower one of them.")
+            raise TajaxError("components times nodes may be at most 4,194,304. Lower one of them.")
         whole_number("warmup", self.warmup, 0)
         if isinstance(self.responses, str):
             raise TajaxError(f"responses must be a list, such as [{self.responses!r}].")

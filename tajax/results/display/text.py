@@ -3,11 +3,11 @@
 import math
 import re
 
-from tajax.errors import listed
+from tajax.errors import encodable, listed
 from tajax.results.record import Record
 
 METHOD_NAMES = {
-    "tab": "θ-augmented posterior",
+    "tab": "Theta-augmented posterior",
     "bb": "Bayesian bootstrap",
     "bel": "Bayesian empirical likelihood",
     "gb": "General Bayes",
@@ -64,7 +64,7 @@ def heading(summary: Record) -> str:
     settings = summary["settings"]
     return (
         f"{METHOD_NAMES[settings['method']]}: {settings['functional']['kind']}, {settings['rows']:,} rows, "
-        f"{settings['chains']} × {settings['draws']:,} draws ({settings['sampler']})"
+        f"{settings['chains']} x {settings['draws']:,} draws ({settings['sampler']})"
     )
 
 
@@ -150,7 +150,7 @@ def remarks(summary: Record) -> list[str]:
         lines.append(f"Competing causes: {listed(found['competing_causes'])}")
     if "labelled_rows" in found:
         weights = listed([f"{weight:.2f} for {name}" for name, weight in found["lambda"].items()], 4)
-        lines.append(f"Labelled rows: {found['labelled_rows']:,}. The predictions' weight λ: {weights}.")
+        lines.append(f"Labelled rows: {found['labelled_rows']:,}. The predictions' weight lambda: {weights}.")
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
     if found.get("first_stage_f"):
@@ -178,8 +178,8 @@ def remarks(summary: Record) -> list[str]:
 
 
 def printable(text: str) -> str:
-    """Keep a name from a file from steering the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    """Keep a name from a file from steering the terminal, or from stopping a stream that has no such letters."""
+    return encodable("".join(character if character.isprintable() else " " for character in text))
 
 
 def spreadsheet_safe(cell: object) -> object:
@@ -188,6 +188,7 @@ def spreadsheet_safe(cell: object) -> object:
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
 
