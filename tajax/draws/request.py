@@ -6,6 +6,7 @@ from tajax.engine.machine import host_memory
 from tajax.errors import TajaxError, whole_number
 
 _COPIES_OF_THE_DRAWS = 8  # the pool, its weights, the result and the temporaries of a summary
+LEAST_GROUP_SEED = 2**32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Request:
     @property
     def total(self) -> int:
         return self.draws * self.chains
+
+    @property
+    def draws_as_a_batch(self) -> bool:
+        """A batch has a generator of its own for pseudo-values. A group's seed selects it, so `fit` can repeat them."""
+        return self.seed >= LEAST_GROUP_SEED
 
     def most_draws(self, parameters: int) -> int:
         """The most draws, over all chains, that this machine can hold."""

@@ -18,7 +18,7 @@ from tajax.data.design import Design
 from tajax.data.labels import Label
 from tajax.data.table import Table
 from tajax.distributions import models
-from tajax.draws.request import Request
+from tajax.draws.request import LEAST_GROUP_SEED, Request
 from tajax.engine import batching, random, runtime
 from tajax.engine.machine import host_memory
 from tajax.engine.progress import progress
@@ -30,6 +30,7 @@ from tajax.io.loading import Selection, open_source
 from tajax.methods.analysis import Reader
 from tajax.methods.batched import fitted
 from tajax.methods.fit import check_arguments, fit
+from tajax.methods.pooling.shared_rows import index_of, with_fingerprint
 from tajax.proposals.choice import traced_once
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.results.posterior import Posterior
@@ -49,7 +50,8 @@ class _Job:
     fit_alone: Callable[..., Posterior]
 
     def seed(self, group: Group) -> int:
-        return int(random.stream(self.request.seed, "group", group.text)) >> 11  # which JSON's readers keep whole
+        seed = int(random.stream(self.request.seed, "group", group.text)) >> 11  # which JSON's readers keep whole
+        return seed if seed >= LEAST_GROUP_SEED else seed + LEAST_GROUP_SEED
 
     def labelled(self, group: Group, posterior: Posterior) -> Posterior:
         about = {"by": self.by, "label": group.text, "shares_clusters": group.shares_clusters}
@@ -66,11 +68,12 @@ class _Job:
                 tables |= {} if messages else {place: table}
         if functional is None:
             return found
-        analysis = analysis_of(functional)
+        analysis, index = analysis_of(functional), index_of(groups[0].source)
         seeds = {place: self.seed(groups[place]) for place in tables}
         for chunk in chunks(analysis, tables, seeds, self.request.total, self.in_a_call):
             requests = [dataclasses.replace(self.request, seed=seeds[member.key]) for member in chunk.members]
             for place, result in fitted(chunk, analysis, requests, self.sampler, self.reader.selection):
+                result = result.then(functools.partial(with_fingerprint, table=tables[place], index=index))
                 found[place] = result.then(functools.partial(self.labelled, groups[place]))
         return found
 
@@ -110,8 +113,9 @@ def fit_each(
 ) -> Posteriors:
     """`fit` for each group of rows that share a label in the column `by`, many groups at a time.
 
-    The other arguments are those of `fit`. A group's result depends on its rows, its label and the seed alone. One
-    that fails is named in a warning and in the result's `failures`, and the others are kept.
+    The other arguments are those of `fit`. A group's result depends on its rows, its label and the seed alone, and
+    `fit` on those rows gives it again with the seed in its settings. One that fails
+    is named in a warning and in the result's `failures`, and the others are kept.
 
     >>> from tajax import functionals as fn
     >>> data = {"site": ["a"] * 4 + ["b"] * 4, "y": [1, 0, 0, 0, 1, 1, 1, 0]}

@@ -21,10 +21,12 @@ from tajax.io.files import Data
 from tajax.io.loading import Selection
 from tajax.methods.analysis import assemble, fitting, read_data
 from tajax.methods.checks import checked_fit
+from tajax.methods.pooling.shared_rows import index_of, with_fingerprint
 from tajax.methods.reweighting import reweighting_arrays
 from tajax.proposals.choice import check_sampler, model_for, proposal_posterior, traced_once
 from tajax.proposals.extra_outputs import ExtraOutputs
 from tajax.proposals.posterior import ProposalPosterior
+from tajax.proposals.pseudo_values.posterior import PseudoValuePosterior
 from tajax.recipes.estimator import Estimator
 from tajax.results.posterior import Posterior
 
@@ -114,7 +116,8 @@ def fit(
             "log_q": "reused" if earlier_q else own_log_q and models.describe(own_log_q),
             "log_m": log_m and models.describe(log_m),
         }
-        return finished(functional, model, estimator, proposed, p, m, request, selection, messages, extras, own)
+        posterior = finished(functional, model, estimator, proposed, p, m, request, selection, messages, extras, own)
+        return with_fingerprint(posterior, table, index_of(data))
 
 
 def finished(
@@ -131,6 +134,8 @@ def finished(
     own: Mapping[str, object] | None = None,
 ) -> Posterior:
     """Sample, check and record. `own` describes a `log_q` or a `log_m` that the user gave."""
+    if request.draws_as_a_batch and isinstance(proposed, PseudoValuePosterior):
+        proposed.draws_as_a_batch = True
     sampled, checked = checked_fit(model, proposed, p, m, request, extras.estimators)
     table = estimator.table
     settings = {

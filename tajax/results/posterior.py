@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILE_NAME = "posterior.npz"
-_FORMAT, _VERSION = "tajax posterior", 2
+_FORMAT, _VERSION = "tajax posterior", 3
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper", "ess", "r_hat", "mcse"]
 _INTERVALS = {"equal-tailed": regions.equal_tailed, "hdi": regions.shortest}
 

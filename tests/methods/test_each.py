@@ -50,6 +50,13 @@ def test_each_group_gets_the_posterior_of_its_own_fit(each):
         }
 
 
+def test_the_recorded_seed_gives_a_groups_draws_again(each):
+    """A batch rounds otherwise, which may move a draw across a boundary of the resampling."""
+    for label, ours in each.items():
+        theirs = tajax.fit(DATA[DATA.site == label], LINE, PRIOR, draws=2000, seed=ours.settings["seed"])
+        assert np.mean(np.abs(theirs.draws["x"] - ours.draws["x"]) < 1e-3 * ours.sd()["x"]) > 0.995
+
+
 @pytest.mark.parametrize("kind", ["equal-tailed", "hdi"])
 def test_the_summary_is_that_of_the_posteriors(each, kind):
     table = each.summary(0.9, kind)

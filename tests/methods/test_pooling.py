@@ -269,3 +269,22 @@ def test_the_command_line_pools_groups_and_saved_files(shares, tmp_path, capsys)
         with pytest.raises(SystemExit, match="1"):
             main(arguments)
         assert message in capsys.readouterr().err
+
+
+def test_a_groups_warning_stays_with_the_result(shares, tmp_path):
+    with pytest.warns(TajaxWarning, match="disagree"):
+        doubtful = share(3, 25, "Beta(200, 200)")
+    with pytest.warns(TajaxWarning, match="From the fit of 'c': The prior and the data disagree"):
+        found = tajax.pool(shares | {"c": doubtful}, "mean", **PRIORS, draws=100)
+    found.save(tmp_path / "pooled")
+    loaded = tajax.load(tmp_path / "pooled")
+    assert loaded.to_dict()["warnings"] == [f"From the fit of 'c': {doubtful.warnings[0]}"]
+    assert all("the data disagree" in text for text in (repr(loaded), loaded._repr_html_()))
+
+
+def test_many_groups_warnings_are_all_kept(shares):
+    many = {j: dataclasses.replace(shares["c"], warnings=(f"Doubt {j}.",)) for j in range(12)}
+    with pytest.warns(TajaxWarning):
+        found = tajax.pool(many, "mean", **PRIORS, draws=100)
+    assert "'10', '11' raised further warnings" in found.warnings[-1]
+    assert found.diagnostics["group_warnings"]["11"] == ["Doubt 11."]

@@ -16,13 +16,16 @@ from tajax.expressions.expression import one_parameter
 from tajax.methods.analysis import fitting
 from tajax.methods.pooling.group import Group
 from tajax.methods.pooling.hierarchy import Hierarchy
+from tajax.methods.pooling.shared_rows import check_rows_are_separate
 from tajax.results.decisions.effective_likelihood import REACH, smooth_likelihood
 from tajax.results.likelihood import Likelihood
 from tajax.results.pooled import ALONE, LEVELS, SCALES
 from tajax.results.posterior import Posterior
+from tajax.results.record import Record
 
 Label = TypeVar("Label", bound=Hashable)
 _NEEDS_TAILS, _WORRYING = 0.02, 0.05  # the share of a group's draws that lie where its likelihood is not known
+_MOST_PASSED_ON = 10  # of the groups' warnings
 _DEFINING = ("level", "horizon", "cause", "contrast", "family", "link")  # arguments that change what a parameter means
 
 
@@ -117,6 +120,7 @@ def _check_groups(posteriors: Mapping[str, Posterior], names: Sequence[str], fai
             "and pooling would count those clusters more than once. Use groups that hold whole clusters, or fit the "
             "groups together with ByGroup."
         )
+    check_rows_are_separate(posteriors)
     meanings = [_meaning(each, name) for each, name in zip(posteriors.values(), names, strict=True)]
     for key in dict.fromkeys(key for each in meanings for key in each):
         if len(values := {each[key] for each in meanings if key in each}) > 1:
@@ -134,6 +138,20 @@ def _check_groups(posteriors: Mapping[str, Posterior], names: Sequence[str], fai
             f"The group(s) {quoted(failures)} could not be fitted, and are not pooled. If their data are extreme, "
             "that biases the rest."
         )
+
+
+def _pass_on_warnings(posteriors: Mapping[str, Posterior]) -> None:
+    """A doubt about a group's likelihood is one about the pooled result. Groups with the same one share a line."""
+    labels_of = dict[str, list[str]]()
+    for label, posterior in posteriors.items():
+        for message in posterior.warnings:
+            labels_of.setdefault(message, []).append(label)
+    messages = [f"From the fit of {quoted(labels, 8)}: {message}" for message, labels in labels_of.items()]
+    for message in messages[:_MOST_PASSED_ON]:
+        warn(message)
+    if rest := list(labels_of.values())[_MOST_PASSED_ON:]:
+        others = dict.fromkeys(label for labels in rest for label in labels)
+        warn(f"The fits of {quoted(others)} raised further warnings. See group_warnings in the result's diagnostics.")
 
 
 def _priors(overall: object, spread: object, groups: Sequence[Group]) -> tuple[Prior, Prior]:
@@ -205,7 +223,8 @@ def pool(
     group's own, and is multiplied by its effective likelihood, which is not taken to be normal.
 
     The result has `overall` and `spread` on the pooling scale. On the parameter's own scale it has `new`, for a
-    further group, and an entry such as `ate[label]` for each group.
+    further group, and an entry such as `ate[label]` for each group. It carries the groups' own warnings. Groups that
+    can be seen to have rows in common are refused.
 
     Args:
         posteriors: The result of `fit_each`, or any mapping of labels to results of `fit`. Each needs a prior on the
@@ -236,6 +255,7 @@ def pool(
         by_text, members = _read(posteriors, dict(zip(posteriors, map(str, names), strict=True)), scale)
         name = list(next(iter(by_text.values())).draws)[next(iter(members.values())).likelihood.index]
         _check_groups(by_text, [str(each) for each in names], getattr(posteriors, "failures", {}))
+        _pass_on_warnings(by_text)
         priors = _priors(overall, spread, [member.group for member in members.values()])
         found = _draws(members, priors, scale, request)
         _warn_of_doubts(members, found, name)
@@ -255,10 +275,13 @@ def pool(
     # A group's curve errs about as the mean of its draws does.
     likelihoods = (member.likelihood for member in members.values() if member.likelihood.binomial is None)
     noise = max((1 / (len(each.sets[0].log_q) * each.independent) for each in likelihoods), default=0)
+    diagnostics: Record = {"ess": dict.fromkeys(every, 1 / (1 / request.total + noise)), "acceptance_rate": None}
+    if doubts := {label: list(each.warnings) for label, each in by_text.items() if each.warnings}:
+        diagnostics["group_warnings"] = doubts
     return Posterior(
         dict(zip(every, found.reshape(len(every), request.chains, -1), strict=True)),
         settings,
-        {"ess": dict.fromkeys(every, 1 / (1 / request.total + noise)), "acceptance_rate": None},
+        diagnostics,
         tuple(messages),
         _arrays={ALONE: np.array([member.alone for member in members.values()])},
     )
