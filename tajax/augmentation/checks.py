@@ -10,13 +10,16 @@ from tajax.augmentation.model import Model
 from tajax.augmentation.priors import Prior
 from tajax.data.table import Table
 from tajax.density.interface import log_density
-from tajax.errors import TajaxError, warn
+from tajax.distributions.landmarks import Landmarks
+from tajax.errors import TajaxError, quoted, warn
 from tajax.recipes.arithmetic_checks import check_independent
 from tajax.recipes.sample import Summary
+from tajax.results.hidden_mass import FAR, FarMass, standard_scores
 from tajax.samplers.pool import Pool
 
 _ROWS_THAT_SHOW_A_SIGN = 10
 _DRAWS_IN_A_SPIKE = 50
+_WORRYING_MODE = 0.05  # of the posterior
 
 
 def check_pairing(model: Model, prior: Prior) -> None:
@@ -37,6 +40,15 @@ def check_pairing(model: Model, prior: Prior) -> None:
         is_binary = not continuous and model.column_bounds(column) == (0, 1)
         if kind == "variance" and is_binary and Summary("mean", column) in summaries:
             raise TajaxError("The mean of a two-valued column fixes its variance. Put the prior on the mean alone.")
+
+
+def check_whole_shares(prior: Prior | None, theta: np.ndarray, names: Sequence[str]) -> None:
+    for shares in prior.whole_shares if prior else ():
+        if not np.allclose(theta[list(shares), : 2**12].sum(axis=0), 1, atol=1e-4):
+            raise TajaxError(
+                f"The prior takes {quoted(names[j] for j in shares)} to add up to 1, and they do not. Include a "
+                "column for every category, in the data and in the base."
+            )
 
 
 def refuse_point_masses(prior: Prior | None, needed: str) -> None:
@@ -154,33 +166,29 @@ def warn_of_a_missed_spike(prior: Prior | None, unweighted: np.ndarray, names: S
 
 def warn_of_an_unseen_mode(prior: Prior | None, pool: Pool | None, draws: np.ndarray, names: Sequence[str]) -> None:
     """A sharp peak of the prior beyond the proposal's draws can hold the posterior, and no weight would show it."""
-    if prior is None or pool is None or len(prior.indices) > 1 or prior.discrete:
+    if prior is None or pool is None or prior.discrete:
         return
-    (index,) = prior.indices
-    alone, (lower, upper) = pool.theta[index, : 2**13], pool.bounds[index]
-    low, centre, high = np.quantile(alone, [0.16, 0.5, 0.84])
-    if low == high:
-        return
-    # Out there, the proposal's posterior is taken to be normal.
-    scores = np.linspace(-9, 9, 2**13)
-    points = centre + scores * (high - low) / 2
-    possible = (np.abs(scores) > 3) & (points > lower) & (points < upper)
-    if not possible.any():
-        return
-    logs = np.full(len(points), -np.inf)
-    # m looks at this parameter alone, so the others may be anything.
-    logs[possible] = pool.log_m(np.tile(points[possible], (len(pool.theta), 1))) - scores[possible] ** 2 / 2
-    log_evidence = pool.log_weights.max() - np.log(pool.weights.max() * len(pool.weights))
-    for side in (scores < 0, scores > 0):
-        odds = np.sum(np.exp(np.minimum(logs[side] - log_evidence, 50))) * (scores[1] - scores[0]) / np.sqrt(2 * np.pi)
-        if odds < 0.05:
+    is_alone = len(prior.indices) == 1
+    for index in prior.indices:
+        own, (lower, upper) = pool.theta[index], pool.bounds[index].tolist()
+        peaks = dict(prior.landmarks).get(index, Landmarks()).peaks
+        if not (is_alone or peaks):
             continue
-        peak = points[side][np.argmax(logs[side])]
-        found = np.mean(np.sign(peak - centre) * (draws[index] - centre) > 3 * (high - low) / 2)
-        if odds / (1 + odds) > max(0.05, 5 * found):
-            warn(
-                f"The prior is so high near {names[index]} = {peak:.4g}, far from the data, that the posterior "
-                "probably has a second mode there, which these draws miss. Use a prior without such a sharp peak, or "
-                "check its units."
-            )
-            return
+        low, centre, high = np.quantile(own[: 2**12], [0.16, 0.5, 0.84])
+        sd = (high - low) / 2
+        # Among several parameters, one line through the prior can judge only a peak that is sharp and far.
+        if not sd or not (is_alone or any(scale < sd < abs(value - centre) / FAR for value, scale in peaks)):
+            continue
+        line = prior.through(pool.theta[:, np.argmax(pool.weights)], index)
+        far = FarMass.of(line, own, (lower, upper), pool.weights if is_alone else None)
+        for side in (-1, 1):
+            odds = far.odds_under_normal_tails() * (side * far.scores > 0)
+            if (share := odds.sum() / (1 + odds.sum())) < _WORRYING_MODE:
+                continue
+            if share > 5 * np.mean(side * standard_scores(far.axis, draws[index]) > FAR):
+                warn(
+                    f"The prior is so high near {names[index]} = {far.values[np.argmax(odds)]:.4g}, far from the data, "
+                    "that the posterior probably has a second mode there, which these draws miss. Check the prior's "
+                    'units. Put it on that parameter alone, with sampler="auto"; or use one without such a sharp peak.'
+                )
+                return

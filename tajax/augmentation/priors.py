@@ -25,7 +25,6 @@ from tajax.errors import TajaxError, listed, unknown
 from tajax.expressions.expression import find_parameter
 from tajax.functionals.user_function import call
 
-_SPIKE = 0.1  # in sds
 LogFunction: TypeAlias = Callable[[Mapping[str, jax.Array]], ArrayLike]  # of the parameters, by name
 
 
@@ -65,14 +64,17 @@ class Prior:
 
     def has_a_spike(self, theta: np.ndarray) -> bool:
         """Whether a component is so narrow that these draws (parameters, ·) of the proposal would weigh it badly."""
-        for index, (peaks, _, atoms) in () if self.discrete else self.landmarks:
-            if atoms or (peaks and min(scale for _, scale in peaks) < _SPIKE * _robust_sd(theta[index, :256])):
-                return True
-        return False
+        return not self.discrete and any(marks.has_a_spike(theta[index]) for index, marks in self.landmarks)
 
+    def through(self, point: np.ndarray, index: int) -> LinePrior:
+        """Along one parameter, with the others as they are at this point."""
 
-def _robust_sd(draws: np.ndarray) -> float:
-    return float(np.median(np.abs(draws - np.median(draws)))) / 0.6745
+        def log_density(values: np.ndarray) -> np.ndarray:
+            return self.density.on_host(
+                np.array([values if j == index else np.full(len(values), point[j]) for j in self.indices])
+            )
+
+        return LinePrior(log_density, dict(self.landmarks).get(index, Landmarks()))
 
 
 def _identity(given: object) -> object | None:
@@ -136,6 +138,19 @@ def named_parameters(prior: object) -> list[str]:
 
     jax.eval_shape(record_sites, jax.ShapeDtypeStruct((), np.float32))
     return named
+
+
+def _distributions_of(model: models.NumPyroModel) -> dict[str, Distribution]:
+    """With their numbers, which a trace hides. Only for a model of one site, where they can depend on no other."""
+    found = {}
+
+    def value_of(name: str, distribution: Distribution) -> Array:
+        found[name] = distribution
+        return jnp.full(distribution.shape(), 0.5)
+
+    with float64_with_jax_defaults():
+        models.run_model(model, value_of, "prior")
+    return found
 
 
 def _traced(prior: object, names: Sequence[str]) -> Prior:
@@ -208,8 +223,8 @@ def _traced(prior: object, names: Sequence[str]) -> Prior:
         description = {name: models.describe(distribution) for name, distribution in prior.items()}
     else:
         description = getattr(prior, "texts", None) or {", ".join(sites): models.describe(prior)}
-    given = prior.items() if isinstance(prior, Mapping) else ()
-    marks = tuple((j, landmarks(each)) for name, each in given for j in sites[name])
+    given = prior if isinstance(prior, Mapping) else _distributions_of(model) if len(named) == 1 else {}
+    marks = tuple((j, landmarks(each)) for name, each in given.items() for j in sites[name])
     shares = tuple(sites[name] for name in on_simplex)
     return Prior(TracedDensity.of(log_prior, len(free)), free, discrete.pop(), description, shares, marks, bool(mixed))
 

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
-from tajax.augmentation.checks import check_pairing, check_posterior
+from tajax.augmentation.checks import check_pairing, check_posterior, check_whole_shares
 from tajax.augmentation.induced import Accuracy, Effort, InducedDensity
 from tajax.augmentation.model import Model
 from tajax.augmentation.priors import Prior
@@ -27,6 +28,11 @@ _SAMPLE = 2**12
 
 class NoMass(TajaxError):
     """The prior rules out every one of the proposal's draws."""
+
+    @classmethod
+    def at(cls, theta: np.ndarray, indices: Sequence[int], names: Sequence[str]) -> "NoMass":
+        ranges = "; ".join(f"{names[j]} from {theta[j].min():.6g} to {theta[j].max():.6g}" for j in indices)
+        return cls(f"The prior has no mass where the posterior lies ({ranges}). Widen the prior, and check its units.")
 
 
 @pytree
@@ -147,23 +153,15 @@ class Weighting:
             point = dict(zip(self.model.estimator.names, theta[:, np.argmin(logs < np.inf)].tolist(), strict=True))
             raise TajaxError(
                 f"The weight m is NaN or infinite at {point}, where the proposal has draws. "
-                "log_q must be finite there, and log_m finite or −∞."
+                "log_q must be finite there, and log_m finite or -inf."
             )
         return logs
 
     def weigh(self, theta: np.ndarray) -> Pool:
         names = self.model.estimator.names
-        for shares in self.prior.whole_shares if self.prior else ():
-            if not np.allclose(theta[list(shares), :_SAMPLE].sum(axis=0), 1, atol=1e-4):
-                raise TajaxError(
-                    f"The prior takes {quoted(names[j] for j in shares)} to add up to 1, and they do not. Include a "
-                    "column for every category, in the data and in the base."
-                )
+        check_whole_shares(self.prior, theta, names)
         if (log_weights := self.log_m(theta)).max() == -np.inf:
-            ranges = "; ".join(f"{names[j]} from {theta[j].min():.6g} to {theta[j].max():.6g}" for j in self.indices)
-            raise NoMass(
-                f"The prior has no mass where the posterior lies ({ranges}). Widen the prior, and check its units."
-            )
+            raise NoMass.at(theta, self.indices, names)
         return Pool(theta, log_weights, self.log_m, self.model.bounds)
 
     def log_q(self, theta: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.augmentation.weighting import PriorRatio
 from tajax.batches.binding import Member
 from tajax.batches.weighing import Chunk, Own, Weighed, Weigher
 from tajax.engine.arrays import Array
@@ -16,10 +17,10 @@ from tajax.errors import collecting_warnings
 from tajax.recipes.arithmetic_checks import may_go_wrong
 from tajax.results.certainty import may_be_certain, warn_of_certainty
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
+from tajax.results.hidden_mass import FAR, HARMLESS_ODDS, HEAVY, log_heavy_tails
 from tajax.samplers.pareto import HEAVIEST_HARMLESS
 
-_FAR_SCORES = np.linspace(3, 9, 2**11)  # in sds
-_HARMLESS_FAR_ODDS = 0.02  # `warn_of_an_unseen_mode` warns at odds of 0.05
+_FAR_SCORES = np.geomspace(FAR, 42, 2**11)  # in sds
 _NARROW_COMPONENT = 0.05  # of the draws' range; wider than any that counts as a spike
 _GLANCE = 2**10  # draws
 
@@ -37,15 +38,18 @@ class Signs(NamedTuple):
 
 
 def _may_miss_a_mode(draws: Array, weights: Array, top: Array, weigher: Weigher, own: Own) -> Array:
-    """Whether a normal tail puts much more of the posterior far from the data than the weighted draws do."""
+    """Whether `FarMass` might find that the prior matters far from the draws, with room for its other scale."""
     m = own.m or weigher.m
-    assert m is not None
+    assert isinstance(m, PriorRatio)
     centre, spread = draws.mean(), draws.std()
-    scores = np.append(-_FAR_SCORES, _FAR_SCORES)
-    far = jnp.exp(m.log_density(centre + spread * scores[None]) - top - scores**2 / 2).reshape(2, -1)
-    odds = far.sum(axis=1) * (_FAR_SCORES[1] - _FAR_SCORES[0]) / np.sqrt(2 * np.pi) / weights.mean()
-    seen = jnp.stack([weights @ (side * (draws - centre) > 3 * spread) for side in (-1, 1)]) / weights.sum()
-    return ~jnp.all(odds < jnp.maximum(_HARMLESS_FAR_ODDS, 2 * seen))
+    sides = np.array([[-1.0], [1.0]])
+    points = centre + spread * sides * _FAR_SCORES
+    log_p = m.prior.log_density(points.reshape(1, -1)).reshape(2, -1)
+    ends = jnp.clip(centre + spread * FAR * sides.T, draws.min(), draws.max())
+    log_m = log_p - m.q.log_density(ends)[:, None] - top - jnp.log(weights.mean())
+    counts = (log_m > np.log(HEAVY / 2)) & (points > m.bounds[0, 0]) & (points < m.bounds[0, 1])
+    odds = jnp.where(counts, jnp.exp(log_m + log_heavy_tails(_FAR_SCORES)), 0) @ np.gradient(_FAR_SCORES)
+    return ~(odds.sum() < HARMLESS_ODDS / 2)
 
 
 def signs_of(weighed: Weighed, weigher: Weigher, own: Own) -> tuple[Signs, Array | None]:

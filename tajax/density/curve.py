@@ -130,15 +130,35 @@ class Curve:
         left, rise = (xp.take(xp.asarray(each), cell, axis=-1) for each in (table, np.diff(table)))
         return left + (position - cell) * rise
 
-    def __call__(self, theta: Array, xp: ModuleType = np) -> Array:
-        """The log likelihood, which is −∞ outside θ's bounds."""
+    @functools.cached_property
+    def _cubics(self) -> np.ndarray:
+        """(4, cells): the coefficients of cubics through the logs, whose curvature is their second difference."""
+        logs = self.logs
+        beyond = 3 * (logs[[0, -1]] - logs[[1, -2]]) + logs[[2, -3]]  # by a parabola
+        bends = np.diff(np.concatenate([beyond[:1], logs, beyond[1:]]), 2)
+        slopes = np.diff(logs) - bends[:-1] / 3 - bends[1:] / 6
+        return np.array([logs[:-1], slopes, bends[:-1] / 2, np.diff(bends) / 6])
+
+    def _read_smoothly(self, line: Array, xp: ModuleType) -> Array:
+        position = (self.axis.of_line(line, xp) - self.places[0]) * (1 / (self.places[1] - self.places[0]))
+        cell = xp.clip(position.astype(int), 0, len(self.places) - 2)
+        value, slope, square, cube = xp.take(xp.asarray(self._cubics), cell, axis=-1)
+        step = position - cell
+        return value + step * (slope + step * (square + step * cube))
+
+    def __call__(self, theta: Array, xp: ModuleType = np, is_smooth: bool = False) -> Array:
+        """The log likelihood, which is −∞ outside θ's bounds.
+
+        Straight lines between the table's values serve for sums. Whatever takes a second derivative needs it smooth.
+        """
         low, high = self.axis.bounds
         (first, last), (left, right) = self._ends
         is_possible = (theta >= low) & (theta <= high)
         line = self.axis.to_line(xp.where(is_possible, theta, self.points[len(self.points) // 2]), xp)
         line = line if self.axis.bounds == UNBOUNDED else xp.clip(line, -1e3, 1e3)  # on a bound it is infinite
         within = xp.clip(line, first, last)
-        logs = self._read(self.logs, within, xp) + (line - within) * xp.where(line < within, left, right)
+        logs = self._read_smoothly(within, xp) if is_smooth else self._read(self.logs, within, xp)
+        logs = logs + (line - within) * xp.where(line < within, left, right)
         return xp.where(is_possible, logs, -np.inf)
 
     def noise_at(self, theta: np.ndarray) -> np.ndarray:

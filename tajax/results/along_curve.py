@@ -153,6 +153,15 @@ class AlongCurve:
         """Whether further draws would be a waste."""
         return self.product.may_serve(self.total) and self.effective >= self.total / 40
 
+    @property
+    def rests_on_the_continuation(self) -> bool:
+        return self.product.beyond > 0.01
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether tempering would do better, where it can find the whole posterior."""
+        return self.own_effective < self.total / 10 or self.effective < self.total / 100
+
     def is_outdone_by(self, found: Weighted, cache: ReweightingCache) -> bool:
         """Plain weights may do better where the tails cannot be had: on a tempered posterior's own draws, or under a
         vague prior, which makes much of the curve's continuation. Draws on a point mass cannot be weighted.

@@ -16,6 +16,7 @@ from tajax.engine.arrays import UNBOUNDED, Bounds
 from tajax.engine.point_masses import point_masses
 from tajax.errors import TajaxError
 from tajax.results.along_curve import AlongCurve, Product
+from tajax.results.hidden_mass import hides_mass
 from tajax.results.weighted_draws import Tails, WeightedDraws, merged
 
 _WIDE_KERNEL = 0.8  # in sds
@@ -105,6 +106,10 @@ class Likelihood:
             return np.full(np.shape(values), bool(in_tail.any()))
         (low, high), (first, last) = ((each.min(), each.max()) for each in (own[~in_tail], own[in_tail]))
         return ((values < low) & (first < low)) | ((values > high) & (last > high))
+
+    def is_needed_for(self, prior: LinePrior, weights: np.ndarray) -> bool:
+        """Whether these weights on the plain draws would miss a part of the posterior."""
+        return hides_mass(prior, self.sets[0].theta[self.index], self.bounds, weights)
 
     def times(self, prior: LinePrior) -> Product | None:
         return None if self.curve is None else Product.of(prior, self.curve)

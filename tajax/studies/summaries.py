@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.augmentation.weights_or_curve import LEAST_PLAIN_SHARE
 from tajax.batches.screening import Signs, doubts_q, flagged, signs_of
 from tajax.batches.weighing import Chunk, Own, Weigher, has_ties
 from tajax.engine import batching, random, runtime
@@ -15,7 +16,6 @@ from tajax.engine.fusion import materialise
 from tajax.engine.kernel import Kernel
 from tajax.expressions.exact_arithmetic import COMPARISONS
 from tajax.expressions.expression import Expression
-from tajax.proposals.dirichlet.posterior import LEAST_PLAIN_SHARE
 from tajax.recipes.stage import Solution
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import Grid, Region, sample_of

@@ -88,8 +88,8 @@ def test_a_location_rounded_to_float32_is_reported():
 def test_a_sharp_peak_of_the_prior_beyond_the_draws_is_found_or_reported():
     error, data = 0.5 / np.sqrt(1000), {"y": np.arange(1000) < 500}
     with pytest.warns(TajaxWarning, match="near mean = 0.59(4|5).*second mode"):
-        tajax.fit(data, fn.Mean("y"), {"mean": dist.StudentT(3, 0.5 + 6 * error, error / 100)})
-    # A little nearer, its flank makes the weights uneven, and the fit follows it along the likelihood's curve.
+        tajax.fit(data, fn.Mean("y"), {"mean": dist.StudentT(3, 0.5 + 6 * error, error / 100)}, sampler="importance")
+    # By default the fit follows it along the likelihood's curve.
     shape, points = (3, 0.5 + 5.5 * error, error / 100), np.linspace(0.4, 0.65, 200_001)
     with pytest.warns(TajaxWarning, match="prior and the data disagree"):
         posterior = tajax.fit(data, fn.Mean("y"), {"mean": dist.StudentT(*shape)})

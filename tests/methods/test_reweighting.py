@@ -32,6 +32,17 @@ def test_a_new_prior_needs_no_new_draws_even_after_saving(flat, tmp_path):
     assert_beta(tajax.reweight(new, {"mean": dist.Beta(1, 3)}), 8, 16)
 
 
+def test_the_recorded_seed_gives_the_draws_again(flat):
+    prior = {"mean": dist.Beta(10, 10)}
+    moved = tajax.reweight(flat, prior, seed=7)
+    again, other = (tajax.reweight(flat, prior, seed=seed) for seed in (moved.settings["seed"], 0))
+    assert np.array_equal(again.draws["mean"], moved.draws["mean"])
+    assert not np.array_equal(other.draws["mean"], moved.draws["mean"])
+    assert moved.settings["reweighted_from"] == {key: flat.settings[key] for key in ("prior", "sampler", "seed")}
+    with pytest.raises(TajaxError, match="seed must be a whole number"):
+        tajax.reweight(flat, prior, seed=-1)
+
+
 def test_what_the_old_prior_ruled_out_comes_back():
     bounded = tajax.fit(SHARE, fn.Mean("y"), {"mean": dist.Uniform(0.35, 1)})
     assert_beta(tajax.reweight(bounded, {"mean": dist.Beta(1, 1)}), 8, 14)
@@ -41,15 +52,17 @@ def test_what_the_old_prior_ruled_out_comes_back():
 def test_a_tempered_posterior_is_reweighted_from_its_own_draws():
     with pytest.warns(TajaxWarning, match="disagree"):
         tempered = tajax.fit({"y": np.arange(50) < 5}, fn.Mean("y"), {"mean": dist.Beta(200, 200)})
-    assert_moments(
-        tajax.reweight(tempered, {"mean": dist.Beta(210, 200)}), "mean", 215 / 460, stats.beta(215, 245).std(), 0.05
-    )
+    with pytest.warns(TajaxWarning, match="disagree"):
+        moved = tajax.reweight(tempered, {"mean": dist.Beta(210, 200)})
+    assert_moments(moved, "mean", 215 / 460, stats.beta(215, 245).std(), 0.05)
 
 
 def test_it_says_when_it_is_no_longer_reliable(flat):
     unsaved = pickle.loads(pickle.dumps(tajax.fit({"y": TEN}, fn.Mean("y"), {"mean": dist.Normal(3, 2)})))
-    with pytest.warns(TajaxWarning, match="no longer reliable"):
+    with pytest.warns(TajaxWarning) as caught:
         tajax.reweight(unsaved, {"mean": dist.Normal(30, 1)})
+    for words in ("disagree", "only continued in a straight line", "no longer reliable"):
+        assert any(words in str(warning.message) for warning in caught)
     with pytest.raises(TajaxError, match="no mass"):
         tajax.reweight(flat, {"mean": dist.Uniform(2, 3)})
     with pytest.raises(TajaxError, match="Fit with a prior"):

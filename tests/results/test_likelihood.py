@@ -1,13 +1,15 @@
 """The likelihood's curve, and all that rests on it, against exact answers for a mean and for a share."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoLaplaceApproximation
 from scipy import interpolate, special, stats
 
 import tajax
@@ -15,6 +17,7 @@ from tajax import Design, DirichletProcess, TajaxError, TajaxWarning
 from tajax import functionals as fn
 from tajax.density.curve import Axis, fit_curve
 from tajax.results.decisions.bayes_factor import bayes_factor
+from tajax.results.decisions.borrowing import prior_worth
 from tests import oracles
 from tests.examples import ROOT
 from tests.likelihoods import log_likelihood_of_a_mean
@@ -147,6 +150,78 @@ def test_a_spike_and_a_slab(skewed, spike, score, weight):
         assert abs(share - exact) < 4 * error * np.sqrt(exact * (1 - exact)) < 0.05
         assert posterior.to_dict()["prior_components"]["mean"][0]["posterior"] == pytest.approx(share, abs=0.001)
         assert np.log(posterior.bayes_factor({"mean": value})) == pytest.approx(np.log(exact / weight), abs=0.1)
+
+
+def student(df, centre, scale):
+    return f"StudentT({df}, {centre}, {scale})", stats.t(df, centre, scale)
+
+
+def cauchy_in_a_model(centre, scale):
+    return lambda: numpyro.sample("mean", dist.Cauchy(centre, scale)), stats.cauchy(centre, scale)
+
+
+FAR_PEAKS = {
+    "Cauchy": lambda: ("Cauchy(4.5, 0.001)", stats.cauchy(4.5, 0.001)),
+    "Cauchy, far narrower": lambda: ("Cauchy(-7, 1e-8)", stats.cauchy(-7, 1e-8)),
+    "truncated Cauchy": lambda: ("TruncatedCauchy(4.5, 0.001, low=-8)", stats.cauchy(4.5, 0.001)),
+    "Student t": lambda: student(3, 5, 0.05),
+    "a broad Student t": lambda: student(12, 8, 0.25),
+    "a model": lambda: cauchy_in_a_model(4.5, 0.001),
+}
+
+
+@pytest.fixture(scope="module")
+def standard():
+    """The estimate is 0 and its standard error 1."""
+    y = R(0).normal(size=400)
+    return Case(20 * (y - y.mean()) / y.std())
+
+
+@slow
+@pytest.mark.parametrize("kind", FAR_PEAKS)
+def test_a_peak_where_there_are_no_draws(standard, kind):
+    given, law = FAR_PEAKS[kind]()
+    prior, points = given if callable(given) else {"mean": given}, standard.grid
+    masses = np.diff(law.cdf(points)) * np.exp(standard.log((points[1:] + points[:-1]) / 2))
+    exact = masses[np.abs(points[1:]) > 4].sum() / masses.sum()
+    fitted, moved = tajax.fit({"y": standard.y}, MEAN, prior), tajax.reweight(standard.posterior, prior)
+    twice = {"y": np.tile(standard.y, 2), "g": np.arange(800) // 400}
+    with warnings.catch_warnings(action="ignore"):
+        each = tajax.fit_each(twice, MEAN, prior, by="g")
+    assert 0.05 < exact < 0.999
+    for posterior in (fitted, moved, each[0]):
+        share = np.mean(np.abs(posterior.draws["mean"]) > 4)
+        # The curve's log errs by up to 0.07 out there, which is the error of the log odds.
+        assert abs(special.logit(share) - special.logit(exact)) < 4 * 0.07
+    assert each.summary()["mean"].iloc[0] == each[0].mean()["mean"]
+    worth, ratio = prior_worth(moved)["mean"], (standard.posterior.sd()["mean"] / moved.sd()["mean"]) ** 2
+    assert abs(worth.rows - 400 * (ratio - 1)) < 4 * worth.error + 0.05 * 400 * ratio  # the first prior is worth 4%
+
+
+@slow
+def test_a_tipping_point_sees_a_peak_where_there_are_no_draws(standard):
+    spike, slab = np.exp(standard.log(5.0)), standard.masses(stats.norm(0, 1e4)).sum()
+    posterior = tajax.reweight(standard.posterior, {"mean": "Mixture([0.5, 0.5], [Normal(5, 1e-3), Normal(0, 1e4)])"})
+    assert abs(special.logit(posterior.tipping_point("mean > 4", 0.5)) - np.log(slab / spike)) < 4 * 0.07
+
+
+@slow
+@pytest.mark.parametrize("prior", ["Laplace(12, 0.2)", "Normal(-6, 0.5)", "Cauchy(4.5, 1e-5)", "Normal(1, 2)"])
+def test_reweighting_warns_as_a_fit_does(standard, prior):
+    """The first prior's own warning must go."""
+    fitted, moved = standard.fit(prior), tajax.reweight(standard.fit("Normal(4, 0.5)"), {"mean": prior})
+    assert [each[:60] for each in moved.warnings] == [each[:60] for each in fitted.warnings]
+    assert len(fitted.warnings) == (prior != "Normal(1, 2)")
+
+
+@slow
+def test_a_far_peak_beside_another_prior_is_reported(standard):
+    data, functional = {"y": standard.y, "x": R(1).normal(size=400)}, fn.Mean(["y", "x"])
+    prior = {"mean[y]": "Cauchy(4.5, 0.001)", "mean[x]": "Normal(0, 1)"}
+    vague = tajax.fit(data, functional, prior | {"mean[y]": "Cauchy(4.5, 2)"})
+    for call in (lambda: tajax.fit(data, functional, prior), lambda: tajax.reweight(vague, prior)):
+        with pytest.warns(TajaxWarning):
+            assert any("so high near mean[y] = 4.5" in message for message in call().warnings)
 
 
 @slow
@@ -311,3 +386,52 @@ def test_format_2_keeps_its_tails_and_its_point_mass():
     curve, exact = stored.log_likelihood("mean"), log_likelihood_of_a_mean(points, oracles.TEN, 0.5, 0, 10)
     assert np.all(np.abs(curve(points) - exact) < 4 * curve.error(points)) and curve.error(points).max() < 0.3
     assert stored.probability("mean == 2") == stored.to_dict()["prior_components"]["mean"][0]["posterior"] > 0.2
+
+
+def test_its_curvature_is_that_of_the_exact_likelihood():
+    """A Laplace approximation reads the sd from the second derivative."""
+    curve = tajax.fit(SHARE, MEAN, {"mean": "Beta(1, 1)"}, draws=500).log_likelihood("mean")
+    points = np.array([0.1, 0.2, 23 / 80, 0.3, 0.5])
+    found = jax.jit(jax.vmap(jax.hessian(curve)))(points)
+    np.testing.assert_allclose(found, -23 / points**2 - 57 / (1 - points) ** 2, rtol=0.002)
+
+
+@slow
+def test_a_laplace_approximation_has_the_right_sd():
+    y = stats.norm.ppf((np.arange(100) + 0.5) / 100)
+    case = Case(y)
+    curve = case.posterior.log_likelihood("mean")
+
+    def model():
+        numpyro.factor("data", curve(numpyro.sample("mean", dist.Normal(0, 5))))
+
+    guide = AutoLaplaceApproximation(model)
+    params = (
+        SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(jax.random.key(0), 800, progress_bar=False).params
+    )
+    sd = float(guide.get_posterior(params).scale_tril[0, 0])
+    assert sd == pytest.approx((1 / 25 - case.log(0.0, 2)) ** -0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1e9, 1), (-3e6, 1), (0, 1e-42), (0, 1e40)])
+def test_float32_that_cannot_resolve_the_parameter_is_reported(shift, scale):
+    y = shift + scale * SKEWED
+    posterior = tajax.fit({"y": y}, MEAN, {"mean": f"Normal({shift}, {5 * scale})"})
+    curve = pickle.loads(pickle.dumps(posterior)).log_likelihood("mean")
+    with pytest.warns(TajaxWarning, match="float32 cannot resolve"), np.errstate(over="ignore"):
+        jax.eval_shape(curve, jax.ShapeDtypeStruct((), np.float32))
+    if scale == 1:
+        with jax.enable_x64():
+            assert jax.jit(curve)(y.mean()) == pytest.approx(float(curve(y.mean())), abs=1e-5)
+
+
+def test_a_models_starting_point_raises_no_warning(skewed):
+    curve = skewed.posterior.log_likelihood("mean")
+
+    def model():
+        numpyro.factor("data", curve(numpyro.sample("mean", dist.Normal(0, 1e4))))
+
+    start = jax.numpy.asarray(-5000.0)
+    assert np.isfinite(numpyro.infer.util.log_density(model, (), {}, {"mean": start})[0])
+    with pytest.warns(TajaxWarning, match="only continued"):
+        curve(start)

@@ -9,13 +9,14 @@ import numpy as np
 from tajax.augmentation.checks import refuse_point_masses
 from tajax.augmentation.model import Model
 from tajax.augmentation.weighting import NoMass, Weighting
+from tajax.augmentation.weights_or_curve import PlainWeights
 from tajax.draws.request import Request
 from tajax.draws.stream import DrawStream
 from tajax.engine import random
 from tajax.engine.runtime import one_blas_thread
 from tajax.errors import TajaxError
 from tajax.proposals.dirichlet.ladder import Ladder, Mix
-from tajax.proposals.dirichlet.tails import as_chains, far_draws, follow_the_prior, warn_of_doubts
+from tajax.proposals.dirichlet.tails import as_chains, far_draws, follow_the_prior, warn_of_doubts, warn_of_failed_tilts
 from tajax.proposals.dirichlet.tempering import warn_of_disagreement
 from tajax.proposals.dirichlet.tilted_draws import TiltedSolver
 from tajax.proposals.extra_outputs import ExtraOutputs
@@ -25,7 +26,6 @@ from tajax.results.weighted_draws import Tails, WeightedDraws
 from tajax.samplers.pareto import looks_unbounded
 from tajax.samplers.pool import Chains, Pool, effective_draws
 
-LEAST_PLAIN_SHARE = 1 / 6  # of the draws must be effective for "auto" to stay with plain ones
 _MOST_OVERSAMPLING = 8
 _LEAST_EFFECTIVE_SHARE = 0.1
 
@@ -95,7 +95,7 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
 
         return Tails(draw, self.stream.python is None and self.joint.table.unit_count <= self.request.total)
 
-    def _along_the_curve(self, values: np.ndarray, weighting: Weighting) -> Sampled | None:
+    def _along_the_curve(self, values: np.ndarray, weighting: Weighting, plain: PlainWeights) -> Sampled | None:
         """`auto`, under a prior on one parameter that resampling the plain draws would serve badly."""
         request = self.request
         size = len(self.estimator.names)
@@ -109,8 +109,7 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
         if followed is None:
             return None
         found, weighting = followed.found, followed.weighting
-        is_poor = found.own_effective < _LEAST_EFFECTIVE_SHARE * request.total or found.effective < request.total / 100
-        if is_poor and not (self.stream.python or prior.has_a_spike(values)):
+        if not (self.stream.python or plain.yield_to(found)):  # a Python function cannot be tempered
             return None
         self.stream.warn_of_failures()
         chains = as_chains(found, index, request)
@@ -120,8 +119,8 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             draws[index] = chains.draws[index]  # not even rounding may move a point mass
             chains = dataclasses.replace(chains, draws=draws)
         pool = Pool(values[:size], np.zeros(values.shape[1]), weighting.log_m, self.model.bounds)
-        warn_of_disagreement(pool, chains, self.estimator.names, weighting.indices)
-        warn_of_doubts(followed, self.estimator.names[index])
+        warn_of_doubts(found, pool, chains, self.estimator.names, index)
+        warn_of_failed_tilts(followed)
         diagnostics = self.stream.report() | {"moved_share": found.moved, "beyond_curve": found.product.beyond}
         predictions = self.extras.predictions(followed.values, chains.sources.ravel())
         return Sampled(
@@ -150,7 +149,8 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             return Sampled(chains, "direct", None, None, values[:named], self.stream.report(), predictions)
         if sampler == "auto":
             weighting, first = self._first_look(values[:size], weighting)
-            if not self._suffices(first, weighting) and (sampled := self._along_the_curve(values, weighting)):
+            plain = PlainWeights(weighting.prior, first)
+            if not plain.suffice and (sampled := self._along_the_curve(values, weighting, plain)):
                 return sampled
             refuse_point_masses(weighting.prior, "a parameter whose draws have a smooth density")
             values, weighting, pool, sampler = self._choose(values, weighting, first or weighting.weigh(values[:size]))
@@ -183,14 +183,6 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             return weighting.refined_on(theta, self.request.seed, _LEAST_EFFECTIVE_SHARE / _MOST_OVERSAMPLING)
         except NoMass:
             return weighting, None
-
-    def _suffices(self, pool: Pool | None, weighting: Weighting) -> bool:
-        """Whether a few times as many plain draws will do."""
-        if pool is None or pool.effective < LEAST_PLAIN_SHARE * self.request.total:
-            return False
-        if weighting.prior is not None and weighting.prior.has_a_spike(pool.theta):
-            return False
-        return not looks_unbounded(pool.weights, pool.pareto_k)
 
     def _choose(self, values: np.ndarray, weighting: Weighting, pool: Pool) -> tuple[np.ndarray, Weighting, Pool, str]:
         """`auto`: importance resampling, from more draws if need be, and tempering where that fails."""

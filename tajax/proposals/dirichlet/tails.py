@@ -10,10 +10,11 @@ from tajax.draws.request import Request
 from tajax.engine.random import host_generator
 from tajax.errors import warn
 from tajax.proposals.dirichlet.ladder import Ladder, Rungs
+from tajax.proposals.dirichlet.tempering import warn_of_disagreement
 from tajax.results.along_curve import AlongCurve, Product
 from tajax.results.likelihood import Likelihood
 from tajax.results.weighted_draws import WeightedDraws, cells_of
-from tajax.samplers.pool import Chains, effective_draws, systematic_counts
+from tajax.samplers.pool import Chains, Pool, effective_draws, systematic_counts
 
 _DEEPEST = -55.0  # the log probability of a cell that is worth more draws: about 10 sds out
 _MOST_FAR_DRAWS = 2**15
@@ -122,13 +123,19 @@ def _as_the_posterior(product: Product, likelihood: Likelihood) -> np.ndarray:
     return weights / np.bincount(cells, weights)[cells] * np.bincount(nearest, product.masses, cells.max() + 1)[cells]
 
 
-def warn_of_doubts(followed: Followed, name: str) -> None:
-    if (beyond := followed.found.product.beyond) > 0.01:
-        low, high = followed.found.product.curve.range
+def warn_of_doubts(found: AlongCurve, plain: Pool, chains: Chains, names: tuple[str, ...], index: int) -> None:
+    """Of a posterior along the curve. `plain` holds the proposal's draws, with even weights."""
+    warn_of_disagreement(plain, chains, names, [index])
+    if found.rests_on_the_continuation:
+        beyond = found.product.beyond
+        low, high = found.product.curve.range
         warn(
-            f"The likelihood of {name!r} is known from {low:.4g} to {high:.4g}, and {beyond:.0%} of the posterior lies "
-            "beyond that, where it is only continued in a straight line. Check the prior and its units."
+            f"The likelihood of {names[index]!r} is known from {low:.4g} to {high:.4g}, and {beyond:.0%} of the "
+            "posterior lies beyond that, where it is only continued in a straight line. Check the prior and its units."
         )
+
+
+def warn_of_failed_tilts(followed: Followed) -> None:
     if followed.failed_share > 0.01:
         warn(
             f"The functional had no value in {followed.failed_share:.1%} of the draws that were tilted towards the "

@@ -13,7 +13,13 @@ from tajax.density.interface import TAIL_DRAWS
 from tajax.errors import TajaxError, warn
 from tajax.expressions.expression import one_parameter
 from tajax.results.along_curve import Product
-from tajax.results.decisions.effective_likelihood import REACH, at_points, likelihood_of, rest_of_the_prior
+from tajax.results.decisions.effective_likelihood import (
+    REACH,
+    at_points,
+    escapes_the_weights,
+    likelihood_of,
+    rest_of_the_prior,
+)
 from tajax.results.decisions.stated_prior import StatedPrior
 from tajax.results.likelihood import require_a_density
 from tajax.results.record import Result
@@ -47,7 +53,7 @@ def _candidates(posterior: Result, cache: ReweightingCache, name: str, point: np
     likelihood = likelihood_of(posterior, name, _PURPOSE)
     prior = None if stated is None else stated.on_a_line(name)
 
-    has_a_spike = posterior.diagnostics.get("moved_share", 0) > 0.001 or bool(prior and prior.landmarks.atoms)
+    has_a_spike = escapes_the_weights(posterior) or bool(prior and prior.landmarks.atoms)
 
     def nearest(curve: Curve) -> np.ndarray:
         return np.where(np.isfinite(curve(point)), np.clip(point, *curve.range), point)

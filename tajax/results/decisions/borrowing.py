@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from tajax.density.quadrature import LinePrior
+from tajax.distributions.landmarks import Landmarks
 from tajax.errors import TajaxError, quoted, warn
 from tajax.expressions.expression import one_parameter
 from tajax.results.along_curve import AlongCurve
 from tajax.results.decisions.conditions import Rule
-from tajax.results.decisions.effective_likelihood import sole_likelihood
+from tajax.results.decisions.effective_likelihood import escapes_the_weights, sole_likelihood
 from tajax.results.decisions.stated_prior import Factor, StatedPrior
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
+from tajax.results.likelihood import Likelihood
 from tajax.results.record import Result
 from tajax.results.reweighting_cache import ReweightingCache, Weighted, required
 
@@ -56,7 +59,7 @@ def prior_worth(posterior: Result) -> dict[str, Worth]:
     flat, found = cache.from_unweighted(log_flat), {}
     # The errors of the two variances cancel if both come from the same draws, as they must for a weak prior.
     actual = cache.from_unweighted(cache.unweighted_log_p)
-    if posterior.diagnostics.get("moved_share", 0) > 0.001:  # weights on the proposal's draws would miss that part
+    if escapes_the_weights(posterior):
         count = len(cache.kept_log_p)
         actual = Weighted(cache.kept, np.full(count, 1 / count), min(*posterior.ess().values(), count) / count)
     elif actual.effective < flat.effective / 10:
@@ -83,6 +86,30 @@ def _vaguest(prior: StatedPrior, factor: Factor) -> int:
     samples = [prior.sample(factor, part) for part in prior.components(factor)]
     widths = np.array([np.prod(np.ptp(np.quantile(sample, [0.005, 0.995], axis=1), axis=0)) for sample in samples])
     return int(np.flatnonzero(widths >= 0.999 * widths.max())[-1])
+
+
+def _along_the_curve(
+    likelihood: Likelihood,
+    priors: list[LinePrior],
+    log_priors: list[np.ndarray],
+    cache: ReweightingCache,
+    effective: float,
+) -> list[AlongCurve] | None:
+    """The posteriors under the informative and the vague part, unless weights serve better."""
+    along = [found for prior in priors if (found := likelihood.under(prior, len(cache.kept_log_p)))]
+    if len(along) < 2:
+        return None
+    weighted = [cache.under(plain, kept, effective) for plain, kept in zip(*log_priors, strict=True)]
+    if not any(each.is_outdone_by(found, cache) for each, found in zip(along, weighted, strict=True)):
+        return along
+    # Each part may be harmless by itself, while their mixture has a second mode that no weight shows.
+    mixture = LinePrior(
+        lambda values: np.logaddexp(*(prior.log_density(values) for prior in priors)),
+        Landmarks(*(first + second for first, second in zip(priors[0].landmarks, priors[1].landmarks, strict=True))),
+    )
+    weights = cache.from_unweighted(np.logaddexp(*log_priors[0])).weights
+    is_between_draws = any(each.moved > 0.5 > each.product.beyond for each in along)
+    return along if is_between_draws or likelihood.is_needed_for(mixture, weights) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,12 +173,8 @@ class Tipping:
         both = [np.insert(shares[:, 0], vague, 0), np.eye(len(shares) + 1)[vague]]
         name, along = factor.parameters[0], None
         if (likelihood := sole_likelihood(posterior)) is not None:
-            lines = (prior.on_a_line(name, each) for each in both)
-            along = [x for line in lines if line and (x := likelihood.under(line, len(cache.kept_log_p)))]
-            plain = (cache.under(a, b, effective) for a, b in zip(*log_priors, strict=True))
-            is_outdone = any(each.is_outdone_by(found, cache) for each, found in zip(along, plain, strict=False))
-            has_a_spike = any(each.moved > 0.5 > each.product.beyond for each in along)
-            along = along if len(along) == 2 and (has_a_spike or not is_outdone) else None
+            lines = [line for each in both if (line := prior.on_a_line(name, each))]
+            along = _along_the_curve(likelihood, lines, log_priors, cache, effective)
         return cls(rule, name, weight, prior.labels(factor)[vague], names, cache, effective, log_priors, along)
 
     def under(self, weight: float) -> Weighted:

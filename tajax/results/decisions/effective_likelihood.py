@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from numpyro import primitives
 
 from tajax.density.curve import Curve
 from tajax.density.estimate import TooFewDraws, estimate_density
 from tajax.engine.arrays import Bounds
 from tajax.engine.random import host_generator
-from tajax.errors import TajaxError, quoted, warn
+from tajax.errors import TajaxError, encodable, quoted, warn
 from tajax.expressions.expression import one_parameter
 from tajax.results.decisions.stated_prior import StatedPrior
 from tajax.results.likelihood import Likelihood, require_a_density
@@ -20,6 +21,7 @@ from tajax.results.record import Result
 from tajax.results.reweighting_cache import required
 
 _NEIGHBOURS = 200, 2000  # of a point: for q alone, which is smooth; and where other parameters are averaged out
+_COARSEST_STEP = 0.05  # between neighbouring floats, in sds
 REACH = "If the result was saved without its tails, fit again; otherwise its draws reach no further."
 LogRest = Callable[[np.ndarray], np.ndarray]
 
@@ -90,6 +92,15 @@ def sole_likelihood(posterior: Result) -> Likelihood | None:
     return likelihood_of(posterior, list(posterior.draws)[cache.indices[0]], "")
 
 
+def escapes_the_weights(posterior: Result) -> bool:
+    """Whether a part of a posterior along the curve lies between the proposal's plain draws, or beyond them."""
+    if (cache := posterior._cache) is None or "moved_share" not in posterior.diagnostics:
+        return False
+    plain, kept = cache.unweighted[cache.indices[0]], cache.kept[cache.indices[0]]
+    beyond = np.mean((kept < plain.min()) | (kept > plain.max()))
+    return bool(max(posterior.diagnostics["moved_share"], beyond) > 0.001)
+
+
 def _mean_weight(offsets: np.ndarray, logs: np.ndarray, count: int) -> tuple[float, float]:
     """The log of the weights' mean at 0, with its error, from the nearest draws and with their trend taken out."""
     nearest = np.argsort(np.sum(offsets * offsets, axis=0))[:count]
@@ -158,12 +169,17 @@ def effective_likelihood(posterior: Result, theta: Mapping[str, ArrayLike]) -> n
         return np.exp(logs).reshape(values.shape[1:])
 
 
+def _is_in_a_numpyro_model() -> bool:
+    """NumPyro has no public way to ask. If its stack of handlers moves, the only harm is a needless warning."""
+    return bool(getattr(primitives, "_PYRO_STACK", None))
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LogLikelihood:
     """The log effective likelihood of one parameter. Call it with a value or an array, inside JAX or outside.
 
     Beyond its `range` it goes on in a straight line, so that a sampler can find its way in. It warns of that for plain
-    numbers. Inside a sampler it cannot, so pass the draws to `check` afterwards.
+    numbers. Inside a model or a sampler it does not, so pass the draws to `check` afterwards.
     """
 
     name: str
@@ -177,9 +193,27 @@ class LogLikelihood:
 
     def __call__(self, value: ArrayLike) -> jax.Array:
         if isinstance(value, jax.core.Tracer):
-            return jnp.asarray(self._curve(jnp.asarray(value, float), jnp))
-        self.check(value, share=0)
-        return jnp.asarray(self._curve(np.asarray(value, float)))
+            number = jnp.asarray(value, float)
+            self._check_precision(value.dtype if jnp.issubdtype(value.dtype, np.floating) else number.dtype)
+            return jnp.asarray(self._curve(number, jnp, is_smooth=True))
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(value.dtype, np.floating):
+            self._check_precision(value.dtype)
+        if not _is_in_a_numpyro_model():  # which is first run at an arbitrary starting point
+            self.check(value, share=0)
+        return jnp.asarray(self._curve(np.asarray(value, float), is_smooth=True))
+
+    def _check_precision(self, dtype: np.dtype) -> None:
+        low, centre, high = self._curve.axis.theta_at(np.array([-1.0, 0, 1]))
+        sd, limits = (high - low) / 2, jnp.finfo(dtype)
+        if limits.bits == 64:
+            return
+        step = max(abs(centre) * float(limits.eps), float(limits.tiny))
+        if step > _COARSEST_STEP * sd or abs(centre) + 10 * sd > float(limits.max):
+            warn(
+                f"{self.name!r} is about {centre:.12g} with an sd of {sd:.2g}, which {np.dtype(dtype).name} cannot "
+                "resolve, so this likelihood comes out flat or in steps. Call numpyro.enable_x64() first and pass "
+                "float64 values, or fit again with the data shifted and scaled."
+            )
 
     def error(self, value: ArrayLike) -> np.ndarray:
         """The Monte Carlo standard error of the log at these values. It is infinite beyond the range."""
@@ -199,7 +233,7 @@ class LogLikelihood:
 
     def __repr__(self) -> str:
         extent = "exact" if self._curve.is_exact else f"from {self.range[0]:.4g} to {self.range[1]:.4g}"
-        return f"log likelihood of {self.name}, {extent}"
+        return encodable(f"log likelihood of {self.name}, {extent}")
 
 
 def log_likelihood(posterior: Result, name: str) -> LogLikelihood:

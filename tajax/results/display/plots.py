@@ -277,8 +277,11 @@ def sensitivity(posterior: Result, name: str, level: float) -> pd.DataFrame:
         found = cache.under(
             cache.unweighted_log_p / width**2, cache.kept_log_p / width**2, min(posterior.ess().values())
         )
-        along = likelihood and prior and likelihood.under(prior.to_the_power(width**-2), len(cache.kept_log_p))
-        found = along.weighted() if along and not along.is_outdone_by(found, cache) else found
+        wider = prior and prior.to_the_power(width**-2)
+        if likelihood and wider and (along := likelihood.under(wider, len(cache.kept_log_p))):
+            plain = cache.from_unweighted(cache.unweighted_log_p / width**2)
+            if not along.is_outdone_by(found, cache) or likelihood.is_needed_for(wider, plain.weights):
+                found = along.weighted()
         lower, upper = np.quantile(
             found.theta[position], [(1 - level) / 2, (1 + level) / 2], weights=found.weights, method="inverted_cdf"
         )
