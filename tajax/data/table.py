@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from tajax.data.design import Units
-from tajax.engine.arrays import Array
+from tajax.engine.arrays import Array, Bounds
 from tajax.engine.host_arrays import per_row, totals
 from tajax.errors import TajaxError, listed
 from tajax.expressions.expression import Expression
 
 ANY_NAME = "(the data)"  # the name of a column that was passed by itself
+SHARE: Bounds = (0.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Table:
     design: dict[str, object] | None = None  # for the record
     frame: pd.DataFrame | None = None  # all that the user gave, if a Python function is to see it
     sizes: np.ndarray | None = None  # in a batch: the real rows of each data set
+    # For columns that hold only 0 and 1: the range that their values could have had, where that is known.
+    ranges: dict[str, Bounds] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return next(iter(self.columns.values())).shape[-1]

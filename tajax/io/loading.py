@@ -12,10 +12,12 @@ import pandas as pd
 from tajax import limits
 from tajax.data.design import Design
 from tajax.data.gaps import needed_gaps
-from tajax.data.table import ANY_NAME, Needs, Table, find_column
+from tajax.data.table import ANY_NAME, SHARE, Needs, Table, find_column, is_binary
+from tajax.engine.arrays import Bounds
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.expressions.expression import Expression, normal_name, parse_expression
 from tajax.io.cells import missing_marks
+from tajax.io.column_ranges import holds_truths, is_a_condition, range_over
 from tajax.io.columns import Labels, read_column, warn_of_alike_labels
 from tajax.io.design_columns import label_codes, normalise_design, with_design
 from tajax.io.files import DataFile, open_file
@@ -132,6 +134,16 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     table = _drop_missing(table, needs, selection.missing, hint, source.is_one_of_many)
     _check_size(table, [name for name in variables if name not in plain], "undefined, infinite")
     table = _drop_unused_levels(table, needs)
+    ranges = dict[str, Bounds]()
+    for name in (name for name in variables if name not in needs.factors):
+        meaning = meanings[name]
+        is_logical = holds_truths(cells.columns[plain[name]]) if name in plain else is_a_condition(meaning)
+        if is_logical or name in needs.binary:
+            ranges[name] = SHARE
+        elif name not in plain and is_binary(table.columns[name]):
+            ends = range_over(meaning, _inputs(meaning, headers, source, cells))
+            ranges |= {} if ends == SHARE else {name: ends}
+    table = dataclasses.replace(table, ranges=ranges) if ranges else table
     for name, labels in table.levels.items():
         limits.check_level_count(name, len(labels))
     return normalise_design(table, selection.design) if selection.design is not None and roles else table
@@ -245,14 +257,18 @@ def _hint_at_a_label(name: str, missing_cells: np.ndarray) -> str:
     return f" If {words[0]!r} is a label of {name!r}, make that a pandas Categorical, or set a file's missing_values."
 
 
-def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
-    """An expression in each row: NaN where it is unknown for want of an input, and infinity where it is undefined."""
+def _inputs(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> Table:
     needs = Needs.of(expression)
     read = {name: _read(name, headers[name], source, cells, needs) for name in needs.columns}
-    inputs = {name: values for name, (values, _) in read.items()}
-    table = Table(inputs, {name: labels for name, (_, labels) in read.items() if labels is not None})
-    values = table.evaluate(expression, f"The expression of {quoted(inputs)}", among=False)
-    return np.where(np.isnan(values) & ~np.isnan(list(inputs.values())).any(axis=0), np.inf, values)
+    columns = {name: values for name, (values, _) in read.items()}
+    return Table(columns, {name: labels for name, (_, labels) in read.items() if labels is not None})
+
+
+def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
+    """An expression in each row: NaN where it is unknown for want of an input, and infinity where it is undefined."""
+    table = _inputs(expression, headers, source, cells)
+    values = table.evaluate(expression, f"The expression of {quoted(table.columns)}", among=False)
+    return np.where(np.isnan(values) & ~np.isnan(list(table.columns.values())).any(axis=0), np.inf, values)
 
 
 def _take_counts(table: Table, name: str) -> Table:

@@ -19,6 +19,7 @@ from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.process import DirichletProcess
 from tajax.proposals.dirichlet.rows_posterior import MadeUpRowsPosterior
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
+from tajax.proposals.dirichlet.shares import ranges_under
 from tajax.proposals.extra_outputs import ExtraOutputs
 from tajax.proposals.mixture.model import MixtureModel
 from tajax.proposals.mixture.posterior import MixturePosterior
@@ -76,6 +77,8 @@ def model_for(
         if not (is_wide := _hides_its_spread(estimator, probed)):
             return PseudoValueModel.of(functional, proposal, estimator, probed)
     estimator.check_takes_made_up_rows("predict or a grid" if wants_rows else "a discrete prior")
+    if prior is not None and (ranges := ranges_under(prior, estimator)) != table.ranges:
+        estimator = estimator.with_ranges(ranges)
     return _of_rows(functional, dataclasses.replace(proposal, base=default_base(estimator, is_wide)), estimator, prior)
 
 
@@ -87,7 +90,7 @@ def needs_made_up_rows(estimator: Estimator, prior: Prior | None) -> bool:
     """Only they show what the sample lacks, let a parameter be discrete, or give a share its binomial likelihood."""
     if needs_unseen_rows(estimator) or _is_discrete(estimator, prior):
         return True
-    return prior is not None and wants_exact_shares(estimator, prior.indices)
+    return prior is not None and wants_exact_shares(estimator, prior)
 
 
 def _hides_its_spread(estimator: Estimator, probed: Probed) -> bool:

@@ -20,7 +20,7 @@ from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
 from tajax.expressions.ranges import range_of
 from tajax.recipes.recipe import Recipe, Report
-from tajax.recipes.sample import ColumnBounds, DependsOn, Draft, Summary
+from tajax.recipes.sample import ColumnBounds, DependsOn, Draft, Summary, Unseen
 from tajax.recipes.stage import Solution
 from tajax.recipes.ties import Ties
 from tajax.recipes.values import DrawValue, Leaf, leaves
@@ -162,6 +162,17 @@ class Estimator:
                 f"A PythonEstimator sees only the real rows, and {purpose} needs made-up ones. Leave that out, or "
                 "write the function with jax.numpy, as a Statistic."
             )
+
+    @property
+    def unseen(self) -> list[Unseen]:
+        """The kinds of row to make up. There are none unless θ rests on one that the sample lacks."""
+        lacking = {leaf.name for each in self.draft.unseen for leaf in each.lacking_for}
+        return [] if lacking.isdisjoint(self._estimates) else self.draft.unseen
+
+    def with_ranges(self, ranges: dict[str, Bounds]) -> "Estimator":
+        """For the same rows, of whose columns more is known. No stage reads that."""
+        table = dataclasses.replace(self.table, ranges=ranges)
+        return Estimator(dataclasses.replace(self.draft, table=table, reference=table), self.parameters)
 
     def check_separation(self, with_prior: Collection[int]) -> None:
         """Refuse infinite coefficients, unless a prior is there to say how large they may be."""

@@ -5,7 +5,7 @@ import dataclasses
 import enum
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -77,6 +77,14 @@ class Separation(NamedTuple):
     infinite: frozenset[Leaf]  # of its estimates
 
 
+class Unseen(NamedTuple):
+    """Kinds of row that decide some estimates, and that a sample may lack. No change of its weights would show them."""
+
+    kinds: list[Table]  # each is of real rows, with the `changed` columns set to such values
+    changed: tuple[str, ...]
+    lacking_for: frozenset[Leaf]  # the estimates for which this sample has too few of some kind
+
+
 @dataclasses.dataclass
 class Draft:
     """A recipe so far."""
@@ -100,6 +108,7 @@ class Draft:
     observed_by: dict[str, str] = dataclasses.field(default_factory=dict)  # the indicator of each outcome with gaps
     python_calls: dict[int, PythonCall] = dataclasses.field(default_factory=dict)  # by the number of the stage
     separations: list[Separation] = dataclasses.field(default_factory=list)
+    unseen: list[Unseen] = dataclasses.field(default_factory=list)
     atom_checks: list[Callable[[Columns], None]] = dataclasses.field(default_factory=list)
     facts: list[Callable[[], dict[str, object]]] = dataclasses.field(default_factory=list)
 
@@ -263,6 +272,15 @@ class Sample:
         is_infinite = np.linalg.norm(rows @ flat, axis=1) > 1e-2 * np.linalg.norm(rows, axis=1)
         infinite = (Leaf("estimate", len(self.draft.stages), int(entry)) for entry in np.flatnonzero(is_infinite))
         self.draft.separations.append(Separation(message, frozenset(infinite)))
+
+    def may_lack(self, kinds: Sequence[dict[str, np.ndarray]], lacking_for: Iterable[DrawValue]) -> None:
+        """Describe kinds of row by the columns in which they differ from these rows. The default makes them up if the
+        sample is lacking for a value that θ uses, and then in all groups alike.
+        """
+        tables = [self.table.with_columns(kind) for kind in kinds]
+        changed = tuple(dict.fromkeys(name for kind in kinds for name in kind))
+        estimates = frozenset(leaf for value in lacking_for for leaf in leaves(value.expression))
+        self.draft.unseen.append(Unseen(tables, changed, estimates))
 
     def restrict(self, value: DrawValue, bounds: Bounds) -> None:
         """Say that a value of the draws has this range. Draws outside it are an error."""

@@ -165,11 +165,31 @@ def _add(sample: Sample, stage: KaplanMeier, time: str, events: np.ndarray, outc
     return sample.add(stage, traits)
 
 
+def _may_lack_events(
+    sample: Sample, time: str, horizon: float, event: dict[str, float], lacking_for: list[DrawValue]
+) -> None:
+    """A curve that has not left 1 by the horizon, or has reached 0, stays there under any weights."""
+    times = sample.table.columns[time]
+    early = {time: horizon * (np.arange(len(times)) + 0.5) / len(times)}
+    early |= {name: np.full(len(times), code) for name, code in event.items()}
+    sample.may_lack([early, {time: np.maximum(times, 1.001 * horizon)}], lacking_for)
+
+
+def _has_none_and_has_all(times: np.ndarray, events: np.ndarray, own: np.ndarray, horizon: float) -> tuple[bool, bool]:
+    """Whether the chance of an event of the `own` kind by the horizon is 0, and whether it is 1."""
+    has_all = times.max() <= horizon and events[times == times.max()].all() and np.array_equal(events, own)
+    return not own[times <= horizon].any(), bool(has_all)
+
+
 def kaplan_meier(sample: Sample, time: str, event: str, horizon: float) -> Curve:
     check_times(sample, time, event)
     curve = KaplanMeier(np.float64(horizon), sample.columns([time, event]))
     stage = _add(sample, curve, time, sample.table.columns[event], (time, event))
-    return Curve(sample.estimate(stage, 0, (0.0, 1.0)), sample.estimate(stage, 1, (0.0, float(horizon))))
+    found = Curve(sample.estimate(stage, 0, (0.0, 1.0)), sample.estimate(stage, 1, (0.0, float(horizon))))
+    times, events = (sample.table.columns[name] for name in (time, event))
+    has_none, has_all = _has_none_and_has_all(times, events, events, horizon)
+    _may_lack_events(sample, time, horizon, {event: 1.0}, list(found) if has_none else [found.survival] * has_all)
+    return found
 
 
 def incidence(sample: Sample, time: str, is_event: RowValue, is_of_the_cause: RowValue, horizon: float) -> DrawValue:
@@ -178,4 +198,11 @@ def incidence(sample: Sample, time: str, is_event: RowValue, is_of_the_cause: Ro
     inputs = sample.draft.inputs
     inputs.append(Input((Expression.name(time), sample.source(is_event), sample.source(is_of_the_cause)), 3))
     stage = _add(sample, AalenJohansen(np.float64(horizon), len(inputs) - 1), time, sample.values(is_event), (time,))
-    return sample.estimate(stage, 1, (0.0, 1.0))
+    found, cause = sample.estimate(stage, 1, (0.0, 1.0)), sample.source(is_of_the_cause)
+    if cause.operation == "equal" and [each.operation for each in cause.operands] == ["name", "number"]:
+        name, code = (each.value for each in cause.operands)
+        has_none, has_all = _has_none_and_has_all(
+            sample.table.columns[time], sample.values(is_event), sample.values(is_of_the_cause), horizon
+        )
+        _may_lack_events(sample, time, horizon, {name: code}, [found] * (has_none or has_all))
+    return found

@@ -4,6 +4,7 @@ docs/defaults.md says when that is, and gives the rule.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,48 +14,63 @@ from tajax.engine.host_arrays import totals
 from tajax.errors import TajaxError
 from tajax.expressions.expression import LOGARITHMS, Expression
 from tajax.proposals.dirichlet.scaled_base import ScaledBase
+from tajax.proposals.dirichlet.shares import FEW_EVENTS, holds_a_share, is_a_share
 from tajax.recipes.estimator import Estimator
-from tajax.recipes.sample import DependsOn, Draft, Summary
+from tajax.recipes.sample import DependsOn, Draft, Traits
 from tajax.recipes.values import Leaf
 from tajax.stages.cox import Cox
 from tajax.stages.kaplan_meier import KaplanMeier
 from tajax.stages.leverage import Members, cells_of
 from tajax.stages.standardised import Standardised
 
-_FEW_EVENTS = 5
 _MOST_CONCENTRATION = 32.0
 _SMOOTH_Q_ROWS = 4
 _BY_LEVERAGE = 0.8
+_MOST_UNSEEN = 0.9  # of the base
 _SPREAD, _RESIDUAL_SPREAD = 3.0, 2.1  # in the data's sds, about their mean and about a row
 # A tail is centred so many times as far out as the most extreme row, with this share of that distance as its sd.
 _TAIL_REACH, _TAIL_WIDTH = 1.5, 0.45
 _TAIL_SHARE, _MOST_TAIL_SHARE = 0.7, 0.16  # of the base for each tail; the first is divided by √n
 
 
+def _has_two_values(table: Table, values: np.ndarray) -> bool:
+    """In so many rows that it is no accident of their number."""
+    low, high = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+    is_two_valued = np.all((values == low) ^ (values == high), axis=-1)
+    return bool(table.agreed(is_two_valued & (table.observations_of_each >= 2 * FEW_EVENTS)))
+
+
+def _are_events(traits: Traits, table: Table) -> bool:
+    """Whether a stage's outcomes are 0 or 1. For moments, any other two values are the same thing in another coding."""
+    columns = (each.evaluate(table.columns, np) for each in traits.outcomes or ())
+    is_moment = traits.depends_on is DependsOn.MOMENTS
+    return bool(traits.outcomes) and all(
+        table.is_binary(y) or (is_moment and _has_two_values(table, y)) for y in columns
+    )
+
+
 def _has_few_events(estimator: Estimator) -> bool:
-    """Whether some group or level has few of either value of a 0/1 outcome."""
+    """Whether some group or level has few of either value of an outcome with two."""
     draft, table = estimator.draft, estimator.table
     if 2 * estimator.atoms_needed > _MOST_CONCENTRATION:  # made-up rows could not reach every level
         return False
     for traits, own_group in zip(draft.traits, draft.groups, strict=True):
-        outcomes = traits.outcomes or ()
-        if not outcomes or not all(table.is_binary(each.evaluate(table.columns, np)) for each in outcomes):
+        if not _are_events(traits, table):
             continue
+        outcomes = traits.outcomes or ()
+        lows = [np.fmin.reduce(each.evaluate(table.columns, np), axis=-1, keepdims=True) for each in outcomes]
         for group in (own_group,) if own_group else estimator.groups or (None,):
             rows = Members.in_group(draft, group).table
-            kinds = [each.evaluate(rows.columns, np) == value for each in outcomes for value in (0, 1)]
+            pairs = [(each.evaluate(rows.columns, np), low) for each, low in zip(outcomes, lows, strict=True)]
+            kinds = [kind for y, low in pairs for kind in (y == low, y > low)]
             if len(outcomes) == 2:  # two events may each be common, and never meet
                 kinds = [first & second for first in kinds[:2] for second in kinds[2:]]
             for cells in (np.zeros(rows.shape, np.intp), *(cells_of(traits.terms.model, rows) if traits.terms else ())):
                 size = int(cells.max()) + 1
                 fewest = np.min([totals(cells, rows.row_counts * kind, size) for kind in kinds], axis=0)
-                if table.shows((fewest < _FEW_EVENTS) & (totals(cells, 1.0, size) > 0)):
+                if table.shows((fewest < FEW_EVENTS) & (totals(cells, 1.0, size) > 0)):
                     return True
     return False
-
-
-def is_a_share(summary: Summary | None, table: Table) -> bool:
-    return summary is not None and summary.kind == "mean" and table.is_binary(table.columns[summary.column])
 
 
 def _are_shares(estimator: Estimator) -> bool:
@@ -79,7 +95,7 @@ def needs_unseen_rows(estimator: Estimator) -> bool:
     table = estimator.table
     if not estimator.takes_made_up_rows:
         return False
-    if estimator.draft.separations or DependsOn.TAILS in estimator.depends_on:
+    if estimator.draft.separations or estimator.unseen or DependsOn.TAILS in estimator.depends_on:
         return True
     # One made-up row cannot stand for how whole clusters differ.
     if DependsOn.RANKS in estimator.depends_on and table.unit_count == table.observations:
@@ -196,7 +212,7 @@ def _row_weights(table: Table, roles: _Roles) -> np.ndarray:
     per_unit = table.observations / table.unit_count
     for y in (table.columns[name] for name in roles.outcomes if is_binary(table.columns[name])):
         rarer = min(y == 0, y == 1, key=lambda rows: table.shares @ rows)
-        if np.sum(counts * rarer) >= _FEW_EVENTS:  # else a heavy row with its outcome flipped would swamp these
+        if np.sum(counts * rarer) >= FEW_EVENTS:  # else a heavy row with its outcome flipped would swamp these
             weights = np.minimum(weights, weights[rarer].max())
     # A copy counts for so many rows that it varies as a cluster does; with nothing to judge by, for a whole cluster.
     sizes = []
@@ -206,12 +222,30 @@ def _row_weights(table: Table, roles: _Roles) -> np.ndarray:
     return weights * np.clip(max(sizes, default=per_unit), 1, per_unit)
 
 
+def _steps(estimator: Estimator, table: Table, outcomes: Sequence[str]) -> dict[str, float]:
+    """For each outcome that has two values and is no share, the step between them. Others may lie a step beyond."""
+    moments = (traits for traits in estimator.draft.traits if traits.depends_on is DependsOn.MOMENTS)
+    averaged = {each.plain_name for traits in moments for each in traits.outcomes or ()}
+    steps = dict[str, float]()
+    for name in outcomes:
+        if is_binary(values := table.columns[name]):
+            steps |= {} if holds_a_share(table, name) else {name: 1.0}
+        elif name in averaged and _has_two_values(table, values):
+            steps[name] = float(np.ptp(values))
+    return steps
+
+
 def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
     names, roles = tuple(table.columns), _roles(estimator, table)
+    if changed := {name for each in estimator.unseen for name in each.changed}:  # which are made up in their own way
+        terms = np.ones((1, len(table))) if roles.terms is None else roles.terms
+        roles = roles._replace(outcomes=tuple(name for name in roles.outcomes if name not in changed), terms=terms)
     values = np.array(list(table.columns.values()))
     is_outcome = np.isin(names, roles.outcomes)
-    coin = is_outcome & np.array([is_binary(row) for row in values])
-    noisy = is_outcome & ~coin
+    steps = _steps(estimator, table, roles.outcomes)
+    is_stepped = np.array([name in steps for name in names])
+    coin = is_outcome & ~is_stepped & np.array([is_binary(row) for row in values])
+    noisy = is_outcome & ~is_stepped & ~coin
     noise = np.zeros((len(names), max(len(roles.outcomes), 1)))
     own_sizes = np.ones(len(table))
     if noisy.any():
@@ -232,9 +266,13 @@ def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
         chances = np.full(centres.shape[1], 1 / centres.shape[1])
         stretch = np.ones(centres.shape[1])
         noise *= _SPREAD
-    non_negative = noisy & ~(values < 0).any(axis=1)
+    # At a concentration of 2 in each group, this varies as one row a step below and one a step above would.
+    for place, (name, step) in enumerate(steps.items(), int(noisy.sum())):
+        noise[names.index(name), place] = step / np.sqrt(chances @ stretch**2)
+    starts_at_zero = np.array([name in table.ranges and table.ranges[name][0] == 0 for name in names])
+    non_negative = (noisy & ~(values < 0).any(axis=1)) | (is_stepped & starts_at_zero)
     multiplicative = np.isin(names, roles.logged)
-    is_proportion = on_rows & non_negative & ~multiplicative & ~(values > 1).any(axis=1)
+    is_proportion = on_rows & noisy & non_negative & ~multiplicative & ~(values > 1).any(axis=1)
     base = ScaledBase(
         centres, chances, stretch, noise, non_negative, is_proportion, multiplicative, coin, names, on_rows
     )
@@ -246,6 +284,24 @@ def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
     return dataclasses.replace(base, weights=weights if on_rows else np.full(len(base.chances), weights.mean()))
 
 
+def _with_unseen_rows(base: ScaledBase, estimator: Estimator) -> ScaledBase:
+    """Give each kind of row that the sample may lack the weight of one real row."""
+    table, kinds = estimator.table, [kind for each in estimator.unseen for kind in each.kinds]
+    chance = min(1 / default_concentration(estimator, is_default=True), _MOST_UNSEEN / len(kinds))
+    centres = np.hstack([base.centres, *([kind.columns[name] for name in base.columns] for kind in kinds)])
+    chances = np.concatenate([base.chances * (1 - chance * len(kinds)), *(chance * kind.shares for kind in kinds)])
+    stretch = np.pad(base.stretch, (0, len(chances) - len(base.stretch)), mode="mean")
+    weights = base.weights
+    if weights is not None:  # a kind's rows weigh as the real ones that they were, on average
+        scale = weights.sum() / np.sum(table.weights / np.asarray(table.row_counts))
+        means = [np.full(len(kind), np.mean(kind.weights / np.asarray(kind.row_counts))) for kind in kinds]
+        weights = np.concatenate([weights, scale * np.concatenate(means)])
+    changed = tuple(dict.fromkeys(name for each in estimator.unseen for name in each.changed))
+    return dataclasses.replace(
+        base, centres=centres, chances=chances, stretch=stretch, weights=weights, changed=changed
+    )
+
+
 def default_base(estimator: Estimator, is_wide: bool) -> ScaledBase:
     """A base that `is_wide` reaches well beyond the data. Columns that only further functionals read come from a
     random row, and leave the law of θ as it was.
@@ -255,7 +311,8 @@ def default_base(estimator: Estimator, is_wide: bool) -> ScaledBase:
     levels = {name: labels for name, labels in table.levels.items() if name in read}
     base = _base_for(estimator, dataclasses.replace(table, columns=own, levels=levels), is_wide)
     others = {name: values for name, values in table.columns.items() if name not in read}
-    return base.with_columns(others, table.shares) if others else base
+    base = base.with_columns(others, table.shares) if others else base
+    return _with_unseen_rows(base, estimator) if estimator.unseen else base
 
 
 def _least_concentration(draft: Draft, number: int) -> int:
@@ -268,7 +325,7 @@ def _least_concentration(draft: Draft, number: int) -> int:
     return 4 if isinstance(stage, Cox) else 0
 
 
-def default_concentration(estimator: Estimator) -> float:
+def default_concentration(estimator: Estimator, is_default: bool = False) -> float:
     """For any base of rows, the user's own too: about one row for each unknown.
 
     With fewer, many prior draws put next to no weight on some level or arm. q then has a spike, for example at an
@@ -278,6 +335,10 @@ def default_concentration(estimator: Estimator) -> float:
     outcomes = _outcomes(draft)
     has_coins = len(estimator.columns) > 1 and (outcomes is None or any(is_binary(columns[name]) for name in outcomes))
     least = max(_SMOOTH_Q_ROWS, 2 * len(estimator.groups)) if has_coins else min(estimator.atoms_needed, _SMOOTH_Q_ROWS)
+    if is_default and estimator.unseen:
+        least = max(least, _SMOOTH_Q_ROWS, sum(len(each.kinds) + 1 for each in estimator.unseen))
+    elif is_default and _steps(estimator, estimator.table, list(outcomes or ())):
+        least = max(least, 2 * max(len(estimator.groups), 1))
     by_group: dict[object, int] = {}
     for number, group in enumerate(draft.groups):
         by_group[group] = max(by_group.get(group, 0), _least_concentration(draft, number))

@@ -49,7 +49,7 @@ class DirichletModel(Model):
             estimator = functional.bind(rounded, may_be_separated=is_default)
         base.check_can_produce(rounded, grid)
         proposal = dataclasses.replace(
-            proposal, concentration=proposal.concentration or default_concentration(estimator)
+            proposal, concentration=proposal.concentration or default_concentration(estimator, is_default)
         )
         model = cls(functional, proposal, estimator, base, grid, float(proposal.concentration or 0))
         model.check_atoms(estimator)

@@ -8,9 +8,9 @@ from scipy import special
 from tajax.augmentation.weighting import Weighting
 from tajax.draws.stream import DrawStream
 from tajax.proposals.dirichlet.exact_densities import SimplexMeans
-from tajax.proposals.dirichlet.made_up_rows import is_a_share
 from tajax.proposals.dirichlet.model import DirichletModel
 from tajax.proposals.dirichlet.posterior import DirichletPosterior
+from tajax.proposals.dirichlet.shares import is_a_share
 from tajax.proposals.dirichlet.tempering import ParticleSolver, temper
 from tajax.proposals.posterior import Sampled
 from tajax.recipes.arithmetic_checks import check_arithmetic, check_ranges

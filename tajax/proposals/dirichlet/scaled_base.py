@@ -54,6 +54,7 @@ class ScaledBase(Base):
     columns: tuple[str, ...]
     on_rows: bool  # whether the centres are the rows of the data
     weights: np.ndarray | None = None  # (centres,): under a design, their sampling weights
+    changed: tuple[str, ...] = ()  # the columns in which some centres are no real rows
 
     def with_columns(self, columns: dict[str, np.ndarray], shares: np.ndarray) -> "ScaledBase":
         """Add columns that are as in a random row: the centre's own, if it is a row."""
@@ -197,7 +198,7 @@ class ScaledBase(Base):
             if self.coin[index]:
                 words[name] = "Bernoulli(0.5)"
             elif not spread:
-                words[name] = "as in a random row"
+                words[name] = "as in a random row" + ", or in a kind that the data lack" * (name in self.changed)
             elif self.multiplicative[index]:
                 words[name] = f"the value in a random row, times LogNormal(0, {spread:.6g})"
             else:

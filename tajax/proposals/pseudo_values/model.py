@@ -7,14 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from tajax.augmentation.model import Model, Proposal
-from tajax.data.table import Table
+from tajax.augmentation.priors import Prior
+from tajax.data.table import SHARE, Table
 from tajax.draws.stream import DrawStream
 from tajax.engine import runtime
 from tajax.engine.arrays import UNBOUNDED, Bounds
 from tajax.errors import TajaxError, collecting_warnings, quoted
 from tajax.functionals.interface import Functional
-from tajax.proposals.dirichlet.made_up_rows import is_a_share, needs_unseen_rows
+from tajax.proposals.dirichlet.made_up_rows import needs_unseen_rows
 from tajax.proposals.dirichlet.process import DirichletProcess
+from tajax.proposals.dirichlet.shares import holds_a_share, is_a_share_under
 from tajax.proposals.pseudo_values.base import NormalPseudoValues, PseudoValueBase
 from tajax.proposals.pseudo_values.probes import probe
 from tajax.proposals.pseudo_values.rule import CONCENTRATION, triangular_root
@@ -24,19 +26,17 @@ from tajax.recipes.estimator import Estimator
 
 
 def column_range(table: Table, name: str) -> Bounds:
-    """Only 0/1 columns are taken to be bounded, so that a change of origin changes nothing."""
-    return (0.0, 1.0) if table.is_binary(table.columns[name]) else UNBOUNDED
+    """Only shares are taken to be bounded, so that a change of origin changes nothing."""
+    return SHARE if holds_a_share(table, name) else UNBOUNDED
 
 
-def wants_exact_shares(estimator: Estimator, indices: Sequence[int]) -> bool:
-    """Whether a prior on these parameters is on shares, to which made-up rows give their binomial likelihood."""
-    table = estimator.table
+def wants_exact_shares(estimator: Estimator, prior: Prior) -> bool:
+    """Whether the prior is on shares, to which made-up rows give their binomial likelihood."""
     values = list(estimator.parameters.values())
-    summaries = estimator.summaries_in_any_group
     is_on_shares = all(
-        values[j].expression in estimator.draft.shares or is_a_share(summaries[j], table) for j in indices
+        values[j].expression in estimator.draft.shares or is_a_share_under(prior, j, estimator) for j in prior.indices
     )
-    return is_on_shares and table.layout is None and estimator.takes_made_up_rows
+    return is_on_shares and estimator.table.layout is None and estimator.takes_made_up_rows
 
 
 @dataclasses.dataclass(frozen=True)
