@@ -21,6 +21,7 @@ from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.stage import Stage
 from tajax.recipes.values import DrawValue
 from tajax.stages.root import Root, finite_at_start
+from tajax.stages.unseen_outcomes import check_jax_function
 from tajax.stages.whole_measure import WholeMeasure, descent, evaluate
 
 if TYPE_CHECKING:
@@ -91,7 +92,9 @@ class _RowFunctional(UserFunctional):
             solver, dataclasses.replace(traits, start=solution, has_loss=self.is_loss, depends_on=depends_on)
         )
         bounds = layout.bounds(self.bounds)
-        return {layout.names[j]: sample.estimate(number, j, bounds[j]) for j in layout.select(self.targets)}
+        found = {layout.names[j]: sample.estimate(number, j, bounds[j]) for j in layout.select(self.targets)}
+        check_jax_function(sample, names, found)
+        return found
 
     def _solved(self, problem: Root, sample: Sample) -> tuple[Stage, np.ndarray]:
         rows = rows_of([sample.draft.inputs[problem.columns]], sample.table, padded_rows(len(sample.table)))

@@ -19,6 +19,7 @@ from tajax.recipes.python_function import Placeholder, PythonCall, tried
 from tajax.recipes.python_views import answer, reads_the_index, view_for, with_fresh_index
 from tajax.recipes.sample import DependsOn, Sample, Traits
 from tajax.recipes.values import DrawValue
+from tajax.stages.unseen_outcomes import check_python_function
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,4 +111,5 @@ class PythonEstimator(Functional):
         sample.columns([ROW_NUMBER])
         number = sample.add(Placeholder(len(names)), Traits(len(names), depends_on=DependsOn.UNKNOWN, outcomes=None))
         sample.draft.python_calls[number] = call
+        check_python_function(sample, call)
         return {name: sample.estimate(number, entry, bounds[entry]) for entry, name in enumerate(names)}

@@ -16,6 +16,7 @@ from tajax.errors import TajaxError, quoted, warn
 from tajax.functionals.user_function import Layout, Row, UserFunctional, call
 from tajax.recipes.sample import DependsOn, Sample
 from tajax.recipes.values import DrawValue
+from tajax.stages.unseen_outcomes import check_jax_function
 from tajax.stages.whole_measure import MeasureFunction, WholeMeasure, evaluate
 
 _TRIAL_DRAWS = 8
@@ -98,7 +99,9 @@ class Statistic(UserFunctional):
         stage = WholeMeasure(function, None, sample.columns(names), len(names))
         sample.draft.allows_padding &= allows_padding
         number = sample.add(stage, dataclasses.replace(traits, depends_on=DependsOn.UNKNOWN))
-        return {name: sample.estimate(number, j, bounds[j]) for j, name in enumerate(layouts[0].names)}
+        found = {name: sample.estimate(number, j, bounds[j]) for j, name in enumerate(layouts[0].names)}
+        check_jax_function(sample, names, found)
+        return found
 
 
 def _trial(function: MeasureFunction, values: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -130,10 +130,10 @@ class CumulativeIncidence(Functional):
         cause, censored = self._codes(sample)
         event = sample.column(column_name(self.event))
         is_event, is_of_the_cause = apply("not_equal", event, censored), apply("equal", event, cause)
-        if not sample.values(is_of_the_cause).any():
+        if not sample.values(is_of_the_cause).any() and not sample.draft.may_be_separated:  # the default makes them up
             warn(
                 f"No event is of the cause {self.cause!r}{sample.words}, so its incidence there is 0 in every draw, "
-                "and a comparison with it is too certain. Give fit a base of your own that allows that cause."
+                "and a comparison with it is too certain. Use fit with its default proposal, which allows for it."
             )
         return {"incidence": incidence(sample, column_name(self.time), is_event, is_of_the_cause, self.horizon)}
 

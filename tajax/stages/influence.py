@@ -26,6 +26,15 @@ def _under(recipe: Recipe, rows: Rows, weights: Array, *, tile: int) -> Solution
     return recipe.solve(measure, safeguarded=True)
 
 
+def under_weights(estimator: Estimator, table: Table, weights: np.ndarray) -> np.ndarray:
+    """θ (parameters, ·), or NaN, for a table's rows under a few weights (rows, ·)."""
+    rows, count = estimator.rows(table), weights.shape[1]
+    padded = np.pad(weights / weights.sum(axis=0), ((0, rows.size - len(table)), (0, 0)))
+    padded = np.pad(padded, ((0, 0), (0, -count % 8)), mode="edge")  # so that they share one kernel
+    solved = estimator.report(_under(estimator.prepared(rows, 0), rows, padded, tile=tile_for(rows.size)), np)
+    return np.where(solved.status == Status.OK, solved.values, np.nan)[:, :count]
+
+
 def _groups(table: Table, marked: np.ndarray) -> np.ndarray:
     """Deal the units into groups, those with a marked row apart from the rest."""
     if table.units is not None and table.layout is not None:
