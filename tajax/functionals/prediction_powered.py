@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tajax.data.table import Needs, Table, is_binary
-from tajax.errors import TajaxError, collecting_warnings, number_between, quoted
+from tajax.engine.random import host_generator
+from tajax.errors import TajaxError, collecting_warnings, number_between, quoted, warn
 from tajax.expressions.expression import Expression
 from tajax.formula.formula import Variable, other_columns
 from tajax.functionals.interface import Functional, column_name
@@ -22,6 +23,8 @@ from tajax.stages.stand_ins import with_stand_ins
 
 # Predictions take about t²/n off the variance from n labels. Giving up a share's exact likelihood adds up to 7/n.
 _LEAST_T_SQUARED = 8
+_FEW_ERRORS = 5
+_MADE_UP_ERRORS = 0.8  # rows in each direction, as many as the default's coins give a 0/1 label
 
 
 def _best_weight(plain: np.ndarray, correction: np.ndarray, units: int) -> float:
@@ -33,6 +36,29 @@ def _best_weight(plain: np.ndarray, correction: np.ndarray, units: int) -> float
     noise = 1 - explained
     signal = explained * (units - 2)  # t² is signal / noise
     return float(-across / other * (1 - noise / signal)) if signal > _LEAST_T_SQUARED * noise else 0.0
+
+
+def _errors(labels: np.ndarray, guesses: np.ndarray, counts: np.ndarray) -> float:
+    """How many labels the predictions miss. They may be on another scale, as 0/1 is for 0/100."""
+    values, places = np.unique(guesses, return_inverse=True)
+    if len(values) > 1 and np.ptp(labels) and abs(np.corrcoef(labels, guesses)[0, 1]) > 1 - 1e-12:
+        return 0.0
+    hits = counts @ (labels == guesses)
+    if 2 * len(values) <= counts.sum():  # each prediction then stands for its commonest label
+        hits = pd.Series(counts).groupby([places, labels]).sum().groupby(level=0).max().sum()
+    return float(counts.sum() - hits)
+
+
+def _mismatched(labels: np.ndarray, guesses: np.ndarray, every_guess: np.ndarray) -> list[list[np.ndarray]]:
+    """For each row, a label and a prediction from two rows that differ; and the same the other way round."""
+    size, generator = len(labels), host_generator("mismatched")
+    if not np.ptp(labels):
+        labels = guesses = every_guess
+    first = generator.permutation(len(labels))[:size]
+    distinct, places = np.unique(labels, return_index=True)
+    others = np.searchsorted(distinct, labels[first]) + generator.integers(1, max(len(distinct), 2), size)
+    second = places[others % len(distinct)]
+    return [[labels[first], guesses[second]], [labels[second], guesses[first]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +165,9 @@ class PredictionPowered(Functional):
 
     def _inner(self, sample: Sample) -> Mapping[str, DrawValue]:
         """The parameters of `of`. Where λ is chosen, also the parts that tie them."""
+        earlier = len(sample.draft.unseen)
         parameters = self.of.recipe(sample)
+        del sample.draft.unseen[earlier:]  # they are rows of the stand-ins, and not of the data
         return Estimator(sample.draft, parameters).with_parts.parameters if self.weight is None else parameters
 
     def _on_labels(self, labelled: Sample) -> Mapping[str, DrawValue]:
@@ -184,6 +212,26 @@ class PredictionPowered(Functional):
         moves = influences(both, rows.table.columns[self._indicator] == 1).reshape(2, len(plain), -1)
         return [_best_weight(own, other, labelled.table.unit_count) for own, other in zip(*moves, strict=True)]
 
+    def _allow_for_unseen_errors(self, sample: Sample, labelled: Sample, corrections: list[DrawValue]) -> None:
+        """So that few errors of the predictions among the labelled rows do not pass for none among the rest."""
+        rows = labelled.table
+        has_coins = all(traits.outcomes is not None for traits in sample.draft.traits)
+        for label, guess in self._pairs.items():
+            labels, guesses = rows.columns[label], rows.columns[guess]
+            if has_coins and all(is_binary(sample.table.columns[name]) for name in (label, guess)):
+                # Unreported. It says that θ rests on how the two meet, and the default then counts their table's cells.
+                average(labelled, labelled.column(label) * labelled.column(guess))
+            elif (errors := _errors(labels, guesses, rows.row_counts * np.ones(len(rows)))) < _FEW_ERRORS:
+                pairs = _mismatched(labels, guesses, sample.table.columns[guess])
+                kinds = [dict(zip((label, guess), pair, strict=True)) for pair in pairs]
+                labelled.may_lack(kinds, corrections, _MADE_UP_ERRORS)
+                if rows.frame is not None and sample.draft.is_resampled:
+                    warn(
+                        f"{guess!r} misses only {errors:g} of the {rows.observations:,} labels{sample.words}. Weights "
+                        "cannot show errors that the sample lacks, so the interval is too narrow. Label more rows, or "
+                        "use a built-in functional, for which such errors are made up."
+                    )
+
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         labelled = self._labelled(sample)
         plain = self._on_labels(labelled)
@@ -198,10 +246,7 @@ class PredictionPowered(Functional):
         if not any(weights):
             return {name: plain[name] for name in shown}
         corrections = self._corrections(sample, labelled, list(plain))
-        for pair in self._pairs.items():
-            if all(is_binary(sample.table.columns[name]) for name in pair):
-                # Unreported. It says that θ rests on how the two meet, so that few disagreements do not pass for none.
-                average(labelled, labelled.column(pair[0]) * labelled.column(pair[1]))
+        self._allow_for_unseen_errors(sample, labelled, corrections)
         values = [own + weight * each for own, weight, each in zip(plain.values(), weights, corrections, strict=True)]
         for j, formula in formulas.items():
             values[j] = DrawValue(formula.substituted(lambda index: values[int(index)].expression))

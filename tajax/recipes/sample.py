@@ -83,6 +83,7 @@ class Unseen(NamedTuple):
     kinds: list[Table]  # each is of real rows, with the `changed` columns set to such values
     changed: tuple[str, ...]
     lacking_for: frozenset[Leaf]  # the estimates for which this sample has too few of some kind
+    weight: float  # of each kind, in real rows
 
 
 @dataclasses.dataclass
@@ -273,14 +274,16 @@ class Sample:
         infinite = (Leaf("estimate", len(self.draft.stages), int(entry)) for entry in np.flatnonzero(is_infinite))
         self.draft.separations.append(Separation(message, frozenset(infinite)))
 
-    def may_lack(self, kinds: Sequence[dict[str, np.ndarray]], lacking_for: Iterable[DrawValue]) -> None:
+    def may_lack(
+        self, kinds: Sequence[dict[str, np.ndarray]], lacking_for: Iterable[DrawValue], weight: float = 1
+    ) -> None:
         """Describe kinds of row by the columns in which they differ from these rows. The default makes them up if the
         sample is lacking for a value that θ uses, and then in all groups alike.
         """
         tables = [self.table.with_columns(kind) for kind in kinds]
         changed = tuple(dict.fromkeys(name for kind in kinds for name in kind))
         estimates = frozenset(leaf for value in lacking_for for leaf in leaves(value.expression))
-        self.draft.unseen.append(Unseen(tables, changed, estimates))
+        self.draft.unseen.append(Unseen(tables, changed, estimates, weight))
 
     def restrict(self, value: DrawValue, bounds: Bounds) -> None:
         """Say that a value of the draws has this range. Draws outside it are an error."""

@@ -285,11 +285,13 @@ def _base_for(estimator: Estimator, table: Table, is_wide: bool) -> ScaledBase:
 
 
 def _with_unseen_rows(base: ScaledBase, estimator: Estimator) -> ScaledBase:
-    """Give each kind of row that the sample may lack the weight of one real row."""
+    """Add each kind of row that the sample may lack to the centres, with about the weight of one real row."""
     table, kinds = estimator.table, [kind for each in estimator.unseen for kind in each.kinds]
-    chance = min(1 / default_concentration(estimator, is_default=True), _MOST_UNSEEN / len(kinds))
+    masses = np.array([each.weight for each in estimator.unseen for _ in each.kinds])
+    shares = masses / max(default_concentration(estimator, is_default=True), masses.sum() / _MOST_UNSEEN)
     centres = np.hstack([base.centres, *([kind.columns[name] for name in base.columns] for kind in kinds)])
-    chances = np.concatenate([base.chances * (1 - chance * len(kinds)), *(chance * kind.shares for kind in kinds)])
+    of_kinds = (share * kind.shares for share, kind in zip(shares, kinds, strict=True))
+    chances = np.concatenate([base.chances * (1 - shares.sum()), *of_kinds])
     stretch = np.pad(base.stretch, (0, len(chances) - len(base.stretch)), mode="mean")
     weights = base.weights
     if weights is not None:  # a kind's rows weigh as the real ones that they were, on average

@@ -7,7 +7,7 @@ from scipy import stats
 import tajax
 from tajax import TajaxWarning
 from tajax import functionals as fn
-from tests.examples import model_of
+from tests.examples import table_of
 from tests.oracles import assert_moments
 
 R, slow = np.random.default_rng, pytest.mark.slow
@@ -94,4 +94,38 @@ def test_a_curve_that_is_still_at_1_or_has_reached_0_may_leave_it():
 
 
 def test_a_restricted_mean_needs_no_survivor():
-    assert model_of({"t": TIMES, "died": np.ones(120)}, fn.RestrictedMeanSurvival("t", "died", 50)).base is None
+    functional = fn.RestrictedMeanSurvival("t", "died", 50)
+    assert not functional.bind(table_of({"t": TIMES, "died": np.ones(120)}, functional)).unseen
+
+
+JUDGED = fn.PredictionPowered(fn.Mean("y"), {"y": "judge"})
+PASSES = (R(3).random(1000) < 0.6) * 1.0
+
+
+def labelled(truth, judge):
+    return {"y": np.where(np.arange(1000) < 20, truth, np.nan), "judge": judge}
+
+
+@slow
+def test_a_judge_that_matches_every_label_may_err_in_any_coding():
+    plain = tajax.fit(labelled(PASSES, PASSES), JUDGED, draws=2000).sd()["mean"]
+    for judge in (100 * PASSES, PASSES):
+        posterior = tajax.fit(labelled(100 * PASSES, judge), JUDGED, draws=2000)
+        assert posterior.sd()["mean"] == pytest.approx(100 * plain, rel=0.06)
+
+
+@slow
+def test_a_judge_that_matches_every_rating_may_err_by_any_step():
+    """Of 23.5 labelled rows, 1.6 are made up to err as two unequal ratings differ, whose mean square is 5."""
+    ratings = R(4).integers(1, 6, 1000)
+    posterior = tajax.fit(labelled(ratings, ratings), JUDGED, {"mean": "Normal(3, 2)"}, draws=2000)
+    assert posterior.sd()["mean"] == pytest.approx(np.sqrt(1.6 * 5 / (23.5 * 24.5) + 2 / 1000), rel=0.15)
+    noisy = ratings + R(5).integers(-1, 2, 1000)
+    assert not JUDGED.bind(table_of(labelled(ratings, noisy), JUDGED)).unseen
+
+
+def test_a_python_function_cannot_have_errors_made_up_and_says_so():
+    own = fn.PythonEstimator(lambda frame, weights: np.average(frame.y.to_numpy(), weights=weights))
+    functional = fn.PredictionPowered(own, {"y": "judge"}, weight=1)
+    with pytest.warns(TajaxWarning, match="'judge' misses only 0 of the 20 labels"):
+        functional.bind(table_of(labelled(PASSES, PASSES), functional))
