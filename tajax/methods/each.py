@@ -37,6 +37,7 @@ from tajax.results.posterior import Posterior
 from tajax.results.posteriors import Deferred, Posteriors
 
 _CALLS_IN_A_BATCH = 4
+_MANY_PARAMETERS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,6 +129,7 @@ def fit_each(
     check_arguments(prior, proposal, sampler, log_q, log_m)
     reader = Reader(functional, selection, also)
     groups = split(data, open_source(data, [*reader.expected, by] if isinstance(by, str) else ()), by, missing, design)
+    _check_memory_ahead(reader, groups, request)
     alone = functools.partial(
         fit, functional=functional, prior=prior, proposal=proposal, sampler=sampler, draws=draws, chains=chains,
         missing=missing, counts=counts, design=design, where=where, also=also, predict=predict, log_q=log_q,
@@ -153,16 +155,32 @@ def _run(job: _Job, groups: list[Group]) -> dict[Label, Deferred | str]:
     with runtime.one_blas_thread(), progress("Groups", len(groups)) as advance:
         for some, found in zip(batches, (runtime.parallel_map if is_shared else map)(job.run, batches), strict=True):
             if not results:
-                _check_memory(found, len(groups), job.request)
+                _check_memory([each.bytes for each in found if isinstance(each, Deferred)], len(groups), job.request)
             results |= {group.label: result for group, result in zip(some, found, strict=True)}
             advance(len(some))
     return results
 
 
-def _check_memory(first: list[Deferred | str], count: int, request: Request) -> None:
-    if (sizes := [each.bytes for each in first if isinstance(each, Deferred)]) and (
-        share := float(np.mean(sizes)) * count / host_memory()
-    ) > 0.75:
+def _check_memory_ahead(reader: Reader, groups: list[Group], request: Request) -> None:
+    """Before anything is drawn. The parameters are counted only where their number might matter."""
+    if request.total * len(groups) <= request.most_draws(_MANY_PARAMETERS):
+        return
+    for group in groups:
+        with collecting_warnings(quiet=True):
+            try:
+                table, functional, also = reader(group.source)
+                estimators = [each.bind(table, may_be_separated=True) for each in (functional, *also.values())]
+            except (ValueError, ArithmeticError):  # which its own fit reports
+                continue
+        parameters = sum(len(estimator.names) for estimator in estimators)
+        request.check_memory(parameters)
+        _check_memory([8 * parameters * request.total], len(groups), request)
+        return
+
+
+def _check_memory(sizes: list[int], count: int, request: Request) -> None:
+    """Given the bytes that some of the groups hold."""
+    if sizes and (share := float(np.mean(sizes)) * count / host_memory()) > 0.75:
         raise TajaxError(
             f"The draws of {count:,} groups need about {share * host_memory() / 2**30:,.0f} GiB of memory, and this "
             f"machine has {host_memory() / 2**30:.0f}. Use draws={max(int(request.draws / share / 2), 4):,} or fewer."

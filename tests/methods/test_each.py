@@ -159,6 +159,22 @@ def test_bad_requests(changes, message):
         fit_each(**{"data": DATA, "functional": LINE, "prior": PRIOR, "by": "site"} | changes)
 
 
+@pytest.mark.parametrize("effort", [{"draws": 10**10}, {"chains": 10**10}, {"draws": 10**10, "sampler": "smc"}])
+def test_absurd_draws_get_the_refusal_of_a_fit(effort):
+    with pytest.raises(TajaxError) as alone:
+        tajax.fit(DATA, LINE, PRIOR, **effort)
+    with pytest.raises(TajaxError, match="GiB of memory") as together:
+        fit_each(DATA, LINE, PRIOR, by="site", **effort)
+    assert str(together.value) == str(alone.value)
+
+
+def test_groups_that_fit_in_memory_only_one_at_a_time_are_refused_before_any_draw(monkeypatch):
+    monkeypatch.setattr(module, "_run", None)
+    with pytest.raises(TajaxError, match="draws of 200 groups need"):
+        draws = module.host_memory() // 2**12
+        fit_each(sites(dict.fromkeys(range(200), 8)), LINE, PRIOR, by="site", draws=draws)
+
+
 def test_draws_that_would_not_fit_in_memory_are_refused_early(monkeypatch):
     monkeypatch.setattr(module, "host_memory", lambda: 2**18)
     with pytest.raises(TajaxError, match=r"draws of 3 groups need.*Use draws=\d+"):
