@@ -314,8 +314,12 @@ def _check_writable(folder: Path) -> None:
 
 
 def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -> None:
+    from tajax.config.out_folder import check_keeps_the_users_table
+
     if out is not None:
         _check_writable(out)
+        if analysis.by is not None:
+            check_keeps_the_users_table(out)
     log = logging.getLogger("tajax")
     log.disabled = not json  # the printed summary counts the dropped rows itself
     try:
@@ -332,9 +336,7 @@ def _analyse(analysis: "Analysis", folder: Path, out: Path | None, json: bool) -
         except TajaxError:  # which must not cost the groups' fits
             _show_groups(output.without_questions(), found, out, json)
             raise
-        if out is not None:
-            output.without_questions().groups(found).write_table(out)
-        _answer(output, pooled, out, json)
+        _answer(output if out is None else output.beside(found), pooled, out, json)
 
 
 def _show_groups(output: "Output", each: "Posteriors", out: Path | None, json: bool) -> None:

@@ -21,6 +21,7 @@ from tajax.config.model import (
     build_functional,
     combined,
 )
+from tajax.config.out_folder import REPORT_NAME, SUMMARY_NAME, new_analysis
 from tajax.config.reading import Section, read_toml, validated
 from tajax.data.labels import Label
 from tajax.distributions.text import parse_distributions
@@ -156,6 +157,7 @@ class Output:
     title: str
     config: str  # which repeats the run
     is_a_command: bool = False
+    pooled_groups: Groups | None = None  # whose table goes beside the pooled posterior
 
     def without_questions(self) -> "Output":
         return dataclasses.replace(self, questions=Questions())
@@ -164,18 +166,37 @@ class Output:
         return self.questions.summary(posterior, self.level, self.kind)
 
     def write(self, posterior: Posterior, summary: dict[str, object], out: Path) -> None:
-        posterior.save(out / FILE_NAME)
-        write_text(out / "summary.json", as_json(summary) + "\n")
-        body = report_body(posterior, summary, self.questions)
-        write_text(out / "report.html", page_html(self.title, body, self.config, self.is_a_command))
+        page = None
+        try:
+            page = page_html(
+                self.title, report_body(posterior, summary, self.questions), self.config, self.is_a_command
+            )
+        finally:  # a picture that fails must not cost the fit
+            with new_analysis(out) as folder:
+                posterior.save(folder / FILE_NAME)
+                _write_texts(folder, summary, page, self.pooled_groups)
+
+    def beside(self, each: Posteriors) -> "Output":
+        return dataclasses.replace(self, pooled_groups=self.without_questions().groups(each))
 
     def groups(self, each: Posteriors) -> Groups:
         return Groups.of(each.by, each, each.failures, self.questions, self.level, self.kind)
 
     def write_groups(self, groups: Groups, out: Path) -> None:
-        groups.write_table(out)
-        write_text(out / "summary.json", as_json(groups.to_dict()) + "\n")
-        write_text(out / "report.html", groups.as_html(self.title, self.config, self.level))
+        page = None
+        try:
+            page = groups.as_html(self.title, self.config, self.level)
+        finally:
+            with new_analysis(out) as folder:
+                _write_texts(folder, groups.to_dict(), page, groups)
+
+
+def _write_texts(folder: Path, summary: dict[str, object], page: str | None, groups: Groups | None) -> None:
+    write_text(folder / SUMMARY_NAME, as_json(summary) + "\n")
+    if page is not None:
+        write_text(folder / REPORT_NAME, page)
+    if groups is not None:
+        groups.write_table(folder)
 
 
 def as_json(summary: dict[str, object]) -> str:

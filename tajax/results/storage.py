@@ -3,9 +3,10 @@
 import contextlib
 import json
 import os
+import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -35,6 +36,43 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+@contextlib.contextmanager
+def replacing_together(out: Path, outdated: Collection[str] = ()) -> Iterator[Path]:
+    """Yield an empty folder. Once all its files are written, they go to `out`, and the `outdated` ones leave.
+
+    A failure leaves `out` as it was. Old and new files are never side by side, as the old ones leave first.
+    """
+    scratch = out / f".{uuid.uuid4().hex[:8]}.partial"
+    new, old = scratch / "new", scratch / "old"
+    moved = list[tuple[Path, Path]]()
+    try:
+        new.mkdir(parents=True)
+        old.mkdir()
+        yield new
+        written = sorted(path.name for path in new.iterdir())
+        moves = [(out / name, old / name) for name in {*written, *outdated} if (out / name).is_file()]
+        for source, target in moves + [(new / name, out / name) for name in written]:
+            source.replace(target)
+            moved.append((source, target))
+        moved.clear()
+    except OSError as error:
+        raise TajaxError(f"Cannot write in {str(out)!r}: {error.strerror}. Choose another place.") from None
+    except TajaxError as error:  # which should name the file where the user expects it
+        raise TajaxError(str(error).replace(repr(str(new))[1:-1], repr(str(out))[1:-1])) from None
+    finally:
+        with contextlib.suppress(OSError):  # which keeps any old file that cannot go back
+            for source, target in reversed(moved):
+                target.replace(source)
+            shutil.rmtree(scratch)
+
+
+def is_an_archive(path: Path) -> bool:
+    """Whether `write_archive` made this file."""
+    with contextlib.suppress(OSError, zipfile.BadZipFile, KeyError, ValueError), zipfile.ZipFile(path) as archive:
+        return {"format", "written_by"} <= set(json.loads(archive.read(_RECORD)))
+    return False
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -14,7 +14,7 @@ from tajax.engine import machine, runtime
 from tajax.errors import TajaxError, encodable, warn
 from tajax.results.display.text import spreadsheet_safe
 from tajax.results.record import Record
-from tajax.results.storage import replacing, write_text
+from tajax.results.storage import replacing, replacing_together, write_text
 from tajax.studies.checkpoint import Checkpoint, Rows
 from tajax.studies.metrics import metrics_frame, results_frame
 from tajax.studies.success import success_frame
@@ -66,6 +66,10 @@ class StudyResult:
         return success_figure(success_frame(self.metrics, self.settings))
 
     def write(self, out: Path, workers: int | None) -> None:
+        with replacing_together(out) as folder:
+            self._write(folder, workers)
+
+    def _write(self, out: Path, workers: int | None) -> None:
         for name, frame in (("results.csv", self.results), ("metrics.csv", self.metrics)):
             write_text(out / name, frame.map(spreadsheet_safe).to_csv(index=False, lineterminator="\n"))
         versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro")}

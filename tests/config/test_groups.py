@@ -1,4 +1,8 @@
+import errno
+import itertools
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +11,7 @@ import pytest
 import tajax
 from tajax import functionals as fn
 from tajax.cli import main
+from tajax.config import analysis
 from tests.oracles import TEN
 
 pytestmark = pytest.mark.slow
@@ -40,6 +45,46 @@ def test_one_table_names_a_failed_group_and_keeps_the_others(tmp_path, capsys):
     with pytest.raises(SystemExit, match="1"):
         main(["run", str(tmp_path / "config.toml")])
     assert "takes no 'by'" in capsys.readouterr().err
+
+
+def test_a_folder_holds_one_analysis_whatever_fails_and_keeps_the_users_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(analysis, "report_body", lambda *_: "")  # whose pictures are slow
+    pd.DataFrame({"site": [*"abc"] * 10, "y": np.tile(TEN, 3)}).to_csv(file := tmp_path / "sites.csv", index=False)
+    out = tmp_path / "out"
+
+    def run(*flags):
+        main(["fit", str(file), "--functional", "mean", "--column", "y", "--draws", "500", "--out", str(out), *flags])
+        return contents()
+
+    def contents():
+        return {path.name: path.read_bytes() for path in out.iterdir()}
+
+    texts, pooling = {"summary.json", "report.html"}, ["--by", "site", "--pool", "mean", "--prior", "mean=Normal(3, 5)"]
+    assert set(run(*pooling)) == texts | {"posterior.npz", "groups.csv"}
+    assert set(run("--by", "site")) == texts | {"groups.csv"}
+    assert set(before := run()) == texts | {"posterior.npz"}
+
+    for function in ("fsync", "replace"):  # the disk fills while the second file is written, or moved
+        with monkeypatch.context() as patch, pytest.raises(SystemExit, match="1"):
+            owner = os if function == "fsync" else Path
+            plain, calls = getattr(owner, function), itertools.count()
+
+            def failing(*arguments, plain=plain, calls=calls, last=1 if function == "fsync" else 7):
+                if next(calls) == last:
+                    raise OSError(errno.ENOSPC, "No space left on device")
+                return plain(*arguments)
+
+            patch.setattr(owner, function, failing)
+            run("--by", "site")
+        error = capsys.readouterr().err
+        assert contents() == before and "No space left" in error and ".partial" not in error
+
+    (out / "posterior.npz").write_text("mine")
+    assert run("--by", "site")["posterior.npz"] == b"mine"
+    (out / "groups.csv").write_text("group,y")
+    with pytest.raises(SystemExit, match="1"):
+        run("--by", "site")
+    assert "would be overwritten" in capsys.readouterr().err and run()["groups.csv"] == b"group,y"
 
 
 def test_predictions_from_a_config_a_flag_and_python_agree(tmp_path, capsys):
