@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from tajax.augmentation.priors import Prior
 from tajax.augmentation.weighting import PriorRatio
 from tajax.batches.binding import Member
 from tajax.batches.weighing import Chunk, Own, Weighed, Weigher
@@ -70,6 +71,19 @@ def signs_of(weighed: Weighed, weigher: Weigher, own: Own) -> tuple[Signs, Array
     return signs, weights
 
 
+def _has_a_sharp_peak(prior: Prior, draws: np.ndarray) -> np.ndarray:
+    """Beside these draws (data sets, parameters, ·). Under a prior on several, a far peak counts sooner."""
+    flags = np.zeros(len(draws), bool)
+    for index, marks in prior.landmarks:
+        own = draws[:, index]
+        for centre, scale in marks.peaks:
+            flags |= scale < _NARROW_COMPONENT * np.ptp(own, axis=1)
+            if len(prior.indices) > 1:
+                sds = own.std(axis=1)
+                flags |= (scale < 1.5 * sds) & (np.abs(centre - own.mean(axis=1)) > FAR / 2 * sds)
+    return flags
+
+
 def flagged(chunk: Chunk, signs: Signs) -> np.ndarray:
     """For each of the chunk's members. The resampled draws are screened apart, for their number and by `doubts_q`."""
     count, estimator, prior = len(chunk.members), chunk.stack.estimator, chunk.stack.prior
@@ -81,10 +95,8 @@ def flagged(chunk: Chunk, signs: Signs) -> np.ndarray:
         flags |= chunk.scaled.is_dominated[:, list(prior.indices) if prior else slice(None)].any(axis=1)
     (places,) = np.nonzero(~flags)
     first = np.asarray(signs.first)[places]
-    for index, marks in prior.landmarks if prior else ():
-        if marks.peaks:
-            narrowest = min(scale for _, scale in marks.peaks)
-            flags[places] |= narrowest < _NARROW_COMPONENT * np.ptp(first[:, index], axis=1)
+    if prior is not None:
+        flags[places] |= _has_a_sharp_peak(prior, first)
     for place in places[may_be_certain(first)]:
         table = chunk.members[place].table
         with collecting_warnings(quiet=True) as messages:

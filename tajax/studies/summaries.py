@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from tajax.augmentation.weights_or_curve import LEAST_PLAIN_SHARE
 from tajax.batches.screening import Signs, doubts_q, flagged, signs_of
@@ -20,18 +21,15 @@ from tajax.recipes.stage import Solution
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
 from tajax.results.highest_density import Grid, Region, sample_of
 from tajax.samplers import importance, metropolis
-from tajax.samplers.pareto import HEAVIEST_HARMLESS
 from tajax.studies.plan import Plan
 
-# Weights that pass the screen leave a chain at least one effective draw in twice the heaviest of them.
-_PLENTY = 2 * HEAVIEST_HARMLESS * FEWEST_EFFECTIVE
 _CHAINS_MARGIN = 1.5  # a chain's effective draws are also judged by its autocorrelations, which are noisy
 
 
 class Summary(NamedTuple):
     is_regular: Array  # if not, the rest means nothing
     effective: Array  # Kish's number of draws
-    least_effective: Array  # over the parameters, once resampled
+    least_effective: Array  # over the parameters, once resampled; counted only where they may be few
     errors: Array  # of the judged parameters' means
     risks: Array
     probability: Array  # of the rule's condition
@@ -88,8 +86,9 @@ def _summarise(
         else:
             sources = importance.sources(running, levels[0])
         theta = jnp.stack(materialise([row.at[sources].get(mode="clip") for row in materialise(list(theta))]))
-        if total < _PLENTY:
-            least_effective = _least_effective(theta, sources)
+        # A chain has at least one effective draw in twice the heaviest weight, which mostly spares us the count.
+        is_plenty = total >= 2 * signs.heaviest * _CHAINS_MARGIN * FEWEST_EFFECTIVE
+        least_effective = lax.cond(is_plenty, lambda *_: signs.effective, _least_effective, theta, sources)
     probability: Array = np.zeros(())
     if condition is not None:
         values = {str(index): row for index, row in enumerate(theta)}
