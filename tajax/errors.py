@@ -29,6 +29,10 @@ class TajaxError(_Message, ValueError):
     """Bad input. The message names the cause and the mend."""
 
 
+class AbsentValue(TajaxError):
+    """The data lack a value that the analysis names. Other data of the same kind may have it."""
+
+
 class TajaxWarning(_Message, UserWarning):
     """A result that is doubtful. The message says why and what to change."""
 
@@ -92,6 +96,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> TajaxError:
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     choices = f" The choices are {quoted(known)}." if known else ""
     return TajaxError(f"Unknown {kind} {name!r}.{hint}{choices}")
+
+
+def absent(kind: str, name: object, known: Iterable[str]) -> AbsentValue:
+    mend = "If it is right and no row happens to have it, declare it as one of the column's categories."
+    return AbsentValue(f"{unknown(kind, name, known)} {mend}")
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -13,7 +13,7 @@ def kind_of(table: Table) -> Hashable | None:
     if table.counts is not None or ((layout := table.layout) is not None and layout.is_survey):
         return None
     columns = tuple(table.columns), tuple(table.levels.items()), tuple(table.ranges.items())
-    return columns, table.unit_word, layout and len(layout)
+    return columns, tuple(table.codings.items()), table.unit_word, layout and len(layout)
 
 
 def stacked(tables: Sequence[Table], size: int) -> Table:
@@ -22,7 +22,7 @@ def stacked(tables: Sequence[Table], size: int) -> Table:
     places = np.arange(size)
     rows = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)
     columns = {name: np.concatenate([table.columns[name] for table in tables])[rows] for name in first.columns}
-    table = Table(columns, first.levels, design=first.design, sizes=sizes, ranges=first.ranges)
+    table = Table(columns, first.levels, design=first.design, sizes=sizes, ranges=first.ranges, codings=first.codings)
     if first.layout is None:
         return table
     weights, units = (np.concatenate([getattr(table, name) for table in tables])[rows] for name in ("weights", "units"))

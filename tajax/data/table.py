@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from tajax.data.codings import Coding
 from tajax.data.design import Units
 from tajax.engine.arrays import Array, Bounds
 from tajax.engine.host_arrays import per_row, totals
@@ -13,6 +15,7 @@ from tajax.errors import TajaxError, listed
 from tajax.expressions.expression import Expression
 
 ANY_NAME = "(the data)"  # the name of a column that was passed by itself
+Known: TypeAlias = dict[str, tuple[str | float, ...]]  # some labels or numbers that each column is known to take
 SHARE: Bounds = (0.0, 1.0)
 
 
@@ -26,6 +29,9 @@ class Needs:
     may_be_empty: tuple[str, ...] = ()
     binary: tuple[str, ...] = ()  # as `numbers`, but two labels in a declared order become 0 and 1
     compared: tuple[str, ...] = ()  # those of the `factors` that are compared with text
+    named: tuple[tuple[str, str], ...] = ()  # a column, and a value of it that the analysis names
+    tied: tuple[str, ...] = ()  # those of the `numbers` in which rounding must not break an expression's ties
+    ranked: tuple[str, ...] = ()  # those of the `numbers` whose order alone counts, so an ordered factor will do
 
     def __or__(self, other: "Needs") -> "Needs":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -34,7 +40,11 @@ class Needs:
     @classmethod
     def of(cls, expression: Expression) -> "Needs":
         labels = expression.label_names()
-        return cls(tuple(name for name in expression.names() if name not in labels), labels, compared=labels)
+        numbers = tuple(name for name in expression.names() if name not in labels)
+        return cls(numbers, labels, compared=labels, named=expression.named_labels())
+
+    def values_named(self, name: str) -> list[str]:
+        return [label for column, label in self.named if column == name]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -70,6 +80,8 @@ class Table:
     design: dict[str, object] | None = None  # for the record
     frame: pd.DataFrame | None = None  # all that the user gave, if a Python function is to see it
     sizes: np.ndarray | None = None  # in a batch: the real rows of each data set
+    codings: dict[str, Coding] = dataclasses.field(default_factory=dict)  # of labels that were read as numbers
+    known: Known = dataclasses.field(default_factory=dict)  # the named values that the whole data have
     # For columns that hold only 0 and 1: the range that their values could have had, where that is known.
     ranges: dict[str, Bounds] = dataclasses.field(default_factory=dict)
 

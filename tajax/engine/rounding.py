@@ -9,6 +9,7 @@ from tajax.engine.arrays import Array
 
 _POWERS_OF_TEN = np.array([float(f"1e{k}") for k in range(309)])
 _TYPED_DIGITS = 13  # a computed number has so few only by a chance of about one in a thousand
+_MOST_INHERITED = 1e-9  # as a share of the number; float32 data have coarse last digits, but are not in doubt
 
 
 class Rounded(NamedTuple):
@@ -20,6 +21,28 @@ class Rounded(NamedTuple):
         """Numbers that were rounded once. Whole ones are exact."""
         with np.errstate(invalid="ignore"):
             return cls(values, np.where(_is_whole(values) | ~np.isfinite(values), 0.0, np.spacing(np.abs(values))))
+
+    @classmethod
+    def of_data(cls, values: np.ndarray) -> "Rounded":
+        """Numbers that may have been computed, as 5.1 − 5.0, and so carry the rounding of larger ones."""
+        finite = np.where(np.isfinite(values), values, 0)
+        inherited = np.minimum(2 * lowest_bit(finite), _MOST_INHERITED * np.abs(finite))
+        return cls(values, np.where(is_typed(finite), cls.of(values).errors, inherited))
+
+    def merged(self) -> np.ndarray:
+        """With neighbours that lie within their errors of each other made equal to the most exact of them."""
+        order = np.argsort(self.values)
+        values, errors = self.values[order], self.errors[order]
+        with np.errstate(invalid="ignore"):
+            gaps = np.diff(values)
+        is_near = gaps <= errors[1:] + errors[:-1]
+        if not np.any(gaps[is_near] > 0):
+            return self.values
+        runs = np.append(0, np.cumsum(~is_near))
+        best = np.lexsort((errors, runs))[np.searchsorted(runs, runs)]
+        merged = np.empty_like(values)
+        merged[order] = values[best]
+        return merged
 
     def shortened(self) -> "Rounded":
         """With each number that is a short decimal, within its error, made that decimal."""

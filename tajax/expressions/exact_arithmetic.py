@@ -37,3 +37,9 @@ def evaluate_exactly(expression: Expression, named: Mapping[str, Rounded]) -> Ro
             moved = [*values[:index], operand.values + 1024 * operand.errors, *values[index + 1 :]]
             errors = errors + np.nan_to_num(np.abs(_applied(expression, moved) - result.values), posinf=0) / 1024
     return Rounded(result.values, errors).shortened()
+
+
+def evaluate_with_ties(expression: Expression, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """For rows that are to be sorted: values that differ only by rounding come out as one."""
+    named = {name: Rounded.of_data(values) for name, values in columns.items()}
+    return evaluate_exactly(expression, named).merged()

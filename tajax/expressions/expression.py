@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tajax import limits
-from tajax.errors import TajaxError, catching_warnings, quoted, unknown
+from tajax.errors import TajaxError, absent, catching_warnings, quoted, unknown
 from tajax.expressions.foreign_syntax import advice_on
 
 if TYPE_CHECKING:  # reading data does not wait for JAX
@@ -130,12 +130,18 @@ class Expression:
             return self.names()
         return tuple(name for operand in self.operands for name in operand.label_names())
 
+    def named_labels(self) -> tuple[tuple[str, str], ...]:
+        """Each such name, with its text."""
+        if any(operand.operation == "text" for operand in self.operands):
+            return ((self.operands[0].value, self.operands[1].value),)
+        return tuple(pair for operand in self.operands for pair in operand.named_labels())
+
     def with_codes(self, levels: Mapping[str, tuple[str, ...]]) -> "Expression":
         """Replace text by the number that stands for it in the column that it is compared with."""
         if self.operation in ("equal", "not_equal") and self.operands[1].operation == "text":
             column, label = self.operands[0].value, self.operands[1].value
             if label not in levels.get(column, ()):
-                raise unknown(f"value of column {column!r}:", label, levels.get(column, ()))
+                raise absent(f"value of column {column!r}:", label, levels.get(column, ()))
             code = Expression.number(levels[column].index(label))
             return Expression(self.operation, (self.operands[0], code))
         return dataclasses.replace(self, operands=tuple(part.with_codes(levels) for part in self.operands))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
+from tajax.data.codings import check_case
 from tajax.data.table import Needs
 from tajax.errors import TajaxError
 from tajax.formula.formula import Variable
@@ -33,9 +34,11 @@ class AUC(Functional):
     def needs(self, available: Sequence[str]) -> Needs:
         if column_name(self.score, "score") == column_name(self.label, "label"):
             raise TajaxError("score and label must be different columns.")
-        return Needs(numbers=(column_name(self.score),), binary=(column_name(self.label),))
+        score = (column_name(self.score),)
+        return Needs(numbers=score, tied=score, binary=(column_name(self.label),))
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
+        check_case(sample.table.codings, column_name(self.label), "label")
         label = sample.indicator(Variable.column(column_name(self.label)), "label")
         for indicator, kind in ((label, "case"), (~label, "control")):
             if sample.among(indicator, f"{kind}s").table.observations < 2:

@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from tajax.data.codings import check_same_coding
 from tajax.data.table import Needs, is_binary
-from tajax.errors import TajaxError, quoted
+from tajax.errors import TajaxError
 from tajax.formula.formula import Variable
 from tajax.functionals.interface import Functional, column_name
 from tajax.recipes.sample import Sample
@@ -47,12 +48,7 @@ class Classification(Functional):
         return Needs(binary=self._columns, either=self._columns)  # `either` keeps the words that 0 and 1 stand for
 
     def _check(self, sample: Sample) -> None:
-        words = [sample.table.levels.get(name) for name in self._columns]
-        if words[0] and words[1] and words[0] == words[1][::-1]:
-            raise TajaxError(
-                f"The label's categories are {quoted(words[0])}, and the prediction's are in the other order. Declare "
-                "both in one order, with the case last."
-            )
+        check_same_coding(sample.table.codings, *self._columns)
         for role, name, other in zip(("label", "prediction"), self._columns, ("recall", "precision"), strict=True):
             values = sample.table.columns[name]
             if not is_binary(values) and np.any(values % 1):

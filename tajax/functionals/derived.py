@@ -33,7 +33,10 @@ def joint_needs(functionals: Sequence[Functional], available: Sequence[str]) -> 
     needs = functools.reduce(operator.or_, each)
     if any(set(needs.may_be_empty) & set(one.columns) - set(one.may_be_empty) for one in each):
         raise TajaxError("A further functional cannot read an outcome with missing values. Fit it by itself.")
-    return needs
+    # Ranks are no numbers to a functional that did not ask for them.
+    unranked = {name for one in each for name in one.columns if name not in one.ranked}
+    ranked = tuple(name for name in needs.ranked if name not in unranked)
+    return dataclasses.replace(needs, ranked=ranked, tied=needs.tied + needs.ranked)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from tajax.data import codings
 from tajax.data.table import Needs, Table
 from tajax.distributions import models
 from tajax.errors import TajaxError
@@ -70,6 +71,7 @@ class Functional:
         self, table: Table, reference: Table | None = None, is_resampled: bool = True, may_be_separated: bool = False
     ) -> Estimator:
         sample = Sample.of(table, table if reference is None else reference, is_resampled, may_be_separated)
+        sample.record(functools.partial(codings.described, table.codings))
         return Estimator(sample.draft, self.recipe(sample))
 
     def describe(self) -> dict[str, object]:

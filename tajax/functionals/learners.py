@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def _fresh(learner: Learner, is_weighted: bool) -> Learner:
         if is_weighted and not sklearn.get_config().get("enable_metadata_routing"):  # else the user routes them
             for part in _parts(fresh):
                 if isinstance(part, Pipeline):
-                    part.__class__ = _taking_weights(type(part))
+                    part.__class__ = _taking_weights(cast(type, type(part)))
     else:
         fresh = copy.deepcopy(learner)
     for part in _parts(fresh):

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from tajax.data.codings import check_same_coding
 from tajax.data.table import Needs, Table, is_binary
 from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, collecting_warnings, number_between, quoted, warn
@@ -124,6 +125,7 @@ class PredictionPowered(Functional):
         # A prediction is read as its label is.
         alike = {role.name: getattr(needs, role.name) for role in dataclasses.fields(Needs)}
         alike = {role: tuple(pairs[name] for name in names if name in pairs) for role, names in alike.items()}
+        alike["named"] = tuple((pairs[name], label) for name, label in needs.named if name in pairs)
         return needs | Needs(**alike) | Needs(may_be_empty=tuple(pairs))
 
     def with_columns(self, available: Sequence[str]) -> Functional:
@@ -145,6 +147,7 @@ class PredictionPowered(Functional):
                 "predictions err. Label a random part of the rows."
             )
         for name, prediction in self._pairs.items():
+            check_same_coding(table.codings, name, prediction)
             ours, theirs = (table.levels.get(each) for each in (name, prediction))
             if ours != theirs and name not in self.of.needs(()).binary and table.frame is None:
                 raise TajaxError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from tajax.data.labels import level_labels, number_label
 from tajax.data.table import Needs
-from tajax.errors import TajaxError, number_between, quoted, unknown, warn
+from tajax.errors import AbsentValue, TajaxError, absent, number_between, quoted, warn
 from tajax.formula.formula import Formula, other_columns, parse_formula
 from tajax.functionals.interface import RIDGE, Functional, column_name
 from tajax.functionals.regression import FormulaFunctional
@@ -35,7 +35,8 @@ class _Survival(Functional):
         _check_arguments(self.time, self.event, self.horizon)
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return Needs(numbers=(column_name(self.time),), binary=(column_name(self.event),))
+        time = (column_name(self.time),)
+        return Needs(numbers=time, tied=time, binary=(column_name(self.event),))
 
     def _curve(self, sample: Sample) -> Curve:
         return kaplan_meier(sample, column_name(self.time), column_name(self.event), self.horizon)
@@ -85,7 +86,7 @@ class CumulativeIncidence(Functional):
         event: The cause of the first event, as a number or a label, and 0 for a censored time.
         cause: The value of event whose incidence is wanted. The others compete with it.
         horizon: The time up to which events count.
-        censored: The value of event that marks a censored time, if it is not 0.
+        censored: The value of event that marks a censored time, if it is not 0. None if no time is censored.
 
     >>> import tajax
     >>> tajax.plug_in({"t": [1, 2, 3, 4], "d": [2, 0, 1, 0]}, CumulativeIncidence("t", "d", cause=1, horizon=3))
@@ -102,29 +103,40 @@ class CumulativeIncidence(Functional):
 
     def __post_init__(self) -> None:
         _check_arguments(self.time, self.event, self.horizon)
-        if _as_label(self.cause, "cause") == _as_label(self.censored, "censored"):
+        if self._labels[0] == self._labels[1]:
             raise TajaxError(f"An event of {self.censored!r} marks a censored time, so it is no cause. Name another.")
 
+    @property
+    def _labels(self) -> tuple[str, str | None]:
+        return _as_label(self.cause, "cause"), None if self.censored is None else _as_label(self.censored, "censored")
+
     def needs(self, available: Sequence[str]) -> Needs:
-        return Needs(numbers=(column_name(self.time),), factors=(column_name(self.event),))
+        time, event = (column_name(self.time),), column_name(self.event)
+        named = tuple((event, label) for label in self._labels if label is not None)
+        return Needs(numbers=time, tied=time, factors=(event,), named=named)
 
     def _codes(self, sample: Sample) -> tuple[float, float]:
         """Those of the cause and of censoring. The whole data decide, as one group may lack either."""
         name, whole = column_name(self.event), sample.draft.table
-        cause, censored = _as_label(self.cause, "cause"), _as_label(self.censored, "censored")
-        values = np.unique(whole.columns[name])
-        codes = dict(zip(level_labels(f"The event {name!r}", values, whole.levels.get(name)), values, strict=True))
+        cause, censored = self._labels
+        if levels := whole.levels.get(name):
+            codes = {label: float(code) for code, label in enumerate(levels)}
+        else:
+            values = np.union1d(whole.columns[name], [x for x in whole.known.get(name, ()) if isinstance(x, float)])
+            codes = dict(zip(level_labels(f"The event {name!r}", values), values, strict=True))
         if cause not in codes:
-            raise unknown(f"cause in {name!r}:", cause, [label for label in codes if label != censored])
-        # Numbers with no 0 may just be uncensored. Among labels, a censoring must never pass for a cause.
-        if censored not in codes and (censored != "0" or not all(map(str.isdecimal, codes))):
-            raise TajaxError(
-                f"The event {name!r} has the values {quoted(codes)}, and no {censored!r}. Say which marks a censored "
-                "time, with censored=. If none does, number the causes from 1."
-            )
+            raise absent(f"cause in {name!r}:", cause, [label for label in codes if label != censored])
+        if censored is not None and censored not in codes:
+            found = f"The event {name!r} has the values {quoted(codes)}, and no {censored!r}"
+            mend = "Say which marks a censored time, with censored=. If none does, pass censored=None."
+            # Numbers with no 0 may just be uncensored. Among labels, a censoring must never pass for a cause.
+            if censored != "0" or not all(map(str.isdecimal, codes)):
+                raise AbsentValue(f"{found}. {mend}")
+            if len(codes) > 1:
+                warn(f"{found}, so no row is censored and every other value counts as a competing cause. {mend}")
         # A misspelt label competes too, so the result says which do.
         sample.record(lambda: {"competing_causes": [label for label in codes if label not in (cause, censored)]})
-        return float(codes[cause]), float(codes.get(censored, -1))
+        return float(codes[cause]), float(codes[censored] if censored in codes else min(*codes.values(), 0) - 1)
 
     def recipe(self, sample: Sample) -> dict[str, DrawValue]:
         cause, censored = self._codes(sample)
@@ -182,7 +194,7 @@ class CoxRegression(FormulaFunctional):
         return column_name(self.time, "time"), column_name(self.event, "event")
 
     def needs(self, available: Sequence[str]) -> Needs:
-        return self.model.needs | Needs(numbers=self._outcome[:1], binary=self._outcome[1:])
+        return self.model.needs | Needs(numbers=self._outcome[:1], tied=self._outcome[:1], binary=self._outcome[1:])
 
     def with_columns(self, available: Sequence[str]) -> Functional:
         return super().with_columns(other_columns(available, self._outcome))

@@ -36,11 +36,12 @@ class WinRatio(Functional):
     """`win_ratio` = W/L, `win_odds` = (W + T/2)/(L + T/2) and `net_benefit` = W − L, of the second group.
 
     W, L and T are the chances that a row of the second group beats one of the first, loses to it, or ties. A pair is
-    compared on each outcome in turn, while it ties. Two times tie unless the earlier is an event.
+    compared on each outcome in turn, while it ties. Two times tie unless the earlier is an event. By Gehan's rule,
+    an event comes before a censoring at the same time.
 
     Args:
         outcomes: In their order of priority: columns, and censored times as (time, event) or "time, event". Higher
-            and later are better; for a column where lower is, write "-pain".
+            and later are better; for a column where lower is, write "-pain". An ordered Categorical has its order.
         group: The column with the two groups to compare.
         horizon: The time after which events do not count.
 
@@ -76,7 +77,11 @@ class WinRatio(Functional):
 
     def needs(self, available: Sequence[str]) -> Needs:
         values, events = (tuple(name for each in self._outcomes for name in each[j : j + 1]) for j in (0, 1))
-        return Needs(numbers=values, binary=events) | Needs(factors=(column_name(self.group),))
+        times = tuple(each[0] for each in self._outcomes if each[1:])
+        ranked = tuple(name for name in values if name not in times)
+        return Needs(numbers=values, binary=events, tied=times, ranked=ranked) | Needs(
+            factors=(column_name(self.group),)
+        )
 
     def _outcome(self, sample: Sample, name: str, event: str | None = None) -> Outcome:
         if event is None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from tajax.data.codings import comparison
 from tajax.data.labels import has_long_integers
 from tajax.data.table import Needs, name_rows
 from tajax.errors import TajaxError, quoted, warn
@@ -20,12 +21,17 @@ Labels = tuple[str, ...]
 _LONG_INTEGER = re.compile(r"-?[0-9]{16,}")
 
 
-def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.ndarray, Labels | None]:
-    """The column under `header`, as `needs` asks for it by `name`. A missing value is NaN."""
+def read_column(
+    name: str, header: str, cells: Cells, needs: Needs, elsewhere: Sequence[str] = ()
+) -> tuple[np.ndarray, Labels | None]:
+    """The column under `header`, as `needs` asks for it by `name`. A missing value is NaN.
+
+    The labels that it has `elsewhere` count as its own, though no row here may have them.
+    """
     values, order = cells.columns[header], cells.categories.get(header)
     is_number = name in needs.numbers or name in needs.binary
     is_factor = not is_number and (order is not None or name in needs.factors)
-    if order is not None and (is_factor or (name in needs.binary and _has_words(values, cells))):
+    if order is not None and (is_factor or (name in needs.binary and (elsewhere or _has_words(values, cells)))):
         cells = cells.with_declared_labels(header)
     spellings, codes = missing_marks(tuple(cells.missing_values))
     if values.dtype.kind == "M" and not is_factor:
@@ -45,6 +51,7 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
         rows, distinct = pd.factorize(values)  # a null gets the code -1
     except TypeError:
         raise TajaxError(f"Column {name!r} must hold one number or label in each row.") from None
+    distinct = [*distinct, *elsewhere]
     labels = {index: label for index, cell in enumerate(distinct) if (label := tidy(cell)).lower() not in spellings}
     texts = {index: label for index, label in labels.items() if not _is_number(distinct[index])}
     mark = cells.decimal or choose_decimal(name, list(texts.values()), cells.likely_decimal, cells.decimal_is_proven)
@@ -76,7 +83,7 @@ def read_column(name: str, header: str, cells: Cells, needs: Needs) -> tuple[np.
         return in_rows(parsed), _truth_labels(labels, parsed) if name in needs.compared else None
     declared = [tidy(label) for label in order or ()]
     if name in needs.binary and (len(words) == len(labels) or order is not None):
-        levels = _two_labels(name, set(labels.values()), declared)
+        levels = _two_labels(name, set(labels.values()), declared if len(declared) > 1 else [*elsewhere, *declared])
         return coded(levels), levels if name in needs.factors + needs.either else None
     if not is_factor:
         days = {index: dates.to_days(label) for index, label in labels.items()}
@@ -167,8 +174,7 @@ def _two_labels(name: str, labels: set[str], declared: Sequence[str]) -> Labels:
     order = tuple(label for label in dict.fromkeys(declared) if label in labels or len(declared) == 2)
     if len(order) == 2:
         return order
-    column = name if name.isidentifier() else f"`{name}`"
-    choices = " or ".join(f"I({column} == {label!r})" for label in sorted(labels)[:2])
+    choices = " or ".join(comparison(name, label) for label in sorted(labels)[:2])
     raise TajaxError(
         f"Column {name!r} must be 0 or 1, but has the labels {quoted(sorted(labels), 5)}. "
         f"Say which one means 1, by writing {choices} in its place."

@@ -77,7 +77,7 @@ class GroupSource(Source):
             return cells
         columns = {name: cells.columns[name][self._rows] for name in names}
         positions = self._rows if cells.positions is None else cells.positions[self._rows]
-        return dataclasses.replace(cells, columns=columns, positions=positions)
+        return dataclasses.replace(cells, columns=columns, positions=positions, whole=cells)
 
     def value_labels(self, name: str) -> dict[float, str]:
         return self.whole.source.value_labels(name)

@@ -12,17 +12,17 @@ import pandas as pd
 from tajax import limits
 from tajax.data.design import Design
 from tajax.data.gaps import needed_gaps
-from tajax.data.table import ANY_NAME, SHARE, Needs, Table, find_column, is_binary
+from tajax.data.table import ANY_NAME, SHARE, Known, Needs, Table, find_column, is_binary
 from tajax.engine.arrays import Bounds
 from tajax.errors import TajaxError, quoted, unknown
 from tajax.expressions.expression import Expression, normal_name, parse_expression
-from tajax.io.cells import missing_marks
 from tajax.io.column_ranges import holds_truths, is_a_condition, range_over
-from tajax.io.columns import Labels, read_column, warn_of_alike_labels
+from tajax.io.columns import read_column, warn_of_alike_labels
 from tajax.io.design_columns import label_codes, normalise_design, with_design
 from tajax.io.files import DataFile, open_file
+from tajax.io.meanings import Reading
 from tajax.io.memory import MemorySource
-from tajax.io.source import Cells, Source
+from tajax.io.source import Source
 
 _CONDITION, _DOMAIN = "(where)", "(domain)"
 _LARGEST_VALUE = 1e150  # its square is still a float64
@@ -62,6 +62,7 @@ class Selection:
     design: Design | None = None
     where: str | None = None
     is_quiet: bool = False  # a study would count its rows thousands of times
+    known: Known | None = None  # from a study's pilot, for data sets that may lack a value
 
     def __post_init__(self) -> None:
         if self.missing not in ("error", "drop"):
@@ -103,12 +104,11 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     if counts in variables or (counts in plain and list(plain.values()).count(plain[counts]) > 1):
         raise TajaxError(f"Column {counts!r} cannot be both the counts and a variable. Copy it first.")
     cells = source.read(list(dict.fromkeys(headers.values())))
+    reading = Reading(source, headers, cells, dict(selection.known or {}))
+    reading.learn_from_the_whole({f"({role})": meaning for role, meaning in about_rows.items()} | meanings, needs)
     columns, levels, hint = {}, {}, cells.hint
     for name, meaning in meanings.items():
-        if name not in plain:
-            columns[name] = _computed(meaning, headers, source, cells)
-            continue
-        columns[name], labels = _read(name, plain[name], source, cells, needs)
+        columns[name], labels = reading.read(name, meaning, needs)
         if labels is not None:
             levels[name] = labels
             hint += _hint_at_a_label(name, cells.columns[plain[name]][np.isnan(columns[name])])
@@ -117,7 +117,8 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
         raise TajaxError("The data have no rows.")
     if (domain := source.domain()) is not None:
         table = table.with_columns({_DOMAIN: domain})
-    given = {role: _about_rows(role, meaning, headers, source, cells) for role, meaning in about_rows.items()}
+    given = {role: _about_rows(role, meaning, reading) for role, meaning in about_rows.items()}
+    table = dataclasses.replace(table, codings=reading.codings, known=reading.known)
     if counts is not None:
         observed, table = table.columns[counts] > 0, _take_counts(table, counts)
         given = {role: values[observed] for role, values in given.items()}
@@ -141,7 +142,7 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
         if is_logical or name in needs.binary:
             ranges[name] = SHARE
         elif name not in plain and is_binary(table.columns[name]):
-            ends = range_over(meaning, _inputs(meaning, headers, source, cells))
+            ends = range_over(meaning, reading.inputs(meaning))
             ranges |= {} if ends == SHARE else {name: ends}
     table = dataclasses.replace(table, ranges=ranges) if ranges else table
     for name, labels in table.levels.items():
@@ -157,9 +158,10 @@ def _condition(text: str, source: Source) -> Expression:
     return Expression.name(name) if is_column else parse_expression(text)
 
 
-def _about_rows(role: str, meaning: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
+def _about_rows(role: str, meaning: Expression, reading: Reading) -> np.ndarray:
+    cells, headers = reading.cells, reading.headers
     if (name := meaning.plain_name) is None:
-        values = _computed(meaning, headers, source, cells)
+        values = reading.computed(meaning)
         cells, name = dataclasses.replace(cells, columns={role: values}), role
         return label_codes(name, cells) if role in ("clusters", "strata") else values
     if role in ("clusters", "strata"):
@@ -241,34 +243,10 @@ def _unknown_column(name: str, source: Source) -> TajaxError:
     return TajaxError(f"{unknown('column', name, filter(None, [*source.names, *source.index_names]))}{source.hint}")
 
 
-def _read(name: str, header: str, source: Source, cells: Cells, needs: Needs) -> tuple[np.ndarray, Labels | None]:
-    if name in needs.compared and (labels := source.value_labels(header)):
-        codes = missing_marks(tuple(cells.missing_values))[1]
-        labels = {number: labels[number] for number in sorted(labels) if number not in codes}
-        values = np.array([labels.get(number) for number in cells.columns[header].tolist()], object)
-        if name not in needs.numbers or name in needs.binary:
-            cells = dataclasses.replace(cells, columns={header: values}, categories={header: list(labels.values())})
-    return read_column(name, header, cells, needs)
-
-
 def _hint_at_a_label(name: str, missing_cells: np.ndarray) -> str:
     if not (words := [cell for cell in missing_cells[:100] if isinstance(cell, str) and cell.isalpha()]):
         return ""
     return f" If {words[0]!r} is a label of {name!r}, make that a pandas Categorical, or set a file's missing_values."
-
-
-def _inputs(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> Table:
-    needs = Needs.of(expression)
-    read = {name: _read(name, headers[name], source, cells, needs) for name in needs.columns}
-    columns = {name: values for name, (values, _) in read.items()}
-    return Table(columns, {name: labels for name, (_, labels) in read.items() if labels is not None})
-
-
-def _computed(expression: Expression, headers: dict[str, str], source: Source, cells: Cells) -> np.ndarray:
-    """An expression in each row: NaN where it is unknown for want of an input, and infinity where it is undefined."""
-    table = _inputs(expression, headers, source, cells)
-    values = table.evaluate(expression, f"The expression of {quoted(table.columns)}", among=False)
-    return np.where(np.isnan(values) & ~np.isnan(list(table.columns.values())).any(axis=0), np.inf, values)
 
 
 def _take_counts(table: Table, name: str) -> Table:
@@ -324,7 +302,8 @@ def _drop_unused_levels(table: Table, needs: Needs) -> Table:
         if name in needs.binary or name in needs.numbers:  # 1 must stay 1, even if no row has 0
             continue
         values = table.columns[name]
-        used = np.unique(values[~np.isnan(values)])
+        named = [labels.index(label) for label in needs.values_named(name) if label in labels]
+        used = np.union1d(values[~np.isnan(values)], named)
         columns[name] = np.where(np.isnan(values), np.nan, np.searchsorted(used, values))
         levels[name] = tuple(labels[int(code)] for code in used)
     return dataclasses.replace(table.with_columns(columns), levels=levels)

@@ -12,7 +12,7 @@ from tajax.data.labels import has_long_integers
 from tajax.data.table import ANY_NAME
 from tajax.errors import TajaxError, catching_warnings, quoted
 from tajax.expressions.expression import normal_name
-from tajax.io.source import Cells, Source
+from tajax.io.source import Cells, Ranking, Source
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -144,7 +144,7 @@ def _from_pandas(series: pd.Series) -> tuple[np.ndarray, Order]:
     if isinstance(dtype, pd.CategoricalDtype):
         labels = dtype.categories
         labels = list(labels.to_numpy() if labels.dtype == np.float32 else labels)  # else 0.1 gains digits
-        return _objects([*labels, None])[series.cat.codes], labels
+        return _objects([*labels, None])[series.cat.codes], Ranking(labels) if dtype.ordered else labels
     if dtype.kind in "biuf":
         numbers = series.to_numpy(np.float32 if dtype == "Float32" else np.float64, na_value=np.nan)
         if dtype.kind not in "iu" or not has_long_integers(numbers):
@@ -164,7 +164,11 @@ def _from_arrow(values: "pa.Array | pa.ChunkedArray") -> tuple[np.ndarray, Order
     whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
     labels = list(_from_arrow(whole.dictionary)[0])
     rows = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-    return _objects([*labels, None])[rows], labels if values.type.ordered else []
+    return _objects([*labels, None])[rows], Ranking(labels) if values.type.ordered else []
+
+
+def _is_enum(field: "pa.Field") -> bool:
+    return any(key.startswith(b"_PL_ENUM") for key in field.metadata or {})
 
 
 def declared_factors(schema: "pa.Schema") -> set[str]:
@@ -175,8 +179,7 @@ def declared_factors(schema: "pa.Schema") -> set[str]:
     # pandas calls a column that it holds as an Arrow dictionary categorical too, but gives it no type of codes.
     names = {x["field_name"] for x in described if x["pandas_type"] == "categorical" and "arrow" not in x["numpy_type"]}
     for field in schema:
-        is_enum = any(key.startswith(b"_PL_ENUM") for key in field.metadata or {})
-        if pa.types.is_dictionary(field.type) and (is_enum or b"r" in (schema.metadata or {})):
+        if pa.types.is_dictionary(field.type) and (_is_enum(field) or b"r" in (schema.metadata or {})):
             names.add(field.name)
     return names
 
@@ -185,10 +188,12 @@ def _with_declared_orders(table: "pa.Table") -> list[object]:
     import pyarrow as pa
 
     declared, columns = declared_factors(table.schema), []
-    for name, values in zip(table.column_names, table.columns, strict=True):
-        if name in declared and pa.types.is_dictionary(values.type):
+    for field, values in zip(table.schema, table.columns, strict=True):
+        if field.name in declared and pa.types.is_dictionary(values.type):
             whole = values.combine_chunks()
             values = pa.DictionaryArray.from_arrays(whole.indices, whole.dictionary, ordered=True)
+            if not (field.type.ordered or _is_enum(field)):  # its order is declared, but ranks nothing
+                values = values.to_pandas().cat.as_unordered()
         columns.append(values)
     return columns
 
@@ -198,7 +203,7 @@ def _from_narwhals(series: nw.Series) -> tuple[np.ndarray, Order]:
     if dtype.is_numeric():
         numbers = (series if dtype == nw.Float32 else series.cast(nw.Float64)).to_numpy()
         return _objects(series.to_list()) if dtype.is_integer() and has_long_integers(numbers) else numbers, None
-    order: Order = list(dtype.categories) if isinstance(dtype, nw.Enum) else [] if dtype == nw.Categorical else None
+    order: Order = Ranking(dtype.categories) if isinstance(dtype, nw.Enum) else [] if dtype == nw.Categorical else None
     return _objects(series.to_list()), order
 
 

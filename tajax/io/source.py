@@ -1,14 +1,19 @@
 """Where data come from, before any column is checked. A source finds cells, and leaves their meaning to `columns`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from tajax.data.table import Known
 from tajax.io.cells import MISSING_VALUES
 
 ROW_NUMBER = "(row)"  # the name of a column of the rows' places in a frame that a Python function is to see
+
+
+class Ranking(list[object]):
+    """A factor's labels, if it declares that they run from the lowest to the highest."""
 
 
 @dataclasses.dataclass
@@ -24,6 +29,8 @@ class Cells:
     decimal_is_proven: bool = False  # by some cell, and not merely usual for this kind of file
     missing_values: Sequence[str] = MISSING_VALUES
     hint: str = ""  # added to the error for a missing value
+    whole: "Cells | None" = None  # if these are a group's
+    known: dict[Hashable, Known | str] = dataclasses.field(default_factory=dict)  # for each analysis, or why none
 
     def with_declared_labels(self, header: str) -> "Cells":
         """A factor has nulls of its own, so its label "NA" is a label, unless the user says what means no value."""

@@ -65,7 +65,7 @@ def _measure(chunk: Chunk, analysis: Analysis, fits: dict[int, Fit], plan: Plan,
 def run_batch(plan: Plan, setup: Setup, task: Task) -> list[Row]:
     """A row for each data set and parameter."""
     fits = {dataset: Fit(dataset, plan.request(task, dataset)) for dataset in task.datasets}
-    reader = reader_for(setup.scenario)
+    reader = reader_for(setup.scenario, setup.pilot.known)
 
     def read(fit: Fit, simulate: Callable[[], object]) -> None:
         loaded = reader.loaded(simulate())

@@ -3,12 +3,12 @@
 import collections
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from tajax.data.table import Table
+from tajax.data.table import Known, Table
 from tajax.engine.progress import progress
 from tajax.engine.random import host_generator
 from tajax.errors import TajaxError, collecting_warnings, warn
@@ -97,8 +97,11 @@ def check_uses_its_generator(plan: Plan, scenario: Scenario) -> None:
     warn(f"Scenario {scenario.name!r}: simulate uses its generator, but {fault}. {mend}")
 
 
-def check_finished_data(plan: Plan, rows: Rows, out: str) -> None:
-    """Simulate every finished data set again, as an edit may change only a few of them."""
+def check_finished_data(plan: Plan, known: Mapping[str, Known], rows: Rows, out: str) -> None:
+    """Simulate every finished data set again, as an edit may change only a few of them.
+
+    What is `known` of each scenario's columns comes from its pilot.
+    """
     recorded = collections.defaultdict[tuple[str, int], dict[int, list[float]]](dict)
     for (name, n, _, dataset), (row, *_) in rows.items():
         if isinstance(earlier := row.get(FINGERPRINT), list):  # which earlier releases did not record
@@ -106,7 +109,7 @@ def check_finished_data(plan: Plan, rows: Rows, out: str) -> None:
     scenarios = {scenario.name: scenario for scenario in plan.scenarios}
     with progress("Checking the finished data sets", sum(map(len, recorded.values()))) as advance:
         for (name, n), fingerprints in recorded.items():
-            reader, datasets = reader_for(scenarios[name]), sorted(fingerprints)
+            reader, datasets = reader_for(scenarios[name], known[name]), sorted(fingerprints)
             for dataset, simulate in zip(datasets, plan.simulations_of(scenarios[name], n, datasets), strict=True):
                 if not _matches(_table(reader, simulate), fingerprints[dataset]):
                     raise TajaxError(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tajax.data.table import Table
+from tajax.data.table import Known, Table
 from tajax.draws.request import Request
 from tajax.engine import random
 from tajax.engine.batching import chosen_batch_size, datasets_in_a_call
@@ -164,8 +164,10 @@ class Plan:
         return Request(self.draws[task.method], self.chains, int(seed))
 
 
-def reader_for(scenario: Scenario) -> Reader:
-    selection = Selection(scenario.missing, scenario.counts, scenario.design, scenario.where, is_quiet=True)
+def reader_for(scenario: Scenario, known: Known | None = None) -> Reader:
+    selection = Selection(
+        scenario.missing, scenario.counts, scenario.design, scenario.where, is_quiet=True, known=known
+    )
     return Reader(scenario.functional, selection)
 
 

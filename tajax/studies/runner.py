@@ -80,7 +80,8 @@ def study(
         if checkpoint is not None:
             checkpoint.start(settings)
             rows = checkpoint.rows()
-            check_finished_data(plan, rows, str(checkpoint.out))
+            known = {setup.scenario.name: setup.pilot.known for setup in setups}
+            check_finished_data(plan, known, rows, str(checkpoint.out))
 
         tasks = plan.tasks(rows.__contains__)
         total = len(plan.scenarios) * len(plan.sizes) * len(plan.draws) * plan.datasets

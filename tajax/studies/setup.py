@@ -16,7 +16,7 @@ from tajax.density.interface import Estimate, log_density
 from tajax.distributions import models
 from tajax.draws.request import Request
 from tajax.engine import runtime
-from tajax.errors import TajaxError, collecting_warnings
+from tajax.errors import AbsentValue, TajaxError, collecting_warnings
 from tajax.expressions.expression import find_parameter
 from tajax.methods.checks import check_prior_suits
 from tajax.methods.empirical_likelihood import EmpiricalLikelihood
@@ -32,6 +32,7 @@ from tajax.studies.plan import Plan
 from tajax.studies.scenarios import Scenario
 
 _PILOT_TRIES = 10
+_TRIES_FOR_A_RARE_VALUE = 200  # one data set that has it shows that the scenario spells it rightly
 _PILOTS_FOR_Q = 8
 
 
@@ -57,12 +58,14 @@ class Setup:
     @classmethod
     def of(cls, plan: Plan, scenario: Scenario) -> "Setup":
         """Whatever is wrong with a scenario itself shows here, before the study starts."""
-        for attempt in range(_PILOT_TRIES):
+        for attempt in range(_TRIES_FOR_A_RARE_VALUE):
             try:
                 with collecting_warnings(quiet=True):
                     return cls._on_pilot(plan, *plan.read(scenario, max(plan.sizes), f"pilot {attempt}"))
             except TajaxError as error:
                 failure = error
+            if attempt + 1 >= _PILOT_TRIES and not isinstance(failure, AbsentValue):
+                break
         raise TajaxError(f"Scenario {scenario.name!r}: {failure}") from failure
 
     @classmethod

@@ -106,6 +106,7 @@ def _meaning(posterior: Posterior, name: str) -> dict[str, str]:
     stem, _, entry = name.rpartition("[")
     if "comparison" in posterior.diagnostics:
         found["comparison"] = posterior.diagnostics["comparison"]
+    found |= {f"case in {column}": label for column, label in posterior.diagnostics.get("cases", {}).items()}
     if entry.startswith("T."):
         found["contrasts"] = ", ".join(other for other in posterior.draws if other.startswith(f"{stem}[T."))
     return found

@@ -151,6 +151,9 @@ def remarks(summary: Record) -> list[str]:
     if "labelled_rows" in found:
         weights = listed([f"{weight:.2f} for {name}" for name, weight in found["lambda"].items()], 4)
         lines.append(f"Labelled rows: {found['labelled_rows']:,}. The predictions' weight lambda: {weights}.")
+    if "cases" in found:
+        lines.append("The case, coded 1: " + ", ".join(f"{name} = {label}" for name, label in found["cases"].items()))
+    lines += [f"Order in {name}: {' < '.join(labels)}" for name, labels in found.get("rankings", {}).items()]
     if "comparison" in found:
         lines.append(f"Compared: {found['comparison']}")
     if found.get("first_stage_f"):
