@@ -33,7 +33,7 @@ class Pieces(NamedTuple):
 
 def _around(centre: float, nearest: float, farthest: float) -> np.ndarray:
     nearest = max(nearest, abs(centre) * 1e-14, 1e-300)
-    count = int(np.clip(np.log(max(farthest / nearest, 2)) / np.log(_RATIO), 2, 2000))
+    count = int(np.clip((np.log(max(farthest, 2 * nearest)) - np.log(nearest)) / np.log(_RATIO), 2, 2000))
     offsets = np.geomspace(nearest, max(farthest, 2 * nearest), count)
     return centre + np.concatenate([-offsets, [0], offsets])
 

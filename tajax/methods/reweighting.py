@@ -26,6 +26,7 @@ from tajax.methods.analysis import fitting, robust_summary
 from tajax.proposals.dirichlet.tails import as_chains, warn_of_doubts
 from tajax.proposals.dirichlet.tempering import warn_of_disagreement
 from tajax.proposals.posterior import Sampled
+from tajax.recipes.moved_draws import with_ties_restored
 from tajax.results.along_curve import AlongCurve
 from tajax.results.decisions.effective_likelihood import bounds_of, sole_likelihood
 from tajax.results.diagnostics import FEWEST_EFFECTIVE
@@ -166,6 +167,11 @@ def _by_the_curve(found: AlongCurve, posterior: Posterior, cache: ReweightingCac
             "posterior lies in the tail of q. Fit again with the new prior."
         )
     theta = chains.draws.reshape(len(effective), -1)
+    if found.moved and posterior.log_q is not None:  # a file does not keep the formulas
+        model = posterior.log_q.model
+        own = slice(len(model.estimator.names))
+        before = found.draws.theta[own, chains.sources.ravel()]
+        theta[own] = with_ties_restored(model.estimator, model.column_bounds, theta[own], before, index)
     log_q = found.draws.log_q[chains.sources.ravel()]
     return _Reweighted(theta, log_q, effective, {"moved_share": found.moved, "beyond_curve": beyond})
 

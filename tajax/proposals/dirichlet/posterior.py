@@ -1,6 +1,7 @@
 """The posterior under a Dirichlet process proposal, and the choice of a sampler for it."""
 
 import dataclasses
+import itertools
 import math
 from typing import Generic, TypeVar
 
@@ -22,6 +23,7 @@ from tajax.proposals.dirichlet.tilted_draws import TiltedSolver
 from tajax.proposals.extra_outputs import ExtraOutputs
 from tajax.proposals.posterior import ALONG_THE_CURVE, ProposalPosterior, Sampled, resample
 from tajax.recipes.estimator import Estimator
+from tajax.recipes.moved_draws import with_ties_restored
 from tajax.results.weighted_draws import Tails, WeightedDraws
 from tajax.samplers.pareto import looks_unbounded
 from tajax.samplers.pool import Chains, Pool, effective_draws
@@ -70,10 +72,6 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
         """What gives tilted draws their pseudo-values, if they get any."""
         return None
 
-    def _restored(self, theta: np.ndarray) -> np.ndarray:
-        """With the identities among the parameters true again, after one of them was moved a little."""
-        return theta
-
     def _binomial(self, weighting: Weighting) -> np.ndarray | None:
         return None
 
@@ -114,9 +112,11 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
         self.stream.warn_of_failures()
         chains = as_chains(found, index, request)
         if found.moved:
-            draws = np.vstack([chains.draws.reshape(named, -1), followed.values[named:, chains.sources.ravel()]])
-            draws = self._restored(draws)[:named].reshape(chains.draws.shape)
-            draws[index] = chains.draws[index]  # not even rounding may move a point mass
+            shown = Estimator(self.joint.draft, dict(itertools.islice(self.joint.parameters.items(), named)))
+            moved, before = chains.draws.reshape(named, -1), followed.values[:named, chains.sources.ravel()]
+            draws = with_ties_restored(shown, self.model.column_bounds, moved, before, index).reshape(
+                chains.draws.shape
+            )
             chains = dataclasses.replace(chains, draws=draws)
         pool = Pool(values[:size], np.zeros(values.shape[1]), weighting.log_m, self.model.bounds)
         warn_of_doubts(found, pool, chains, self.estimator.names, index)

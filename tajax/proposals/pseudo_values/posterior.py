@@ -123,9 +123,6 @@ class PseudoValuePosterior(DirichletPosterior[PseudoValueModel]):
 
         return mix
 
-    def _restored(self, theta: np.ndarray) -> np.ndarray:
-        return self._tied(theta, theta) if len(theta) == len(self.whole.names) else theta
-
     def _tied(self, theta: np.ndarray, real: np.ndarray) -> np.ndarray:
         """The draws with their formulas true, and without the parts."""
         if not self.identities.formulas:

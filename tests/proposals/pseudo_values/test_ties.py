@@ -55,6 +55,18 @@ def test_wins_are_tied_in_each_group_and_in_a_study():
     assert len(results) == 6 and (results["probability"] == 0).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "prior"), [("win_ratio", "LogNormal(0, 0.001)"), ("net_benefit", "Normal(0, 0.0001)")]
+)
+@pytest.mark.filterwarnings("ignore:Reweighting is no longer reliable", "ignore:Only .* draws are effective")
+def test_wins_stay_tied_under_a_prior_that_falls_between_the_draws(name, prior):
+    wide = tajax.fit(TRIAL, WINS, {name: "Normal(0, 3)"}, draws=2000)
+    for posterior in (tajax.reweight(wide, {name: prior}), tajax.fit(TRIAL, WINS, {name: prior}, draws=2000)):
+        assert posterior.diagnostics["moved_share"] > 0.5
+        assert_wins_are_tied(posterior.draws)
+
+
 def test_with_no_tied_pairs_the_win_odds_are_the_win_ratio():
     draws = tajax.fit(TRIAL, fn.WinRatio(["y"], "arm"), {"net_benefit": "Normal(0, 0.1)"}, draws=500).draws
     np.testing.assert_allclose(draws["win_odds"], draws["win_ratio"], rtol=1e-3)
