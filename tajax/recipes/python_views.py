@@ -9,7 +9,7 @@ import pandas as pd
 
 from tajax.engine.python_calls import FrameFunction, View, by_name
 from tajax.engine.random import host_generator
-from tajax.errors import TajaxError, catching_warnings
+from tajax.errors import TajaxError, catching_warnings, warn
 
 _ALWAYS_WRITTEN_OUT = 10_000  # rows; a shorter frame saves little on so few
 _MOST_WRITTEN_OUT = 1_000_000
@@ -156,16 +156,20 @@ def view_for(function: FrameFunction, frame: pd.DataFrame, shares: np.ndarray, c
         view = views.written_out(counts)
         if _answers(function, view, shares[None]) is not None:
             return view
-        cause = f"It fails on those {total:,} rows. Take all its data from the frame, and none from outside it."
-    else:
-        cause = (
-            f"The {total:,} rows are too many for that, and it gives other answers on the {len(frame):,} distinct "
-            "ones. Divide by weights.sum(), not by len(frame), and pass the weights to every step."
-        )
-    # One that takes its columns from outside the frame can only be given the rows as they are.
     plain = View(views.frame)
     if _answers(function, plain, shares[None]) is None:  # `tried` says why
         return plain
-    if views.takes_any_scale() and _answers(function, views.written_out(np.minimum(counts, 2)), shares[None]) is None:
-        return plain
-    raise TajaxError(f"Under counts the function gets each row as many times as it was observed. {cause}")
+    if _answers(function, views.written_out(np.minimum(counts, 2)), shares[None]) is not None:
+        raise TajaxError(
+            f"Under counts the function gets each row as many times as it was observed. The {total:,} rows are too "
+            f"many for that, and it gives other answers on the {len(frame):,} distinct ones. Divide by weights.sum(), "
+            "not by len(frame), and pass the weights to every step."
+        )
+    # One that takes its columns from outside the frame can only be given the rows as they are.
+    if not views.takes_any_scale():
+        warn(
+            f"The function fails when the counts are written out, so its weights add up to {len(frame):,}, and not to "
+            f"the {total:,} observations. Its answer depends on that sum, and a penalised fit would be shrunk too far. "
+            "Take all its data from the frame, or divide by weights.sum()."
+        )
+    return plain

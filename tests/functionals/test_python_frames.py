@@ -83,11 +83,11 @@ def test_the_draws_under_counts_are_those_of_the_cells_shares(times):
     np.testing.assert_allclose(draws["first"], draws["second"], atol=0.01 * draws["second"].std())
 
 
-def test_columns_from_outside_the_frame_serve_under_counts_only_if_the_scale_does_not_matter():
+def test_columns_from_outside_the_frame_serve_under_counts_with_a_warning_if_the_scale_matters():
     x = CELLS.x.to_numpy()
     assert estimate(CELLS, lambda frame, weights: np.average(x, weights=weights), counts="n") == pytest.approx(0.5)
-    with pytest.raises(TajaxError, match="Take all its data from the frame"):
-        estimate(CELLS, lambda frame, weights: weights @ x / (weights.sum() + 1), counts="n")
+    with pytest.warns(tajax.TajaxWarning, match="add up to 4, and not to the 200 observations"):
+        assert estimate(CELLS, lambda frame, weights: weights @ x / len(weights), counts="n") == pytest.approx(0.5)
 
 
 @pytest.mark.slow
