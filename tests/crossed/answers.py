@@ -75,13 +75,25 @@ def draw_differences(ours, theirs):
 def gist(*messages):
     """The sentences without their numbers, which may count draws or name lines."""
     text = re.sub(r"\b(row|line)s? [\d, ]+(and [\d,]+ more)?( ?\(counting from 0\))?", "rows", " ".join(messages))
-    return {re.sub(r"-?\d[\d.,e+-]*\b", "#", sentence) for sentence in re.split(r"(?<=\.) (?=[A-Z])", text) if sentence}
+    return {
+        re.sub(r"-?\d[\d.,e+-]*\b", "#", sentence)
+        for sentence in re.split(r"(?<=\.) +(?=[A-Z])", text.strip())
+        if sentence
+    }
+
+
+def _of_the_answer(messages):
+    """Other random numbers may take the count of effective draws to the other side of its limit."""
+    return gist(
+        *(re.sub(r"Only [\d,]+ of [\d,]+ draws are effective[^.]*\. Raise draws\. ?", "", each) for each in messages)
+    )
 
 
 def warning_differences(ours, theirs):
-    for sentence in sorted(gist(*ours) - gist(*theirs)):
+    ours, theirs = _of_the_answer(ours), _of_the_answer(theirs)
+    for sentence in sorted(ours - theirs):
         yield f"it adds the warning: {sentence}"
-    for sentence in sorted(gist(*theirs) - gist(*ours)):
+    for sentence in sorted(theirs - ours):
         yield f"it lacks the warning: {sentence}"
 
 

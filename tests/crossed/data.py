@@ -88,8 +88,8 @@ def options(case):
 def as_source(frame, source, folder):
     if source == "frame":
         return frame.set_axis(frame.index[::-1] + 1000)
-    if source == "mapping":  # whose Series are to be matched by their indexes
-        return {name: frame[name].iloc[:: (-1) ** place] for place, name in enumerate(frame)}
+    if source == "mapping":  # of Series from two tables, to be matched by their indexes
+        return {**frame.loc[:, :"answer"], **frame.loc[::-1, "region":]}
     if source == "polars":
         return pl.from_pandas(frame)
     path = folder / f"data-{next(_file_numbers)}-{id(frame)}.{source}"

@@ -76,7 +76,6 @@ class Estimator:
 
 
 _TIES = {
-    "win_ratio": win_ties,
     "classification": classification_ties,
     "marginal_effect": lambda d: [(d["ratio"], d["mean[1]"] / d["mean[0]"])],
     "derived": lambda d: [(d["rate"], d["mean[t]"] / d["mean[x]"])],
@@ -87,6 +86,8 @@ ESTIMATORS = {
     for kind, each in EXAMPLES.items()
 } | {
     "estimating_equation": Estimator(own_logistic_regression, 2, same_as="logistic_regression"),
+    # The arms are alike in these outcomes, so that the draws lie on both sides of no effect.
+    "win_ratio": Estimator(lambda _: fn.WinRatio([("t", "d"), "site"], "a", horizon=6), ties=win_ties),
     "share": Estimator(lambda _: fn.Mean("d")),
     "python_mean": Estimator(lambda _: fn.PythonEstimator(python_mean), same_as="one_mean"),
     "python_penalised": Estimator(lambda _: fn.PythonEstimator(penalised_share, {"share": (0, 1)})),

@@ -49,7 +49,9 @@ def the_posterior_is_near_the_prior_times_the_bootstrap(question):
         ours, theirs = answers.clipped(posterior.draws[name], bootstrap.draws[name])
         expected = Moments.of(theirs, weights.sum() ** 2 / (weights @ weights), weights)
         found = Moments.of(ours, answers.effective_draws(posterior, name))
-        bias = abs(theirs.mean() - question.estimate[name]) / theirs.std()  # the bootstrap's, which the default removes
+        bias = abs(theirs.mean() - question.estimate[name]) / (
+            theirs.std() or 1
+        )  # the bootstrap's, which the default removes
         yield from answers.differences(name, found, expected, shift + bias, narrower, wider)
 
 
@@ -94,7 +96,9 @@ def the_data_equal_their_plain_rows(question):
     plain = tajax.fit(
         question.data.plain, question.functional, question.prior, **question.plain_options, **question.effort
     )
-    if case.counts and case.design != "weights":  # under which tajax writes the rows out itself
+    is_merged = case.counts and case.design != "weights"  # under which tajax writes the rows out itself
+    # A Python function's units are told apart by their rows' numbers, and so get other weights once rows are removed.
+    if is_merged or (ESTIMATORS[case.estimator].is_python and case.design != "none"):
         yield from law_differences(question.posterior, plain, **_noise_of_the_rule(question))
     else:
         yield from draw_differences(question.posterior, plain)

@@ -11,11 +11,11 @@ from tests.crossed.relations import faults_of
 
 QUICK = [
     Case("python_mean", rows=MOST_UNTILED_ROWS + 1, prior="none"),
-    Case("python_penalised", counts=True, source="csv", door="saved"),
-    Case("python_mean", where=True, dropped=True, source="mapping", design="clusters", clusters=30),
-    Case("win_ratio", door="reweight", prior="informative"),
-    Case("one_mean", "derived", door="study", source="polars"),
-    Case("mean_difference", "derived", door="fit_each", design="survey", clusters=30, source="parquet"),
+    Case("python_penalised", counts=True, source="polars", door="saved"),
+    Case("python_penalised", where=True, source="mapping", design="clusters", clusters=30, prior="none"),
+    Case("python_mean", dropped=True, source="csv", door="fit_each", prior="none"),
+    Case("win_ratio", rows=48, door="reweight", prior="informative"),
+    Case("one_mean", "derived", door="study", source="parquet"),
 ]
 
 
