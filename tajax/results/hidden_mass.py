@@ -37,7 +37,7 @@ class FarMass(NamedTuple):
             grid = axis.theta_at(_PLACES)
             grid = np.unique(grid[(grid > bounds[0]) & (grid < bounds[1]) & (np.abs(grid) < 1e300)])
             if len(grid) < len(_PLACES) / 4:
-                return cls(*np.empty((3, 0)), axis)
+                return cls(np.empty(0), np.empty(0), np.empty(0), axis)
             inner_edges = tuple(edge for edge in prior.landmarks.edges if grid[0] <= edge <= grid[-1])
             pieces = dataclasses.replace(prior, landmarks=prior.landmarks._replace(edges=inner_edges)).pieces(grid)
             scores = standard_scores(axis, pieces.middles)

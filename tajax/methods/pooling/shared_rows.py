@@ -68,7 +68,7 @@ def _agreement(first: Fingerprint, second: Fingerprint, needed: float) -> tuple[
     if agreeing:
         # Two rows that have one value by chance are at least as likely to be in one group as in different ones.
         sampled_by_both = min(first.by_value[0, -1], second.by_value[0, -1])
-        twins = sum(np.count_nonzero(each.twins <= sampled_by_both) for each in (first, second))
+        twins = sum(int(np.sum(each.twins <= sampled_by_both)) for each in (first, second))
         if bdtrc(agreeing - 1, agreeing + twins, 0.5) < np.exp(-needed):
             found.append(_excess(agreeing, max(common - twins, agreeing), by_frequency, needed))
     return max(found), by_frequency

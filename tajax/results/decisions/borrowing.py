@@ -103,9 +103,10 @@ def _along_the_curve(
     if not any(each.is_outdone_by(found, cache) for each, found in zip(along, weighted, strict=True)):
         return along
     # Each part may be harmless by itself, while their mixture has a second mode that no weight shows.
+    first, second = (prior.landmarks for prior in priors)
     mixture = LinePrior(
         lambda values: np.logaddexp(*(prior.log_density(values) for prior in priors)),
-        Landmarks(*(first + second for first, second in zip(priors[0].landmarks, priors[1].landmarks, strict=True))),
+        Landmarks(first.peaks + second.peaks, first.edges + second.edges, first.atoms + second.atoms),
     )
     weights = cache.from_unweighted(np.logaddexp(*log_priors[0])).weights
     is_between_draws = any(each.moved > 0.5 > each.product.beyond for each in along)
