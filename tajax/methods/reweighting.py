@@ -148,8 +148,7 @@ def _by_weights(
     if plain.pool is not None and not plain.suffice:  # a fit would temper
         warn_of_disagreement(plain.pool, Chains(theta, lambda: effective), names, cache.indices.tolist())
     warn_of_a_missed_spike(plain.prior, found.theta, names)
-    if plain.pool is not None and plain.pool.effective >= FEWEST_EFFECTIVE:
-        warn_of_an_unseen_mode(plain.prior, plain.pool, theta, names)
+    warn_of_an_unseen_mode(plain.prior, plain.pool, theta, names)
     log_q = np.repeat(cache.unweighted_log_q if from_unweighted else cache.kept_log_q, counts)
     return _Reweighted(theta, log_q, effective, {"pareto_k": k})
 
