@@ -102,7 +102,7 @@ def _check_sampling(sampled: Sampled, table: Table, request: Request) -> dict[st
     if sampled.sampler == ALONG_THE_CURVE:  # which has seen all of the prior
         return diagnostics
     warn_of_a_missed_spike(weighting.prior, pool.theta, weighting.model.estimator.names)
-    if chains.effective.min() >= FEWEST_EFFECTIVE:
+    if chains.effective.min() >= FEWEST_EFFECTIVE and not sampled.has_no_far_peak:
         warn_of_an_unseen_mode(weighting.prior, pool, chains.draws, weighting.model.estimator.names)
     return diagnostics
 

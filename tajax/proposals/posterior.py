@@ -32,6 +32,7 @@ class Sampled:
     predictions: dict[str, np.ndarray]
     tilted: WeightedDraws | None = None  # further draws, towards the prior
     binomial: np.ndarray | None = None  # the arguments of `Curve.binomial`, if that is the likelihood
+    has_no_far_peak: bool = False  # if the choice of the sampler has searched the prior for one
 
     @property
     def is_resampled(self) -> bool:

@@ -147,11 +147,13 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
             chains = Chains.independent(values[:named], request.chains)
             predictions = self.extras.predictions(values, every)
             return Sampled(chains, "direct", None, None, values[:named], self.stream.report(), predictions)
+        is_searched = False
         if sampler == "auto":
             weighting, first = self._first_look(values[:size], weighting)
             plain = PlainWeights(weighting.prior, first)
             if not plain.suffice and (sampled := self._along_the_curve(values, weighting, plain)):
                 return sampled
+            is_searched = plain.suffice and len(weighting.indices) == 1
             refuse_point_masses(weighting.prior, "a parameter whose draws have a smooth density")
             values, weighting, pool, sampler = self._choose(values, weighting, first or weighting.weigh(values[:size]))
         else:
@@ -175,7 +177,9 @@ class DirichletPosterior(ProposalPosterior, Generic[M]):
                 predictions = self.extras.predictions(values, sources.ravel())
         diagnostics = self.stream.report() | diagnostics
         binomial = self._binomial(weighting)
-        return Sampled(chains, sampler, weighting, pool, values[:named], diagnostics, predictions, None, binomial)
+        return Sampled(
+            chains, sampler, weighting, pool, values[:named], diagnostics, predictions, None, binomial, is_searched
+        )
 
     def _first_look(self, theta: np.ndarray, weighting: Weighting) -> tuple[Weighting, Pool | None]:
         """There is no pool if the prior has no mass at any draw."""
