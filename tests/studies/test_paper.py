@@ -34,16 +34,16 @@ def assert_coverages(result, keys, datasets):
     for cell in result.metrics.to_dict("records"):
         start = re.escape("".join(f"| {cell[key]} " for key in keys))
         [reference] = map(float, re.findall(rf"^{start}\| \**([01]\.\d\d) \(", table, re.MULTILINE))
+        rounding = 0.005
+        share = min(reference, 1 - rounding)
         # In posterior sds: the error of a 2.5% quantile, doubled as a highest-density region may also slide.
         end_error = 2 * np.sqrt(0.025 * 0.975 / effective[tuple(cell[key] for key in keys)]) / stats.norm.pdf(1.96)
-        score = stats.norm.ppf((1 + reference) / 2)
+        score = stats.norm.ppf((1 + share) / 2)
         density = 2 * stats.norm.pdf(score) * score / 1.96  # of the truth's distance, at the region's end
         changing = density * end_error * np.sqrt(2 / np.pi)
-        left_out = reference * (1 - reference) * (1 - cell["datasets"] / datasets)
-        rounding = 0.005
-        assert abs(cell["coverage"] - reference) < rounding + 3 * np.sqrt((changing + left_out) / cell["datasets"]), (
-            cell
-        )
+        left_out = share * (1 - share) * (1 - cell["datasets"] / datasets)
+        error = np.sqrt((changing + left_out) / cell["datasets"])
+        assert abs(cell["coverage"] - reference) < rounding + 3 * error, cell
 
 
 @pytest.mark.slow
