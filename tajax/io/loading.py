@@ -118,7 +118,8 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     if (domain := source.domain()) is not None:
         table = table.with_columns({_DOMAIN: domain})
     given = {role: _about_rows(role, meaning, reading) for role, meaning in about_rows.items()}
-    table = dataclasses.replace(table, codings=reading.codings, known=reading.known)
+    if reading.codings or reading.known:
+        table = dataclasses.replace(table, codings=reading.codings, known=reading.known)
     if counts is not None:
         observed, table = table.columns[counts] > 0, _take_counts(table, counts)
         given = {role: values[observed] for role, values in given.items()}
