@@ -140,6 +140,7 @@ class _Function:
 
 
 def check_python_function(sample: Sample, found: PythonCall) -> None:
+    """Under the default, as no other method claims to allow for unseen rows."""
     call, table = found.call, sample.draft.table
 
     def evaluate(frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
@@ -157,7 +158,7 @@ def check_python_function(sample: Sample, found: PythonCall) -> None:
         return {}
 
     unchanged = FrameCall(call.function, View(call.view.frame, mean_weight=call.view.mean_weight), call.names)
-    if sample.draft.is_resampled:
+    if sample.draft.may_be_separated:
         sample.record(check)
 
 

@@ -78,7 +78,7 @@ ARMS = pd.DataFrame({"arm": np.arange(60) % 2, "y": np.arange(60) % 2 * 100 + R(
 
 def check(data, function, **options):
     functional = fn.PythonEstimator(function)
-    functional.bind(table_of(data, functional, **options)).facts()
+    functional.bind(table_of(data, functional, **options), may_be_separated=True).facts()
 
 
 @pytest.mark.parametrize(
