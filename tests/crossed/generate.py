@@ -8,6 +8,7 @@ import random
 from tests.crossed.axes import AXES, GROUPS, SIZES, is_possible, with_sizes
 
 _TRIES = 10
+_SHARING_KERNELS = 3
 
 
 def pairs_in(chosen):
@@ -79,9 +80,18 @@ def pairwise_cases():
     return cases
 
 
-def random_case(seed):
-    generator = random.Random(seed)
-    first = {"estimator": generator.choice(AXES["estimator"])}
-    while not (chosen := _completed(first, generator, lambda *_: 0)):
+def _at_random(chosen, generator):
+    while not (completed := _completed(chosen, generator, lambda *_: 0)):
         pass
-    return generator.choice(with_sizes(chosen, seed))
+    return completed
+
+
+def random_case(seed):
+    """A few seeds in a row share the axes that decide a kernel, as compiling takes most of the time."""
+    shared = random.Random(seed // _SHARING_KERNELS)
+    first = _at_random({"estimator": shared.choice(AXES["estimator"])}, shared)
+    sized = shared.choice(with_sizes(first, seed))
+    chosen = {axis: first[axis] for axis in ("estimator", "wrapper", "design", "counts")}
+    chosen |= {axis: (getattr(sized, axis),) for axis in ("rows", "terms", "clusters")}
+    generator = random.Random(f"case {seed}")
+    return generator.choice(with_sizes(_at_random(chosen, generator), seed))
