@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from tajax.errors import TajaxError, quoted
+from tajax.errors import TajaxError, quoted, warn
 
 # A label that starts with one of these is by custom the 0. They confirm or question an order, and never change it.
 _BASELINES = frozenset(
@@ -31,19 +31,31 @@ def _is_baseline(label: str) -> bool:
     return re.split(r"[\W_]+", label.casefold())[0] in _BASELINES
 
 
-def check_case(codings: Codings, name: str, role: str) -> None:
-    """Refuse two labels whose order may be an accident, as it is after `.astype("category")`."""
+def _doubt_of_the_case(codings: Codings, name: str) -> str | None:
+    """Two labels' order may be an accident, as it is after `.astype("category")`."""
     if name not in codings:
-        return
+        return None
     zero, one = codings[name].labels
     is_alphabetical = zero < one or zero.casefold() < one.casefold()
     if _is_baseline(zero) or not (is_alphabetical or _is_baseline(one)):
-        return
+        return None
     why = "only because it comes later in the alphabet" if is_alphabetical else "though that usually stands for 0"
-    raise TajaxError(
-        f"The {role} {name!r} must be 0 or 1. Its categories {quoted((zero, one))} would make {one!r} the 1, {why}. "
-        f"Say which one means 1, by writing {comparison(name, zero)} or {comparison(name, one)} in its place."
+    return (
+        f"Its categories {quoted((zero, one))} make {one!r} the 1, {why}. Say which one means 1, by writing "
+        f"{comparison(name, zero)} or {comparison(name, one)} in its place."
     )
+
+
+def check_case(codings: Codings, name: str, role: str) -> None:
+    """For a label that is scored against another column, whose own order says nothing of the categories'."""
+    if doubt := _doubt_of_the_case(codings, name):
+        raise TajaxError(f"The {role} {name!r} must be 0 or 1. {doubt}")
+
+
+def warn_of_the_case(codings: Codings, name: str, role: str) -> None:
+    """For a treatment or an event, whose declared order holds."""
+    if doubt := _doubt_of_the_case(codings, name):
+        warn(f"The {role} {name!r} may be the wrong way round. {doubt}")
 
 
 def check_same_coding(codings: Codings, label: str, prediction: str) -> None:

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tajax.data.codings import check_case
+from tajax.data.codings import warn_of_the_case
 from tajax.data.inputs import Input
 from tajax.data.table import Table
 from tajax.engine.arrays import UNBOUNDED, Bounds, Columns
@@ -210,7 +210,7 @@ class Sample:
         """A 0/1 column or expression. `role` says what it is, for messages."""
         value, label = self.column(variable), variable.label
         if role == "treatment":
-            check_case(self.table.codings, variable.expression.plain_name or "", role)
+            warn_of_the_case(self.table.codings, variable.expression.plain_name or "", role)
         values = self.values(value)
         if self.table.shows(odd := (values != 0) & (values != 1) & ~np.isnan(values)):
             raise TajaxError(

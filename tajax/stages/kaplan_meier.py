@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tajax.data.codings import check_case
+from tajax.data.codings import warn_of_the_case
 from tajax.data.inputs import Input
 from tajax.data.table import is_binary
 from tajax.engine.arrays import Array, Carry, Scalar
@@ -141,7 +141,7 @@ def _check_not_negative(sample: Sample, time: str) -> None:
 
 def check_times(sample: Sample, time: str, event: str) -> None:
     table, events = sample.table, sample.table.columns[event]
-    check_case(table.codings, event, "event")
+    warn_of_the_case(table.codings, event, "event")
     sample.require(
         lambda atoms: np.isin(atoms[event], (0, 1)).all(),
         "The base gives the event values other than 0 and 1. Use a Bernoulli base for it.",

@@ -87,7 +87,7 @@ def test_two_columns_mean_the_same_by_1_or_are_refused(label, prediction, refusa
         (fn.WinRatio([("t", "d")], "a"), "d", ["survived", "died"]),
     ],
 )
-def test_the_alphabet_chooses_no_treatment_and_no_event(functional, column, words):
+def test_a_treatment_or_an_event_that_the_alphabet_chose_is_warned_of(functional, column, words):
     def read(words, order=None):
         return table_of(DATA | {column: labelled(DATA[column], words, order)}, functional)
 
@@ -95,8 +95,8 @@ def test_the_alphabet_chooses_no_treatment_and_no_event(functional, column, word
     for table in (read(words, words), read(customary)):
         assert np.array_equal(functional.bind(table).table.columns[column], DATA[column])
     for table in (read(words), read(customary, customary[::-1])):
-        with pytest.raises(TajaxError, match="Say which one means 1"):
-            functional.bind(table)
+        with pytest.warns(tajax.TajaxWarning, match="wrong way round.*Say which one means 1"):
+            assert np.array_equal(functional.bind(table).table.columns[column], 1 - DATA[column])
 
 
 @slow
