@@ -130,7 +130,6 @@ def test_a_series_from_statsmodels_names_the_parameters_and_a_study_takes_it():
     np.testing.assert_allclose(run(OURS), run(BUILT_IN), atol=1e-4)
 
 
-@pytest.mark.newest_jax  # that job has the newest pandas too, in which text has a type of its own
 def test_the_function_sees_the_users_labels_and_types(tmp_path):
     frame = pd.DataFrame({"y": [1, 2, 6], "k": pd.Categorical(["b", "a", "b"], ["b", "a"]), 7: True}, index=list("pqr"))
     frame["when"], seen = pd.to_datetime(["2020-01-01"] * 3), []

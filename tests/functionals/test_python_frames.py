@@ -154,7 +154,6 @@ def test_fit_each_keeps_their_groups_too(data):
         assert draws.mean() == pytest.approx(TREATED, abs=4 * draws.std() / 20)
 
 
-@pytest.mark.newest_jax  # that job has the newest pandas too
 @pytest.mark.parametrize("kind", ["csv", "parquet", "dta", "xlsx"])
 def test_a_files_labels_and_dates_arrive_as_they_do_from_a_frame(kind, tmp_path):
     frame = pd.DataFrame(
@@ -180,7 +179,6 @@ def test_a_files_labels_and_dates_arrive_as_they_do_from_a_frame(kind, tmp_path)
     assert list(tajax.plug_in(tajax.DataFile(path, missing_values=["999"]), functional).values()) == [0.25] * 6
 
 
-@pytest.mark.newest_jax
 def test_a_text_files_far_dates_and_time_zones_are_read(tmp_path):
     (path := tmp_path / "data.csv").write_text(
         "x,until,at\n1,9999-12-31,2024-01-02T10:00+02:00\n2,1500-01-01,2024/1/3\n"
@@ -189,7 +187,6 @@ def test_a_text_files_far_dates_and_time_zones_are_read(tmp_path):
     assert estimate(path, lambda frame, weights: weights @ frame["at"].dt.hour) == 8
 
 
-@pytest.mark.newest_jax
 def test_an_arrow_column_that_holds_nan_is_no_change():
     values = np.resize([np.nan, 1], 120)
     cells = {"z": pa.array(values), "lists": pa.array([[each] for each in values])}
