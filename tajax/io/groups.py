@@ -114,7 +114,7 @@ def _in_shared_clusters(whole: _Whole, codes: np.ndarray, design: Design | None)
     return set(codes[(units.transform("nunique") > 1).to_numpy()])
 
 
-def split(data: object, source: Source, by: object, missing: str, design: Design | None) -> list[Group]:
+def split(source: Source, by: object, missing: str, design: Design | None) -> list[Group]:
     """In the order of the labels."""
     if not isinstance(by, str):
         raise TajaxError(f"by must be the name of one column, not {by!r:.60}. To cross two, join them in a new one.")

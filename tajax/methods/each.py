@@ -128,7 +128,7 @@ def fit_each(
     selection = Selection(missing, counts, design, where)
     check_arguments(prior, proposal, sampler, log_q, log_m)
     reader = Reader(functional, selection, also)
-    groups = split(data, open_source(data, [*reader.expected, by] if isinstance(by, str) else ()), by, missing, design)
+    groups = split(open_source(data, [*reader.expected, by] if isinstance(by, str) else ()), by, missing, design)
     _check_memory_ahead(reader, groups, request)
     alone = functools.partial(
         fit, functional=functional, prior=prior, proposal=proposal, sampler=sampler, draws=draws, chains=chains,

@@ -24,7 +24,7 @@ _FINE = 0.1  # the chance that two values meet, in a column that is not coarse
 _SOME, _MOST, _NEARLY_ALL = 1 / 3, 0.7, 0.95
 _MEND = (
     "Pooling would count those rows more than once, and its intervals would be too narrow. Use groups of separate "
-    "rows, or compare subgroups in one fit with ByGroup. To combine imputations, put their draws together."
+    "rows, or compare subgroups in one fit with ByGroup. Imputations of one data set are no groups to pool."
 )
 
 
