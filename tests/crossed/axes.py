@@ -9,7 +9,7 @@ import itertools
 
 from tajax.data import inputs
 from tajax.draws import rows as draw_rows
-from tajax.engine import atoms, batching, blocking, linalg
+from tajax.engine import atoms, blocking, linalg
 from tajax.proposals.dirichlet import made_up_rows
 from tajax.proposals.pseudo_values import probes
 from tajax.stages import few_clusters, glm, root
@@ -27,18 +27,17 @@ def stretches(least, thresholds, minor=()):
 
 ROWS = stretches(
     _ROWS_IN_A_GROUP,
-    [
-        inputs._LARGE_STRATUM - 1,
-        probes.MOST_GROUPS,
-        draw_rows.MOST_UNSUMMED_ROWS,
-        blocking.MOST_UNTILED_ROWS,
-        probes._MOST_WRITTEN_OUT,
-    ],
+    [probes.MOST_GROUPS, draw_rows.MOST_UNSUMMED_ROWS, blocking.MOST_UNTILED_ROWS, probes._MOST_WRITTEN_OUT],
+    [inputs._LARGE_STRATUM - 1],
 )
 CLUSTERS = stretches(
     few_clusters._FEWEST_CLUSTERS - 1,
-    [few_clusters._FEWEST_CLUSTERS - 1, probes.MOST_GROUPS],
-    [draw_rows.MOST_UNSUMMED_ROWS // 4, 2 * inputs._LARGE_STRATUM - 1],  # a survey has two strata
+    [probes.MOST_GROUPS],
+    [
+        few_clusters._FEWEST_CLUSTERS - 1,
+        draw_rows.MOST_UNSUMMED_ROWS // 4,
+        2 * inputs._LARGE_STRATUM - 1,  # a survey has two strata
+    ],
 )
 TERMS = stretches(
     3,
@@ -51,13 +50,11 @@ TERMS = stretches(
         int(made_up_rows._MOST_CONCENTRATION) // 2,
     ],
 )
-_IN_ONE_CALL = batching.datasets_in_a_call(DRAWS * CHAINS, 1000)
-DATASETS = [(2,), (_IN_ONE_CALL, _IN_ONE_CALL + 1)]  # the groups of `fit_each`, or the data sets of a study
-GROUPS = {"plain": 1, "derived": 1, "two groups": 2, "three groups": 3, "derived of groups": 2}
 
 AXES = {
     "estimator": list(ESTIMATORS),
-    "wrapper": list(GROUPS),
+    "derived": [False, True],
+    "groups": [(1,), (2, 3)],  # 1 for no `ByGroup`
     "rows": ROWS,
     "terms": [(None,), *TERMS],
     "design": ["none", "weights", "clusters", "survey"],
@@ -65,12 +62,12 @@ AXES = {
     "counts": [False, True],
     "where": [False, True],
     "dropped": [False, True],
-    "source": ["frame", "mapping", "polars", "csv", "parquet"],
-    "door": ["fit", "fit_each", "study", "reweight", "saved"],
-    "datasets": DATASETS,
+    "source": ["frame", "mapping", "polars", "file"],
+    "door": ["fit_each", "study", "reweight", "saved"],  # each beside `fit`
+    "several_calls": [False, True],  # whether the door has more data sets than one call of a kernel takes
     "prior": ["none", "vague", "informative"],
 }
-SIZES = ("rows", "terms", "clusters", "datasets")
+SIZES = ("groups", "rows", "terms", "clusters")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +75,8 @@ class Case:
     """One value of each axis. `rows` counts those that are analysed, before any counts are written out."""
 
     estimator: str
-    wrapper: str = "plain"
+    derived: bool = False
+    groups: int = 1
     rows: int = 120
     terms: int | None = None
     design: str = "none"
@@ -87,38 +85,29 @@ class Case:
     where: bool = False
     dropped: bool = False
     source: str = "frame"
-    door: str = "fit"
-    datasets: int = 2
+    door: str = "saved"
+    several_calls: bool = False
     prior: str = "vague"
     seed: int = 0
 
     def __str__(self):
-        named = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
-        shown = [(field.name, value) for field, value in named if value != field.default]
-        words = [
-            name if value is True else value if isinstance(value, str) else f"{name}={value}" for name, value in shown
-        ]
-        return "-".join(words).replace(" ", "_")
-
-
-_IS_PYTHON = {kind: each.is_python for kind, each in ESTIMATORS.items()}
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        shown = {name: value for name, value in values.items() if value != getattr(Case, name, None)}
+        return "-".join(name if value is True else f"{name}={value}" for name, value in shown.items())
 
 
 def is_possible(chosen):
     """Whether a case can have these values of some axes. A size is a stretch, and some size in it must do."""
     kind, door = chosen.get("estimator"), chosen.get("door")
-    most_rows = max(chosen.get("rows", ROWS[-1]))
-    terms, clusters = (chosen.get(name, (None,))[0] for name in ("terms", "clusters"))
+    groups, terms, clusters = (chosen.get(name, (None,))[0] for name in ("groups", "terms", "clusters"))
     if kind and "terms" in chosen and (terms is None) != (ESTIMATORS[kind].terms is None):
         return False
     if "design" in chosen and "clusters" in chosen and (clusters is None) != (chosen["design"] in ("none", "weights")):
         return False
-    if chosen.get("datasets", (2,)) != (2,):  # which changes only a batch's path
-        is_batched = not _IS_PYTHON.get(kind) and min(chosen.get("rows", (0,))) <= blocking.MOST_UNTILED_ROWS
-        if not is_batched or door not in (None, "fit_each", "study"):
-            return False
-    rows_needed = GROUPS[chosen.get("wrapper", "plain")] * max(_ROWS_IN_A_GROUP, _ROWS_FOR_A_TERM * (terms or 0))
-    if most_rows < max(rows_needed, 2 * (clusters or 0)):
+    if chosen.get("several_calls") and door in ("reweight", "saved"):
+        return False
+    rows_needed = (groups or 1) * max(_ROWS_IN_A_GROUP, _ROWS_FOR_A_TERM * (terms or 0))
+    if max(chosen.get("rows", ROWS[-1])) < max(rows_needed, 2 * (clusters or 0)):
         return False
     # These are refused, as the manual says.
     return not (

@@ -1,6 +1,6 @@
 """A case's data: as the user gives them, and as the plain rows that they stand for."""
 
-import itertools
+import uuid
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,6 @@ import pandas as pd
 import polars as pl
 
 import tajax
-from tests.crossed.axes import GROUPS
 from tests.crossed.estimators import ESTIMATORS, covariates
 from tests.examples import make_data
 
@@ -20,7 +19,6 @@ DESIGNS = {
     "survey": tajax.Design("cluster", "stratum", "w", "population"),
 }
 _MEASURED = ["x", "y", "t", "count", "cost", "dose"]
-_file_numbers = itertools.count()
 
 
 class Data(NamedTuple):
@@ -41,7 +39,7 @@ def _analysed_rows(case, generator):
     others = {name: generator.normal(size=rows) for name in covariates(further_covariates(case))}
     others |= {
         "answer": np.where(generator.random(rows) < 0.7, "yes", "no"),
-        "region": np.array(LABELS)[np.arange(rows) % GROUPS[case.wrapper]],
+        "region": np.array(LABELS)[np.arange(rows) % case.groups],
         "cluster": cluster,
         "stratum": cluster % 2,
         "population": 3 * clusters,
@@ -85,13 +83,15 @@ def options(case):
     }
 
 
-def as_source(frame, source, folder):
+def as_source(frame, case, folder):
+    source = case.source
     if source == "frame":
         return frame.set_axis(frame.index[::-1] + 1000)
     if source == "mapping":  # of Series from two tables, to be matched by their indexes
         return {**frame.loc[:, :"answer"], **frame.loc[::-1, "region":]}
     if source == "polars":
         return pl.from_pandas(frame)
-    path = folder / f"data-{next(_file_numbers)}-{id(frame)}.{source}"
-    getattr(frame, f"to_{source}")(path, index=False)
+    kind = "parquet" if case.seed % 2 else "csv"
+    path = folder / f"{uuid.uuid4()}.{kind}"
+    getattr(frame, f"to_{kind}")(path, index=False)
     return path

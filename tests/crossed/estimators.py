@@ -69,27 +69,29 @@ class Estimator:
     terms: int | None = None  # with no further covariates; None if it takes none
     ties: Callable = lambda draws: []  # from the draws to pairs that are equal in each
     same_as: str | None = None  # the built-in that a user's function imitates
+    local_means: int = 0  # how many a kernel smoother fits, in effect
 
     @property
     def is_python(self):
         return isinstance(self.build(0), fn.PythonEstimator)
 
 
+_MATCHED = EXAMPLES["matched"].functional
 _TIES = {
     "classification": classification_ties,
     "marginal_effect": lambda d: [(d["ratio"], d["mean[1]"] / d["mean[0]"])],
-    "derived": lambda d: [(d["rate"], d["mean[t]"] / d["mean[x]"])],
-    "by_group": lambda d: [(d["difference"], d["rmst[1]"] - d["rmst[0]"])],
 }
 ESTIMATORS = {
     kind: Estimator(with_covariates(each.functional), terms_of(each.functional), _TIES.get(kind, Estimator.ties))
     for kind, each in EXAMPLES.items()
+    if kind not in ("derived", "by_group")  # which are axes of their own
 } | {
     "estimating_equation": Estimator(own_logistic_regression, 2, same_as="logistic_regression"),
     # The arms are alike in these outcomes, so that the draws lie on both sides of no effect.
     "win_ratio": Estimator(lambda _: fn.WinRatio([("t", "d"), "site"], "a", horizon=6), ties=win_ties),
+    "matched": Estimator(with_covariates(_MATCHED), terms_of(_MATCHED), local_means=round(1 / _MATCHED.bandwidth)),
+    "mean": Estimator(lambda _: fn.Mean("y")),
     "share": Estimator(lambda _: fn.Mean("d")),
-    "python_mean": Estimator(lambda _: fn.PythonEstimator(python_mean), same_as="one_mean"),
+    "python_mean": Estimator(lambda _: fn.PythonEstimator(python_mean), same_as="mean"),
     "python_penalised": Estimator(lambda _: fn.PythonEstimator(penalised_share, {"share": (0, 1)})),
-    "one_mean": Estimator(lambda _: fn.Mean("y")),
 }

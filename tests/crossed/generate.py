@@ -5,7 +5,7 @@ import functools
 import itertools
 import random
 
-from tests.crossed.axes import AXES, GROUPS, SIZES, is_possible, with_sizes
+from tests.crossed.axes import AXES, SIZES, is_possible, with_sizes
 
 _TRIES = 10
 _SHARING_KERNELS = 3
@@ -40,10 +40,10 @@ def _completed(chosen, generator, merit):
 
 
 def _cost(chosen):
-    """Roughly, as a multiple of the plainest case's: for compiling its kernels, and for fitting many data sets."""
-    rows, terms, datasets = (chosen.get(axis, (0,))[-1] or 2 for axis in ("rows", "terms", "datasets"))
+    """Roughly, as a multiple of the plainest case's. Most of it is for compiling."""
+    groups, terms = (chosen.get(axis, (1,))[0] or 1 for axis in ("groups", "terms"))
     kernels = 1 + chosen.get("counts", False) + (chosen.get("door") in ("fit_each", "study"))
-    return kernels * (1 + GROUPS[chosen.get("wrapper", "plain")]) / 2 + datasets * rows * terms / 10**5
+    return kernels * groups * (1 + terms / 40)
 
 
 def pairwise_values():
@@ -91,7 +91,7 @@ def random_case(seed):
     shared = random.Random(seed // _SHARING_KERNELS)
     first = _at_random({"estimator": shared.choice(AXES["estimator"])}, shared)
     sized = shared.choice(with_sizes(first, seed))
-    chosen = {axis: first[axis] for axis in ("estimator", "wrapper", "design", "counts")}
-    chosen |= {axis: (getattr(sized, axis),) for axis in ("rows", "terms", "clusters")}
+    chosen = {axis: first[axis] for axis in ("estimator", "design", "counts")}
+    chosen |= {axis: (getattr(sized, axis),) for axis in SIZES}
     generator = random.Random(f"case {seed}")
     return generator.choice(with_sizes(_at_random(chosen, generator), seed))

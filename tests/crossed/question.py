@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import numpyro.distributions as dist
@@ -12,10 +14,11 @@ import tajax
 from tajax import functionals as fn
 from tajax.engine.random import host_generator
 from tests.crossed import data
-from tests.crossed.axes import CHAINS, DRAWS, GROUPS, Case
+from tests.crossed.axes import CHAINS, DRAWS, Case
 from tests.crossed.estimators import ESTIMATORS
 
 _SCENARIO = "crossed"
+_IN_A_CALL = 2  # data sets, where there are to be several calls
 
 
 def robust_sd(draws):
@@ -34,7 +37,7 @@ class Question:
 
     @property
     def _last(self):
-        return self.case.datasets - 1
+        return _IN_A_CALL if self.case.several_calls else 1
 
     @functools.cached_property
     def data(self):
@@ -42,7 +45,7 @@ class Question:
 
     @functools.cached_property
     def source(self):
-        return data.as_source(self.data.given, self.case.source, self.folder)
+        return data.as_source(self.data.given, self.case, self.folder)
 
     @property
     def options(self):
@@ -56,11 +59,11 @@ class Question:
     def effort(self):
         return {"draws": DRAWS, "chains": CHAINS, "seed": self.case.seed}
 
-    def inner(self, kind=None):
+    def _inner(self, kind=None):
         return ESTIMATORS[kind or self.case.estimator].build(data.further_covariates(self.case))
 
     def _grouped(self, kind=None):
-        return fn.ByGroup(self.inner(kind), "region") if GROUPS[self.case.wrapper] > 1 else self.inner(kind)
+        return fn.ByGroup(self._inner(kind), "region") if self.case.groups > 1 else self._inner(kind)
 
     def plain_estimate(self, functional):
         return tajax.plug_in(self.data.plain, functional, **self.plain_options)
@@ -72,7 +75,7 @@ class Question:
 
     def functional_of(self, kind=None, bounds=None):
         grouped = self._grouped(kind)
-        if "derived" not in self.case.wrapper:
+        if not self.case.derived:
             return grouped
         last = list(self.plain_estimate(grouped))[-1]
         return fn.Derived(grouped, {"new": f"exp(`{last}` / {self.scale})"}, bounds)
@@ -114,6 +117,9 @@ class Question:
     def posterior(self):
         return self.fit(self.functional, self.prior)
 
+    def _batch_size(self):
+        return mock.patch.dict(os.environ, {"TAJAX_BATCH_DATASETS": str(_IN_A_CALL) * self.case.several_calls})
+
     def fit_each(self, functional, prior):
         """The data are one group among others, which have clusters and strata of their own."""
         frames = [self.data.given, *(self._dataset(number).given for number in range(self._last))]
@@ -121,8 +127,9 @@ class Question:
             frame.assign(study=f"s{number}", cluster=frame.cluster + number * 10**4, stratum=frame.stratum + 2 * number)
             for number, frame in enumerate(frames)
         ]
-        source = data.as_source(pd.concat(frames, ignore_index=True), self.case.source, self.folder)
-        each = tajax.fit_each(source, functional, prior, by="study", **self.options, **self.effort)
+        source = data.as_source(pd.concat(frames, ignore_index=True), self.case, self.folder)
+        with self._batch_size():
+            each = tajax.fit_each(source, functional, prior, by="study", **self.options, **self.effort)
         if "s0" in each.failures:
             raise tajax.TajaxError(each.failures["s0"])
         return each["s0"], each.summary().loc["s0"]
@@ -132,11 +139,12 @@ class Question:
         case, folder = self.case, self.folder
 
         def simulate(generator, n):
-            return data.as_source(data.make(case, generator).given, case.source, folder)
+            return data.as_source(data.make(case, generator).given, case, folder)
 
         truth = {self.target: self.estimate[self.target]}
         scenario = tajax.Scenario(_SCENARIO, simulate, truth, functional, prior, **self.options)
-        results = tajax.study(scenario, case.rows, "tab", datasets=case.datasets, **self.effort).results
+        with self._batch_size():
+            results = tajax.study(scenario, case.rows, "tab", datasets=self._last + 1, **self.effort).results
         row = results[(results.dataset == self._last) & (results.parameter == self.target)].iloc[0]
         if row.failure:
             raise tajax.TajaxError(row.failure)

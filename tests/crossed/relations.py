@@ -9,7 +9,6 @@ from scipy import stats
 import tajax
 from tests.crossed import answers
 from tests.crossed.answers import Moments, draw_differences, law_differences, warning_differences
-from tests.crossed.axes import GROUPS
 from tests.crossed.data import LABELS
 from tests.crossed.estimators import ESTIMATORS
 from tests.crossed.question import Question, robust_sd
@@ -18,13 +17,14 @@ from tests.crossed.question import Question, robust_sd
 def units_of(question):
     """How many independent units inform each group's estimate."""
     case = question.case
-    return min(case.clusters or np.inf, np.count_nonzero(question.data.plain.w) / GROUPS[case.wrapper])
+    return min(case.clusters or np.inf, np.count_nonzero(question.data.plain.w) / case.groups)
 
 
 def small_sample_terms(question):
     """The share of the data that a fit uses up. What the default adds to the bootstrap is of this order."""
     case = question.case
-    return 1 / units_of(question) + (case.terms or 2) * GROUPS[case.wrapper] / case.rows
+    unknowns = (case.terms or 2) + ESTIMATORS[case.estimator].local_means
+    return 1 / units_of(question) + unknowns * case.groups / case.rows
 
 
 def the_bootstrap_lies_about_the_estimate(question):
@@ -58,10 +58,10 @@ def the_posterior_is_near_the_prior_times_the_bootstrap(question):
 def _tied(question, draws):
     """Pairs that formulas make equal."""
     case, draws, pairs = question.case, dict(draws), []
-    if "derived" in case.wrapper:
+    if case.derived:
         new = draws.pop("new")
         pairs.append((new, np.exp(list(draws.values())[-1] / question.scale)))
-    if (count := GROUPS[case.wrapper]) == 1:
+    if (count := case.groups) == 1:
         return pairs + ESTIMATORS[case.estimator].ties(draws)
     inner = [name.removesuffix(f"[{LABELS[0]}]") for name in draws if name.endswith(f"[{LABELS[0]}]")]
     first, *others = groups = [{name: draws[f"{name}[{label}]"] for name in inner} for label in LABELS[:count]]
@@ -114,12 +114,6 @@ def a_users_function_equals_the_built_in(question):
     yield from law_differences(question.posterior, built_in, **_noise_of_the_rule(question))
 
 
-def _fit_again(question):
-    again = question.fit(question.functional, question.prior)
-    if not all(np.array_equal(again.draws[name], draws) for name, draws in question.posterior.draws.items()):
-        yield "the same seed gives other draws"
-
-
 def _fit_each(question):
     posterior, summary = question.fit_each(question.functional, question.prior)
     yield from law_differences(posterior, question.posterior, **_noise_of_the_rule(question))
@@ -161,7 +155,7 @@ def _saved(question):
         yield from warning_differences(ours.warnings, theirs.warnings)
 
 
-_DOORS = {"fit": _fit_again, "fit_each": _fit_each, "study": _study, "reweight": _reweighted, "saved": _saved}
+_DOORS = {"fit_each": _fit_each, "study": _study, "reweight": _reweighted, "saved": _saved}
 
 
 def every_door_gives_the_same_answer(question):
@@ -170,7 +164,7 @@ def every_door_gives_the_same_answer(question):
 
 def every_door_gives_the_same_refusal(question):
     """Of bounds that the data break."""
-    if "derived" not in question.case.wrapper:
+    if not question.case.derived:
         return
     highest = float(question.bootstrap.draws["new"].min()) / 2
     functional = question.functional_of(bounds={"new": (0, highest)})

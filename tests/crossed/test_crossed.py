@@ -11,11 +11,11 @@ from tests.crossed.relations import faults_of
 
 QUICK = [
     Case("python_mean", rows=MOST_UNTILED_ROWS + 1, prior="none"),
-    Case("python_penalised", counts=True, source="polars", door="saved"),
+    Case("python_penalised", counts=True, source="polars"),
     Case("python_penalised", where=True, source="mapping", design="clusters", clusters=30, prior="none"),
-    Case("python_mean", dropped=True, source="csv", door="fit_each", prior="none"),
+    Case("python_mean", dropped=True, source="file", door="fit_each", prior="none"),
     Case("win_ratio", rows=48, door="reweight", prior="informative"),
-    Case("one_mean", "derived", door="study", source="parquet"),
+    Case("mean", derived=True, door="study", source="file", seed=1),
 ]
 
 
