@@ -30,7 +30,7 @@ def is_classifier(learner: Learner) -> bool:
     with contextlib.suppress(AttributeError):  # also from within, if the learner has only a mixin's tags
         if hasattr(learner, "__sklearn_tags__"):
             return bool(learner.__sklearn_tags__().estimator_type == "classifier")
-    return getattr(learner, "_estimator_type", None) == "classifier"  # before scikit-learn 1.6
+    return False  # before scikit-learn 1.6, such a classifier shows only once it is fitted
 
 
 def _parts(item: object) -> Iterator[object]:
