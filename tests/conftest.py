@@ -41,12 +41,13 @@ def kernel_cache(tmp_path_factory):
 @pytest.fixture
 def compilations(monkeypatch):
     """A context that lists the names of what JAX compiles inside it. Nothing comes from the cache on disk."""
-    monkeypatch.setattr(cache, "folder", lambda: None)
 
     @contextlib.contextmanager
     def watch():
         start, seen = len(_lowered), []
-        yield seen
+        with monkeypatch.context() as patch:
+            patch.setattr(cache, "folder", lambda: None)
+            yield seen
         seen.extend(_lowered[start:])
 
     return watch

@@ -203,15 +203,16 @@ MEAN = Scenario(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "method", "sampler"),
     [
         (MEAN, "tab", "mh"),
-        pytest.param(MEAN, "tab", "importance", marks=pytest.mark.slow),
+        (MEAN, "tab", "importance"),
         pytest.param(
             dataclasses.replace(SLOPE, truth={"Intercept": 1, "a": 0.5, "x": 1}), "bb", "mh", marks=pytest.mark.slow
         ),
-        pytest.param(dataclasses.replace(SLOPE, design=CLUSTERS), "bb", "mh", marks=pytest.mark.slow),
+        (dataclasses.replace(SLOPE, design=CLUSTERS), "bb", "mh"),
         pytest.param(
             Scenario("share", simulate, {"mean": 0.6}, fn.Mean("b"), {"mean": "Beta(2, 2)"}),
             "tab",

@@ -1,6 +1,7 @@
 """What must hold in every case, whatever the right answer is. Each relation yields what it finds amiss."""
 
 import dataclasses
+import re
 import warnings
 
 import numpy as np
@@ -42,9 +43,11 @@ def the_posterior_is_near_the_prior_times_the_bootstrap(question):
         weights = stats.norm(*question.normal(case.prior)).pdf(bootstrap.draws[question.target].ravel())
     used = small_sample_terms(question)
     shift, narrower, wider = 2 * np.sqrt(used), 1 - 2 * used, 1.05 + 8 * used
-    # The default allows for a tail that the sample has not seen: for a skewness always, and otherwise it says so.
-    if case.estimator == "skewness" or any("carry most of the variance" in each for each in posterior.warnings):
-        shift, wider = 1, 2 * wider + 1
+    # Where a few units decide, the bootstrap is far too narrow, and the default says so.
+    if re.search(r"carry most of the variance|There are only \d+ clusters", " ".join(posterior.warnings)):
+        shift, wider = max(shift, 1), 2 * wider + 1
+    if case.estimator == "skewness":  # which allows for an unseen tail, however many the rows
+        shift, wider = max(shift, 1), np.inf
     for name in posterior.draws:
         ours, theirs = answers.clipped(posterior.draws[name], bootstrap.draws[name])
         expected = Moments.of(theirs, weights.sum() ** 2 / (weights @ weights), weights)

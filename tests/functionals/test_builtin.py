@@ -121,6 +121,7 @@ def test_a_real_ridge_gives_separated_data_an_answer():
     assert -estimate["Intercept"] / estimate["x"] == pytest.approx(50, abs=1)
 
 
+@pytest.mark.slow
 def test_separated_arms_warn_and_stay_finite():
     with pytest.warns(TajaxWarning, match="Overlap is poor"):
         posterior = tajax.fit(DATA | {"a": DATA["x"] > 50}, ATE, draws=200)

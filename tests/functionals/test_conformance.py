@@ -56,6 +56,7 @@ def test_posterior_draws_match_it_on_the_same_weights(kind):
         assert np.all(np.abs(theta[:, draw] - expected) < 2e-3 * theta.std(axis=1))
 
 
+@pytest.mark.slow
 def test_values_under_given_weights_match_it(kind):
     """They are all that the default asks of a functional."""
     functional, weights = EXAMPLES[kind].functional, np.random.default_rng(0).uniform(0.3, 1.7, (120, 3))

@@ -44,6 +44,7 @@ def test_hubers_equation_matches_delicatessen_and_takes_a_prior():
     assert abs(posterior.mean()["mu"] - theirs[0]) < posterior.sd()["mu"] / 2
 
 
+@pytest.mark.slow
 def test_nuisance_equations_stack_and_give_the_built_in_draws():
     def equations(row, theta):
         return [row["y"] - theta["mu"], (row["y"] - theta["mu"]) ** 2 - theta["variance"]]
@@ -56,6 +57,7 @@ def test_nuisance_equations_stack_and_give_the_built_in_draws():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "functional",
     [
@@ -70,6 +72,7 @@ def test_the_users_own_mean_reaches_the_exact_answer(functional):
     )
 
 
+@pytest.mark.slow
 def test_optax_agrees_with_newton_draw_by_draw():
     newton = EXAMPLES["loss_minimizer"].functional
     descent = fn.LossMinimizer(newton.function, {"centre": 0.0}, optimizer=optax.adam(0.05), steps=300)
@@ -117,6 +120,7 @@ def test_bad_functions(functional, message):
         tajax.fit({"y": TEN}, functional, draws=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [0, 2000])
 def test_the_fast_solve_is_accurate_where_the_unknowns_are_nearly_tied(origin):
     def score(row, theta):

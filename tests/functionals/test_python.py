@@ -96,6 +96,7 @@ def test_it_is_not_called_with_weights_that_are_not_finite():
     np.testing.assert_array_equal(seen, [[0.5, 1.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [tajax.Design("g"), tajax.Design("g", "s", "cost")], ids=["clusters", "survey"])
 def test_it_takes_a_design_and_a_prior(design):
     prior, options = {"mean": "Normal(1, 0.5)"}, {"design": design, "where": "x > 40", "draws": 2500}

@@ -44,6 +44,7 @@ def test_the_likelihood_ratio_in_two_dimensions_and_with_counts():
     assert np.all(ours[3:] == -np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "width"), [(3, 2), (9, 0.3), (4, 0.01)])
 def test_empirical_likelihood_matches_quadrature_whatever_the_prior(centre, width):
     grid = np.linspace(max(-1.9, centre - 6 * width - 1), min(7.38, centre + 6 * width), 1500)

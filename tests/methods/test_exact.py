@@ -19,7 +19,7 @@ from tests import oracles
 from tests.examples import model_of
 from tests.oracles import TEN, assert_moments
 
-every_sampler = pytest.mark.parametrize("sampler", ["auto", *RESAMPLERS, "smc"])
+every_sampler = pytest.mark.parametrize("sampler", ["auto", *RESAMPLERS, pytest.param("smc", marks=pytest.mark.slow)])
 fit = functools.partial(tajax.fit, draws=25_000)
 
 

@@ -49,6 +49,7 @@ def test_draws_do_not_depend_on_the_block_size_or_their_number(kind, monkeypatch
         np.testing.assert_allclose(draws, usual.draws[name][:, :500], atol=1e-4 * draws.std(), rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear_regression", "logistic_regression"])
 def test_tiles_of_rows_give_the_same_draws(kind):
     model = rows_model_of(make_data(), EXAMPLES[kind].functional)
@@ -89,6 +90,7 @@ def test_new_objects_and_parameters_compile_nothing(compilations):
     assert second.mean()["mean"] - first.mean()["mean"] == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.sampled_from([1e-9, 2.54, 1e7]), st.sampled_from([0, -40, 3e3, 1e11]))
 @pytest.mark.parametrize(("functional", "name"), [(MEAN, "mean"), (fn.Quantile("y"), "quantile")])
@@ -156,6 +158,7 @@ def test_one_row(sampler):
     assert_moments(posterior, "mean", *exact_mean([4.1], 0.5, edges), 0.03)
 
 
+@pytest.mark.slow
 def test_ten_equal_values():
     posterior = tajax.fit({"y": [4.0] * 10}, MEAN, PRIOR, proposal=PROPOSAL, draws=100_000)
     assert_moments(posterior, "mean", *exact_mean([4.0] * 10, 0.5, np.linspace(-4.02, 12.02, 402)), 0.03)

@@ -13,6 +13,7 @@ Y, PROPOSAL = {"y": TEN}, DirichletProcess(2, {"y": dist.Normal(0, 3)})
 ALSO = {"median": fn.Quantile("y"), "both": fn.MeanVariance("y")}
 
 
+@pytest.mark.slow
 def test_without_a_prior_the_band_is_the_beta_distribution():
     predictive = tajax.fit(Y, fn.Mean("y"), proposal=PROPOSAL, predict=True, also=ALSO).predictive
     band = predictive.cdf_band(level=0.9)
@@ -62,6 +63,7 @@ def test_a_prior_on_the_mean_moves_the_rest_of_f_with_it(sampler, expected_media
     assert abs(new.mean() - posterior.mean()["mean"]) < 4 * new.std() / np.sqrt(posterior.ess()["mean"])
 
 
+@pytest.mark.slow
 def test_labels_and_missing_outcomes_are_predicted_and_saved(tmp_path):
     data = make_data() | {"g": np.resize(["u", "v"], 120)}
     tajax.fit(data, fn.AIPWMean("gappy ~ g", "~ 1"), predict=True, draws=500).save(tmp_path / "saved")

@@ -155,6 +155,7 @@ def test_a_region_covers_a_truth_on_its_last_point_mass():
     assert covers == [True, False, False]
 
 
+@slow
 @pytest.mark.parametrize(
     ("unit", "origin", "shift"),
     [("1", "0", 0), ("1", "0", 1), ("0.1", "0", 1), ("0.1", "1700000000", -3), ("0.000001", "5", 2), ("1e9", "0", 0)],

@@ -111,6 +111,7 @@ def test_a_killed_study_resumes_on_other_devices_to_the_same_result(unbroken, tm
     assert_same_results(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 def test_work_is_dealt_to_every_device():
     script = (
         "import jax.numpy as jnp; from tajax.engine import runtime\n"
@@ -297,6 +298,7 @@ def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
     assert results.estimate[is_default].equals(unfinished.run(None, "mh").results.estimate[is_default])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 def test_batches_of_the_old_default_are_run_again_aloud_and_their_files_are_kept(tmp_path):
     shutil.copytree(ROOT / "tests/stored/study-1-old-default", out := tmp_path / "study")

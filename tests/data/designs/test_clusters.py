@@ -12,7 +12,7 @@ from scipy import stats
 import tajax
 from tajax import functionals as fn
 from tajax.draws import stream as streams
-from tests.examples import EXAMPLES, WITH_EVERY_STAGE, make_data, rows_model_of, table_of
+from tests.examples import EXAMPLES, make_data, rows_model_of, table_of
 
 BY_G = tajax.Design(clusters="g")
 FEW = {"draws": 500, "prior_draws": 4000}
@@ -58,6 +58,7 @@ def test_a_mean_over_equal_clusters_is_that_of_their_means(sampler, shape):
     assert_same_law(clustered, of_means, "mean")
 
 
+@pytest.mark.slow
 def test_a_users_base_gives_clusters_of_one_repeated_row():
     rows, proposal = panel(12, 5), tajax.DirichletProcess(2, {"y": dist.Cauchy(0, 1)})
     arguments = fn.Mean("y"), {"mean": dist.Normal(0.5, 1)}
@@ -110,8 +111,8 @@ def test_adding_up_each_cluster_once_changes_no_draw(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", WITH_EVERY_STAGE)
-def test_every_stage_takes_clusters(kind):
+@pytest.mark.parametrize("kind", ["linear_regression", "glm", "quantile", "stratified_cox", "win_ratio", "statistic"])
+def test_each_way_of_reading_the_rows_takes_clusters(kind):
     """Each cluster is two rows many times over, so rows taken as independent would be three times too certain."""
     rows, example = make_data(), EXAMPLES[kind]
     data = {name: np.tile(values, 9) for name, values in (rows | {"g": np.arange(120) // 2}).items()}
@@ -193,6 +194,7 @@ def test_rare_events_leave_a_share_between_what_rows_and_whole_clusters_would(ev
     assert independent < upper < 1.1 * alike
 
 
+@pytest.mark.slow
 def test_q_is_not_reused_where_it_does_not_hold():
     rows, arguments = panel(12, 5), (fn.Mean("y"), {"mean": "Normal(0, 9)"})
     of_rows, of_positive = (

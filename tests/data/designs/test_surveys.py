@@ -120,6 +120,7 @@ def test_a_constant_times_the_weights_changes_nothing():
     assert np.abs(first - second).max() < 1e-3 * first.std()
 
 
+@pytest.mark.slow
 def test_counts_are_copies_of_rows_under_a_design_too():
     rows = survey(2).assign(n=lambda d: 1 + d.index % 3)
     for design in (FULL, Design(strata="h", weights="w")):

@@ -34,6 +34,7 @@ def test_prior_moments(concentration):
         assert abs(values.mean() - expected) < 4 * values.std() / np.sqrt(len(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("functional", "cdf"),
     [

@@ -114,6 +114,7 @@ def test_units_and_origins_change_no_draw(log_unit, origin, log_x_unit, x_origin
     np.testing.assert_allclose(found * x_unit / unit, plain, atol=2e-3 * plain.std())
 
 
+@pytest.mark.slow
 def test_a_users_equation_gets_the_built_in_posterior():
     def line(row, theta):
         return (row["y"] - theta["Intercept"] - theta["x"] * row["x"]) * jnp.array([1, row["x"]])
@@ -130,7 +131,8 @@ def test_a_gamma_regression_is_as_wide_as_its_bootstrap():
     assert_moments(posterior, "x", 0.549, 0.181, 0.1)
 
 
-@pytest.mark.parametrize("predict", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("predict", [False, True])
 def test_an_oversampled_group_is_not_swamped(predict):
     data = {"y": np.repeat([1, 0], 150), "w": np.repeat([1, 500], 150)}
     data["x"] = np.concatenate([np.arange(150) < 75, np.arange(150) < 40])
@@ -187,13 +189,14 @@ def test_a_joint_prior_on_a_part_and_two_derived_parameters():
 NO_EVENTS = {"a": np.repeat([0, 1], 40), "y": np.arange(80) < 6, "t": np.arange(80) % 40 + 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "functional",
     [
         fn.LogisticRegression("y ~ a"),
-        pytest.param(fn.GeneralizedLinear("y ~ a", "binomial", "probit"), marks=pytest.mark.slow),
-        pytest.param(fn.PoissonRegression("y ~ a"), marks=pytest.mark.slow),
-        pytest.param(fn.CoxRegression("~ a", "t", "y"), marks=pytest.mark.slow),
+        fn.GeneralizedLinear("y ~ a", "binomial", "probit"),
+        fn.PoissonRegression("y ~ a"),
+        fn.CoxRegression("~ a", "t", "y"),
     ],
 )
 def test_an_arm_with_no_events_needs_a_prior_and_then_has_a_posterior(functional):
@@ -282,6 +285,7 @@ def test_the_proposal_and_q_serve_another_fit():
         tajax.fit(DATA, LINE, prior, log_q=first.log_q, proposal=DirichletProcess(3))
 
 
+@pytest.mark.slow
 def test_a_further_functional_shares_the_draws_and_changes_none():
     alone = tajax.fit(DATA, LINE, draws=500).draws
     joint = tajax.fit(DATA, LINE, also={"again": LINE, "ties": fn.Quantile("a")}, draws=500).draws

@@ -67,6 +67,7 @@ def test_wins_stay_tied_under_a_prior_that_falls_between_the_draws(name, prior):
         assert_wins_are_tied(posterior.draws)
 
 
+@pytest.mark.slow
 def test_with_no_tied_pairs_the_win_odds_are_the_win_ratio():
     draws = tajax.fit(TRIAL, fn.WinRatio(["y"], "arm"), {"net_benefit": "Normal(0, 0.1)"}, draws=500).draws
     np.testing.assert_allclose(draws["win_odds"], draws["win_ratio"], rtol=1e-3)

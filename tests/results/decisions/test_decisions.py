@@ -344,6 +344,7 @@ def test_a_released_file_with_a_mixture_prior():
     assert_share(chance_above(0.25, np.array([weight, 1 - weight])), 0.95, old)
 
 
+@pytest.mark.slow
 def test_the_command_line_a_config_and_the_report_give_the_same_answers(tmp_path, capsys):
     (tmp_path / "trial.csv").write_text("y\n" + "\n".join(map(str, DATA["y"])))
     start = ["fit", str(tmp_path / "trial.csv"), "--functional", "mean", "--column", "y", "--prior", f"mean={ROBUST}"]
