@@ -23,6 +23,7 @@ from tajax.engine.runtime import pytree, static
 from tajax.engine.status import Status, failing
 from tajax.errors import TajaxError
 from tajax.expressions.expression import Expression
+from tajax.recipes.recipe import within
 from tajax.recipes.sample import DependsOn, Sample, Traits
 from tajax.recipes.stage import (
     STABILISER,
@@ -106,7 +107,7 @@ class Linear(EstimatingStage[_Regressed], PredictingStage[_Regressed]):
             return measure.integrate(lambda atoms: summand(atoms, atoms.features.x)) / total
 
         if self.iteration is not None:
-            score = mean(lambda atoms, x: atoms.sum(x, atoms.weights * atoms.features.residual))
+            score = mean(lambda atoms, x: atoms.sum(x, within(atoms.weights, atoms.weights * atoms.features.residual)))
         unit = jnp.ones_like(total)
         if self.is_relative:
             squares = (

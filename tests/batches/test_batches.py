@@ -209,16 +209,9 @@ MEAN = Scenario(
     [
         (MEAN, "tab", "mh"),
         (MEAN, "tab", "importance"),
-        pytest.param(
-            dataclasses.replace(SLOPE, truth={"Intercept": 1, "a": 0.5, "x": 1}), "bb", "mh", marks=pytest.mark.slow
-        ),
+        (dataclasses.replace(SLOPE, truth={"Intercept": 1, "a": 0.5, "x": 1}), "bb", "mh"),
         (dataclasses.replace(SLOPE, design=CLUSTERS), "bb", "mh"),
-        pytest.param(
-            Scenario("share", simulate, {"mean": 0.6}, fn.Mean("b"), {"mean": "Beta(2, 2)"}),
-            "tab",
-            "mh",
-            marks=pytest.mark.slow,
-        ),
+        (Scenario("share", simulate, {"mean": 0.6}, fn.Mean("b"), {"mean": "Beta(2, 2)"}), "tab", "mh"),
     ],
 )
 def test_without_pseudo_values_a_batch_makes_the_very_draws_of_a_fit(scenario, method, sampler, monkeypatch):

@@ -56,3 +56,14 @@ def test_prior_draws_on_the_heavy_atoms_in_float32_have_the_same_centre_of_q(kin
 def test_a_prior_whose_q_would_take_hours_is_refused():
     with pytest.raises(tajax.TajaxError, match="500 terms.*prior_draws"):
         tajax.fit(*regression("Logistic", 4000, 499), {"x0": "Normal(0, 1)"}, predict=True, draws=100)
+
+
+@pytest.mark.slow
+def test_a_wide_fit_sets_aside_the_outcomes_that_are_missing():
+    data, _ = regression("Linear", 512, 40)
+    x, is_observed = sm.add_constant(np.transpose(list(data.values())[:-1])), np.arange(512) % 3 > 0
+    fitted = sm.OLS(data["y"][is_observed], x[is_observed]).fit().predict(x)
+    chance = sm.Logit(is_observed, x).fit(disp=0).predict()
+    expected = np.mean(fitted + is_observed * (data["y"] - fitted) / chance)
+    gappy = data | {"y": np.where(is_observed, data["y"], np.nan)}
+    assert tajax.plug_in(gappy, fn.AIPWMean("y ~ .", "~ ."))["mean"] == pytest.approx(expected, abs=1e-6)
