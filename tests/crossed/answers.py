@@ -97,6 +97,14 @@ def warning_differences(ours, theirs):
         yield f"it lacks the warning: {sentence}"
 
 
+def study_differences(row, posterior, name):
+    """Between a row of a study's results and the fit of the same data."""
+    expected = Moments.of(posterior.draws[name], effective_draws(posterior, name))
+    found = dataclasses.replace(expected, mean=row.estimate, sd=np.sqrt(row.risk - row.error**2))
+    yield from differences(name, found, expected)
+    yield from warning_differences([row.warning], posterior.warnings)
+
+
 def refusal(action):
     """The message with which the action is refused; empty if it is not."""
     try:

@@ -1,6 +1,5 @@
 """What must hold in every case, whatever the right answer is. Each relation yields what it finds amiss."""
 
-import dataclasses
 import re
 import warnings
 
@@ -128,11 +127,8 @@ def _fit_each(question):
 
 
 def _study(question):
-    row, posterior, name = question.study(question.functional, question.prior), question.posterior, question.target
-    expected = Moments.of(posterior.draws[name], answers.effective_draws(posterior, name))
-    found = dataclasses.replace(expected, mean=row.estimate, sd=np.sqrt(row.risk - row.error**2))
-    yield from answers.differences(name, found, expected)
-    yield from warning_differences([row.warning], posterior.warnings)
+    row = question.study(question.functional, question.prior)
+    yield from answers.study_differences(row, question.posterior, question.target)
 
 
 def _reweighted(question):
