@@ -70,11 +70,13 @@ class View:
     places: np.ndarray | None = None  # in the frame, of each of the table's rows; those in one place add up
     mean_weight: float = 1.0
 
-    def weights(self, of_rows: np.ndarray) -> np.ndarray:
+    def of_the_frame(self, of_rows: np.ndarray) -> np.ndarray:
         if self.copies is not None:
             of_rows = np.repeat(of_rows / self.copies, self.copies)
-        if self.places is not None:
-            of_rows = np.bincount(self.places, of_rows)
+        return of_rows if self.places is None else np.bincount(self.places, of_rows)
+
+    def weights(self, of_rows: np.ndarray) -> np.ndarray:
+        of_rows = self.of_the_frame(of_rows)
         with np.errstate(all="ignore"):
             return of_rows / (of_rows.mean(dtype=float) / self.mean_weight)
 

@@ -15,6 +15,7 @@ _ALWAYS_WRITTEN_OUT = 10_000  # rows; a shorter frame saves little on so few
 _MOST_WRITTEN_OUT = 1_000_000
 _LEAST_SAVING = 8  # the factor by which merging equal rows must shorten a frame
 _TRIALS = 4
+_SAME = 1e-9  # as a relative difference
 _TOLERANCE = 0.01  # in standard errors
 _SOLVERS_NOISE = 1e-4  # a difference so small comes from where an optimiser stopped
 
@@ -42,31 +43,40 @@ def with_fresh_index(frame: pd.DataFrame) -> pd.DataFrame:
     return fresh
 
 
+def _gap(first: np.ndarray | None, second: np.ndarray | None) -> float:
+    """The largest relative difference between two answers. It is infinite if either is lacking."""
+    if first is None or second is None or first.shape != second.shape or not np.isfinite([first, second]).all():
+        return np.inf
+    return float(np.max(np.abs(first - second) / (np.abs(first) + np.abs(second) + 1e-300)))
+
+
 def reads_the_index(function: FrameFunction, frame: pd.DataFrame) -> bool:
     """Whether it needs the user's index: it fails without, or groups the rows or pairs them by their labels."""
     if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
         return False
     weights = host_generator("trial").uniform(0.5, 1.5, (1, len(frame)))
 
-    def agree(first: np.ndarray | None, second: np.ndarray | None) -> bool:
-        if first is None or second is None or first.shape != second.shape:
-            return False
-        return bool(np.allclose(first, second, rtol=1e-9, atol=0))
-
     fresh = _answers(function, View(with_fresh_index(frame)), weights)
     labelled = _answers(function, View(frame), weights)
-    if labelled is None or agree(fresh, labelled):
+    if labelled is None or (gap := _gap(fresh, labelled)) < _SAME:
         return False
     if fresh is None:
         return True
     elsewhere = frame.set_axis(pd.RangeIndex(len(frame), 2 * len(frame)))
-    if agree(fresh, _answers(function, View(elsewhere), weights)):  # it does not take the index for positions
+    if _gap(fresh, _answers(function, View(elsewhere), weights)) < _SAME:  # it does not take the index for positions
         return True
-    # Of the two, the right one keeps each row with its own weight, and so does not depend on the order of the rows.
+    # Of the two, the right one keeps each row with its own weight, and so hardly depends on the order of the rows.
     backwards, weights = frame.iloc[::-1], weights[:, ::-1]
-    if agree(fresh, _answers(function, View(with_fresh_index(backwards)), weights)):
+    noise = max(_SAME, min(gap, 1) / 1000)
+    if _gap(fresh, _answers(function, View(with_fresh_index(backwards)), weights)) < noise:
         return False
-    return agree(labelled, _answers(function, View(backwards), weights))
+    if _gap(labelled, _answers(function, View(backwards), weights)) >= noise:
+        warn(
+            "The function's answer depends on the frame's index, and tajax cannot tell how, so the frame keeps yours. "
+            "That is right if it looks rows up by their labels. If it makes a Series of the weights, give that "
+            "index=frame.index. Take all its data from the frame, and use the weights as an array, to end this warning."
+        )
+    return True
 
 
 def _equal_rows(frame: pd.DataFrame) -> np.ndarray | None:

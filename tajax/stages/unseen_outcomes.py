@@ -60,7 +60,8 @@ def _empty_cells(coded: Mapping[Hashable, tuple[np.ndarray, pd.Index]]) -> Itera
             for group, code in np.argwhere(met.reshape(len(levels), len(values)) == 0):
                 if len(rows := np.flatnonzero(groups == group)):
                     yield _Change(int(rows[0]), {name: values[code]}, rows[1:])
-        if 2 * len(set(values) & set(levels)) >= max(len(levels), 3):  # as for winners and losers
+        is_alike = values.dtype.kind == levels.dtype.kind
+        if is_alike and 2 * len(set(values) & set(levels)) >= max(len(levels), 3):  # as for winners and losers
             for group in (group for group, level in enumerate(levels) if level not in set(values)):
                 if len(rows := np.flatnonzero((groups == group) & (codes >= 0))):
                     yield _Change(int(rows[0]), {name: levels[group], other: values[codes[rows[0]]]}, rows[1:])
@@ -114,7 +115,11 @@ class _Function:
 
     def is_upset_by(self, change: _Change) -> np.ndarray:
         """For each parameter. The loss of the row as it was may move θ too, and that does not count."""
-        changed, weights = _changed(self.frame, change), np.tile(self.weights, (3, 1))
+        try:
+            changed = _changed(self.frame, change)
+        except (TypeError, ValueError, OverflowError):  # the column's type cannot hold that value
+            return np.zeros(len(self.sds), bool)
+        weights = np.tile(self.weights, (3, 1))
         weights[:, change.row] *= np.array([1, _LIGHT, 0]) / self.counts[change.row]
         heavy, light = self.evaluate(changed, weights[:2])
         plain, without = self.evaluate(self.frame, weights[::2])
@@ -151,8 +156,7 @@ def check_python_function(sample: Sample, found: PythonCall) -> None:
     def check() -> dict[str, object]:
         if coded := _coded(frame := call.view.frame):
             weights = call.view.weights(table.shares[found.rows])
-            is_counted = table.counts is not None and table.weights is None
-            counts = weights * sample.table.observations / weights.sum() if is_counted else np.ones(len(frame))
+            counts = call.view.of_the_frame((table.row_counts * np.ones(len(table)))[found.rows])
             changes = itertools.chain(_empty_cells(coded), _flips(coded))
             _Function(frame, weights, counts, evaluate).warn_of(changes, call.names, sample.words)
         return {}

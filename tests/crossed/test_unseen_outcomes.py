@@ -1,5 +1,7 @@
 """Data that lack an outcome have no bootstrap to compare with, so the generated cases leave them out."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,3 +55,13 @@ def test_every_door_allows_for_them_alike(case):
     scenario = tajax.Scenario("shuffled", lambda rng, n: frame.iloc[rng.permutation(n)], {name: 0}, functional, prior)
     row = tajax.study(scenario, len(frame), "tab", datasets=2, draws=draws).results.iloc[0]
     assert not row.failure and not list(answers.study_differences(row, alone, name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("missed", [0, 100])
+def test_among_many_merged_rows_only_a_perfect_score_is_warned_of(missed):
+    rows, ill = np.arange(12_000), 6 + 3 * missed
+    frame = pd.DataFrame({"ill": 1 * (rows < ill), "found": 1 * ((rows >= missed) & ((rows < ill) | (rows % 9 == 0)))})
+    with warnings.catch_warnings(action="ignore"):
+        posterior = tajax.fit(frame, CASES["a perfect score"][1], draws=100)
+    assert any("Another value of" in each for each in posterior.warnings) == (not missed)

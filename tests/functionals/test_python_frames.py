@@ -132,6 +132,23 @@ def test_a_function_that_reads_the_index_keeps_it():
     assert estimate(ROWS.set_index("x"), by_level, where="arm == 1") == pytest.approx(TREATED)
 
 
+def test_a_function_that_reads_the_index_and_the_order_of_the_rows_keeps_the_index():
+    def in_float32(frame, weights):
+        return np.cumsum(np.float32(weights * ROWS.x.loc[frame.index].to_numpy()))[-1] / weights.sum()
+
+    def first_half(frame, weights):
+        return np.average(ROWS.x.loc[frame.index][:30], weights=weights[:30])
+
+    assert estimate(ROWS, in_float32, where="arm == 1") == pytest.approx(TREATED, rel=1e-5)
+    with pytest.warns(tajax.TajaxWarning, match="depends on the frame's index"):
+        assert estimate(ROWS, first_half, where="arm == 1") == pytest.approx(ROWS.x[ROWS.arm == 1][:30].mean())
+
+
+def test_columns_of_other_types_with_the_same_values_are_not_swapped():
+    rows = ROWS.assign(flag=ROWS.arm == 1, grade=np.arange(120) % 3, dose=np.arange(120) % 5 / 2)
+    assert not tajax.fit(rows, fn.PythonEstimator(by_length), draws=100).warnings
+
+
 UNORDERED = {
     "lazy": pl.from_pandas(ROWS).lazy().group_by("id").agg(pl.col("x").mean(), pl.col("arm").first()),
     "shuffled": {"x": ROWS.x, "arm": ROWS.arm.sample(frac=1, random_state=0)},
