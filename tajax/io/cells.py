@@ -14,7 +14,7 @@ from tajax.io import dates
 
 MISSING_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL", ".")
 _ERROR_CELLS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#N/A", "#SPILL!", "#CALC!")
-_TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -39,7 +39,7 @@ def tidy(cell: object) -> str:
 def missing_marks(missing_values: tuple[str, ...]) -> tuple[frozenset[str], tuple[float, ...]]:
     """The spellings, in lower case, and the numbers that mean "no value"."""
     texts = [tidy(value).lower() for value in missing_values + _ERROR_CELLS]
-    codes = (to_number(text, "," if decimal_marks([text]) == {","} else ".") for text in texts if text not in _TRUTH)
+    codes = (to_number(text, "," if decimal_marks([text]) == {","} else ".") for text in texts if text not in TRUTH)
     return frozenset(texts), tuple(code for code in codes if code is not None)
 
 
@@ -79,7 +79,7 @@ def to_number(cell: str, decimal: str) -> float | None:
     """The value of a tidy cell, or None if it is not a number."""
     if _NUMBER[decimal].fullmatch(cell):
         return float(re.sub(rf"[^0-9eE+\-{decimal}]", "", cell).replace(",", "."))
-    return float(cell) if _INFINITY.fullmatch(cell) else _TRUTH.get(cell.lower())
+    return float(cell) if _INFINITY.fullmatch(cell) else TRUTH.get(cell.lower())
 
 
 def plain_numbers(cells: np.ndarray) -> np.ndarray | None:

@@ -1,17 +1,21 @@
 """What a column's type or expression says of the values that it could have had."""
 
 import numpy as np
+import pandas as pd
 
 from tajax.data.table import SHARE, Table, is_binary
 from tajax.engine.arrays import Bounds
 from tajax.expressions.expression import Expression
+from tajax.io.cells import TRUTH
 
 _MOST_COMBINATIONS = 4096
 
 
 def holds_truths(cells: np.ndarray) -> bool:
     """Whether the cells are true and false, as values or as words."""
-    return str(cells[0]).strip().lower() in ("true", "false")
+    if cells.dtype != object:
+        return cells.dtype.kind == "b"
+    return any(str(cell).strip().lower() in TRUTH for cell in pd.unique(cells))
 
 
 def is_a_condition(expression: Expression) -> bool:

@@ -139,7 +139,10 @@ def load_table(source: Source, needs: Needs, selection: Selection) -> Table:
     ranges = dict[str, Bounds]()
     for name in (name for name in variables if name not in needs.factors):
         meaning = meanings[name]
-        is_logical = holds_truths(cells.columns[plain[name]]) if name in plain else is_a_condition(meaning)
+        if name in plain:
+            is_logical = is_binary(table.columns[name][:64]) and holds_truths(cells.columns[plain[name]])
+        else:
+            is_logical = is_a_condition(meaning)
         if is_logical or name in needs.binary:
             ranges[name] = SHARE
         elif name not in plain and is_binary(table.columns[name]):

@@ -145,7 +145,9 @@ def _from_pandas(series: pd.Series) -> tuple[np.ndarray, Order]:
         labels = dtype.categories
         labels = list(labels.to_numpy() if labels.dtype == np.float32 else labels)  # else 0.1 gains digits
         return _objects([*labels, None])[series.cat.codes], Ranking(labels) if dtype.ordered else labels
-    if dtype.kind in "biuf":
+    if dtype.kind == "b":
+        return series.to_numpy(object, na_value=None) if series.hasnans else series.to_numpy(bool), None
+    if dtype.kind in "iuf":
         numbers = series.to_numpy(np.float32 if dtype == "Float32" else np.float64, na_value=np.nan)
         if dtype.kind not in "iu" or not has_long_integers(numbers):
             return numbers, None

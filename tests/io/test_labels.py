@@ -107,7 +107,7 @@ def test_the_summary_names_the_case():
 
 
 def groups_of(data, by="site"):
-    return [group.source for group in split(data, open_source(data, [by]), by, "error", None)]
+    return [group.source for group in split(open_source(data, [by]), by, "error", None)]
 
 
 SITES = {"site": list("aaaabbbb"), "t": [1, 2, 3, 4] * 2}
@@ -253,3 +253,16 @@ def test_equal_changes_tie_in_a_win_ratio_a_score_and_a_time():
     assert tajax.plug_in(data, fn.WinRatio(["post - pre", "score"], "arm"))["win_ratio"] == pytest.approx(1 / 3)
     assert tajax.plug_in(data, fn.AUC("post - pre", "arm"))["auc"] == 0.5
     assert tajax.plug_in(data, fn.SurvivalProbability("post - pre", "arm", 0.1))["survival"] == 0.5
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.array([True] * 20, "boolean"),
+        pd.array([None] + [True] * 20, "boolean"),
+        pl.Series([None] + [True] * 20),
+        ["", *["yes"] * 20],
+    ],
+)
+def test_truth_values_of_any_type_are_a_share(column):
+    assert table_of({"ok": column}, fn.Mean("ok"), missing="drop").ranges == {"ok": (0, 1)}
