@@ -18,7 +18,6 @@ from tajax.engine import random
 
 _SAMPLE = 512  # rows
 _LAGS = 24  # the longest period of a pattern that is seen as one
-_MOST_COLUMNS = 16  # of a frame
 _GAP = -0.123456789  # stands for a missing value, which would not equal itself
 _PREFIX = "rows_"
 
@@ -83,6 +82,13 @@ def _hashed(values: np.ndarray) -> np.ndarray:
     return _scrambled((values + 0.0).view(np.uint64))
 
 
+def _as_numbers(column: pd.Series) -> np.ndarray:
+    """Cells of any other type stand for a hash of their text."""
+    if column.dtype.kind in "biuf":
+        return np.nan_to_num(column.to_numpy(float, na_value=np.nan), nan=_GAP)
+    return (pd.util.hash_pandas_object(column.astype(str), index=False).to_numpy() >> np.uint64(12)).astype(float)
+
+
 def _columns(table: Table, row_number: str) -> list[np.ndarray]:
     """In the order of their names. A label stands for itself, as its code depends on which others the table has."""
     found = {}
@@ -93,8 +99,8 @@ def _columns(table: Table, row_number: str) -> list[np.ndarray]:
         found[name] = values
     if table.frame is not None and row_number in found:  # a Python function may read any column
         rows = found.pop(row_number).astype(int)
-        for name, column in table.frame.select_dtypes(["number", "bool"], "complex").iloc[:, :_MOST_COLUMNS].items():
-            values = column.iloc[rows].to_numpy(float, na_value=np.nan)
+        for name, column in table.frame.items():
+            values = _as_numbers(column.iloc[rows])
             if np.any(values != values[0]):  # one that only names the group is no part of the row
                 found.setdefault(str(name), values)
     columns = [found[name] for name in sorted(found)] + ([] if table.counts is None else [table.counts])

@@ -107,6 +107,15 @@ def test_the_imputations_of_fit_each_are_refused(functional):
         tajax.pool(each, "mean")
 
 
+@pytest.mark.slow
+def test_groups_with_one_design_and_outcomes_in_words_are_pooled():
+    rows = pd.DataFrame({"site": np.repeat(list("abc"), 40), "dose": np.tile(np.geomspace(1, 100, 40), 3)})
+    rows["answer"] = R(0).choice(["yes", "no"], 120)
+    share = fn.PythonEstimator(lambda frame, w: {"mean": w @ (frame.answer == "yes") / w.sum()})
+    pooled = tajax.pool(tajax.fit_each(rows, share, PRIOR, by="site", draws=300), "mean")
+    assert pooled.mean()["overall"] == pytest.approx((rows.answer == "yes").mean(), abs=pooled.sd()["overall"])
+
+
 def test_format_3_knows_its_rows_and_earlier_ones_still_pool():
     stored = {version: tajax.load(ROOT / f"tests/stored/posterior-{version}.npz") for version in (2, 3)}
     fresh = tajax.fit({"y": np.sin(np.arange(40.0)).round(6)[::-1]}, MEAN, PRIOR, draws=500)
