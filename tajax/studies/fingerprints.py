@@ -106,6 +106,11 @@ def check_finished_data(plan: Plan, known: Mapping[str, Known], rows: Rows, out:
     for (name, n, _, dataset), (row, *_) in rows.items():
         if isinstance(earlier := row.get(FINGERPRINT), list):  # which earlier releases did not record
             recorded[name, n][dataset] = earlier
+    if older := sum(FINGERPRINT not in row and not row["failure"] for row, *_ in rows.values()):
+        warn(
+            f"{older:,} finished fit(s) of this study were made by an earlier release, and are kept as they are. If "
+            "the upgrading page lists this analysis among the corrected ones, run it into a new folder."
+        )
     scenarios = {scenario.name: scenario for scenario in plan.scenarios}
     with progress("Checking the finished data sets", sum(map(len, recorded.values()))) as advance:
         for (name, n), fingerprints in recorded.items():

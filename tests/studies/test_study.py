@@ -281,11 +281,14 @@ def test_checkpoint_format_1_still_opens_and_resumes(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests/stored/study-1", out := tmp_path / "study")
     stored = pd.read_csv(out / "metrics.csv")
     monkeypatch.setattr(processes, "run_batch", None)  # nothing is left to run
-    for result in (tajax.load_study(out), read_study(out / "study.toml").run(out=out)):
+    with pytest.warns(TajaxWarning, match="made by an earlier release, and are kept as they are"):
+        resumed = read_study(out / "study.toml").run(out=out)
+    for result in (tajax.load_study(out), resumed):
         pd.testing.assert_frame_equal(result.metrics, stored, check_dtype=False)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* made by an earlier release")
 def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
     shutil.copytree(ROOT / "tests/stored/study-1-unfinished", out := tmp_path / "study")
     before = {path: path.read_bytes() for path in (out / "checkpoint").iterdir()}
@@ -300,6 +303,7 @@ def test_a_study_that_the_first_release_left_unfinished_resumes(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
+@pytest.mark.filterwarnings("ignore:.* made by an earlier release")
 def test_batches_of_the_old_default_are_run_again_aloud_and_their_files_are_kept(tmp_path):
     shutil.copytree(ROOT / "tests/stored/study-1-old-default", out := tmp_path / "study")
     before = {path: path.read_bytes() for path in (out / "checkpoint").iterdir()}
