@@ -407,5 +407,6 @@ def test_processes_change_no_result_and_leave_alone_a_scenario_that_is_not_the_s
     monkeypatch.setenv("TAJAX_BATCH_DATASETS", "25")
     expected, here = run(), []
     monkeypatch.setattr(processes, "_WORTH_STARTING", 0)
-    monkeypatch.setattr(processes, "run_batch", lambda *job: here.append(time.sleep(2)) or run_batch(*job))
+    pause = 8 if travels else 2  # for a process to start, which on a busy machine takes half a minute
+    monkeypatch.setattr(processes, "run_batch", lambda *job: here.append(time.sleep(pause)) or run_batch(*job))
     assert run().equals(expected) and (len(here) < 24) == travels
